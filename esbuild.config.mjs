@@ -1,0 +1,19 @@
+// Builds dist/: one ES module per source file, so that all entry points share one core and bundlers can drop what a
+// program does not use; their declarations; and one minified file for pages that have no bundler.
+import { execFileSync } from "node:child_process";
+import { readFileSync, rmSync } from "node:fs";
+import { createRequire } from "node:module";
+import { dirname, join } from "node:path";
+import { build } from "esbuild";
+
+process.chdir(import.meta.dirname);
+rmSync("dist", { recursive: true, force: true });
+
+// Later targets leave `using` and decorators in the output, which Node 20 cannot parse.
+const shared = { format: "esm", target: "es2022", sourcemap: true, logLevel: "warning" };
+await build({ ...shared, entryPoints: ["src/**/*.ts"], outdir: "dist", sourcesContent: false });
+await build({ ...shared, entryPoints: ["src/index.ts"], outfile: "dist/farcall.min.js", bundle: true, minify: true });
+
+const manifest = createRequire(import.meta.url).resolve("typescript/package.json");
+const tsc = join(dirname(manifest), JSON.parse(readFileSync(manifest, "utf8")).bin.tsc);
+execFileSync(process.execPath, [tsc, "-p", "tsconfig.build.json"], { stdio: "inherit" });
