@@ -1,0 +1,61 @@
+import { newWebSocketRpcSession, RpcTarget } from "capnweb";
+import { createSocketServer, openSocket, WebSocket } from "./sockets.mjs";
+
+// Cap'n Web reads constants from the global, which Node 20 lacks.
+globalThis.WebSocket ??= WebSocket;
+
+class Counter extends RpcTarget {
+  #count;
+  constructor(start) {
+    super();
+    this.#count = start;
+  }
+  next() {
+    return ++this.#count;
+  }
+}
+
+export function serve(httpServer, payloads) {
+  const listeners = [];
+  class Api extends RpcTarget {
+    add(a, b) {
+      return a + b;
+    }
+    get(index) {
+      return payloads[index];
+    }
+    echo(value) {
+      return value;
+    }
+    counter(start) {
+      return new Counter(start);
+    }
+    subscribe(listener) {
+      listeners.push(listener.dup());
+    }
+    publish(event) {
+      // A result that is disposed of and never awaited is not sent back.
+      for (const listener of listeners) listener(event)[Symbol.dispose]();
+    }
+  }
+  const api = new Api();
+  createSocketServer(httpServer).on("connection", (socket) => newWebSocketRpcSession(socket, api));
+}
+
+export async function connect(url) {
+  const api = newWebSocketRpcSession(await openSocket(url));
+  return {
+    add: (a, b) => api.add(a, b),
+    get: (index) => api.get(index),
+    echo: (value) => api.echo(value),
+    subscribe: (listener) => api.subscribe(listener),
+    publish: (event) => api.publish(event),
+    async useCounter(start) {
+      // Not awaited: pipelining makes the two calls one round trip, as its README advises.
+      const counter = api.counter(start);
+      const next = await counter.next();
+      counter[Symbol.dispose]();
+      return next;
+    },
+  };
+}

@@ -1,0 +1,23 @@
+import { Client } from "rpc-websockets";
+
+export async function serve(httpServer, payloads) {
+  const { Server } = await import("rpc-websockets");
+  const server = new Server({ server: httpServer });
+  server.event("event");
+  server.register("add", (params) => params[0] + params[1]);
+  server.register("get", (params) => payloads[params[0]]);
+  server.register("echo", (value) => value);
+  server.register("publish", (event) => server.emit("event", event));
+}
+
+export async function connect(url) {
+  const client = new Client(url);
+  await new Promise((resolve, reject) => client.once("open", resolve).once("error", reject));
+  return {
+    add: (a, b) => client.call("add", [a, b]),
+    get: (index) => client.call("get", [index]),
+    echo: (value) => client.call("echo", value),
+    subscribe: (listener) => client.on("event", listener).subscribe("event"),
+    publish: (event) => client.call("publish", event),
+  };
+}
