@@ -56,6 +56,7 @@ export default async function run() {
     try {
       const seconds = await client.ask("makeAndDrop", await server.ask("serve"), others);
       const exports = await server.ask("peak");
+      if (!(exports > 1)) throw new Error(`statistics.exports gave no count: ${exports}`);
       const ratio = exports / DEFAULT_MAX_REFERENCES;
       const { bound, outcome } = verdict(ratio, { below: 1 });
       const name = `A million objects dropped, ${others ? "large" : "small"} heap`;
