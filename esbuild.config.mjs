@@ -1,4 +1,4 @@
-// Builds dist/: one ES module per source file, so that all entry points share one core and bundlers can drop what a
+// Builds dist/, or the folder given: one ES module per source file, so that all entry points share one core and bundlers can drop what a
 // program does not use; their declarations; and one minified file for pages that have no bundler.
 import { execFileSync } from "node:child_process";
 import { readFileSync, rmSync } from "node:fs";
@@ -7,13 +7,20 @@ import { dirname, join } from "node:path";
 import { build } from "esbuild";
 
 process.chdir(import.meta.dirname);
-rmSync("dist", { recursive: true, force: true });
+const outdir = process.argv[2] ?? "dist";
+rmSync(outdir, { recursive: true, force: true });
 
 // Later targets leave `using` and decorators in the output, which Node 20 cannot parse.
 const shared = { format: "esm", target: "es2022", sourcemap: true, logLevel: "warning" };
-await build({ ...shared, entryPoints: ["src/**/*.ts"], outdir: "dist", sourcesContent: false });
-await build({ ...shared, entryPoints: ["src/index.ts"], outfile: "dist/farcall.min.js", bundle: true, minify: true });
+await build({ ...shared, entryPoints: ["src/**/*.ts"], outdir, sourcesContent: false });
+await build({
+  ...shared,
+  entryPoints: ["src/index.ts"],
+  outfile: join(outdir, "farcall.min.js"),
+  bundle: true,
+  minify: true,
+});
 
 const manifest = createRequire(import.meta.url).resolve("typescript/package.json");
 const tsc = join(dirname(manifest), JSON.parse(readFileSync(manifest, "utf8")).bin.tsc);
-execFileSync(process.execPath, [tsc, "-p", "tsconfig.build.json"], { stdio: "inherit" });
+execFileSync(process.execPath, [tsc, "-p", "tsconfig.build.json", "--outDir", outdir], { stdio: "inherit" });
