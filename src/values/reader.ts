@@ -1,0 +1,328 @@
+import { RMIError, RMITransferError, expectOfPeer, messageOf, quote } from "../errors.js";
+import { limitError, type Limits } from "../limits.js";
+import { copyBytes, decode } from "./cbor.js";
+import { builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
+import * as T from "./tokens.js";
+
+export interface ReadContext {
+  readonly limits: Limits;
+  readonly resolver: ClassResolver;
+}
+
+/** Holds the number of an object that cannot exist before its contents do. */
+const UNFINISHED = Symbol();
+const LAST_INDEX = 2 ** 32 - 2;
+
+function fromUtf16(bytes: Uint8Array): string {
+  expectOfPeer(bytes.length % 2 === 0, "string");
+  const units = new Uint16Array(copyBytes(bytes).buffer);
+  let text = "";
+  for (let start = 0; start < units.length; start += 4096) {
+    text += String.fromCharCode.apply(null, units.subarray(start, start + 4096) as unknown as number[]);
+  }
+  return text;
+}
+
+/** Bytes that came beside the CBOR have a buffer of their own. Others are views of a frame, which must not leak. */
+function ownBytes(bytes: Uint8Array): Uint8Array {
+  const owned = bytes.length >= T.BULK_BYTES && bytes.length === bytes.buffer.byteLength;
+  return owned ? new Uint8Array(bytes.buffer) : copyBytes(bytes);
+}
+
+function define(target: object, key: string, value: unknown, enumerable: boolean): void {
+  Object.defineProperty(target, key, { value, enumerable, writable: true, configurable: true });
+}
+
+/** V8 gives `{ 1000: 0 }` room for a thousand elements. Once it has seen a huge index, it uses a hash table. */
+function useHashTable(target: object): void {
+  (target as unknown[])[LAST_INDEX] = 0;
+  Reflect.deleteProperty(target, LAST_INDEX);
+}
+
+/**
+ * Raises a peer's tokens to values. An RMITransferError concerns this value alone; any other error means that the
+ * peer broke the protocol or a limit.
+ */
+export class ValueReader {
+  readonly #tokens: readonly T.Token[];
+  readonly #context: ReadContext;
+  readonly #budget: T.Budget;
+  readonly #references: readonly unknown[] | undefined;
+  #position: number;
+  #seen: unknown[] | undefined;
+  #shapes: string[][] | undefined;
+  #piece = "";
+  #pieceOffset = 0;
+
+  constructor(
+    tokens: readonly T.Token[],
+    start: number,
+    context: ReadContext,
+    budget: T.Budget,
+    references?: readonly unknown[],
+  ) {
+    this.#tokens = tokens;
+    this.#position = start;
+    this.#context = context;
+    this.#budget = budget;
+    this.#references = references;
+  }
+
+  read(): unknown {
+    try {
+      return this.#value(0);
+    } catch (cause) {
+      // Such as a pattern that this engine does not know.
+      throw cause instanceof RMIError ? cause : new RMITransferError(`cannot read a value: ${messageOf(cause)}`);
+    }
+  }
+
+  #next(): T.Token {
+    expectOfPeer(this.#position < this.#tokens.length, "value");
+    return this.#tokens[this.#position++];
+  }
+
+  #value(depth: number): unknown {
+    const token = this.#next();
+    if (typeof token !== "number") {
+      return typeof token === "object" && token ? this.#keep(ownBytes(token), depth + 1) : token;
+    }
+    if (!(token < 0)) return token;
+    expectOfPeer((token | 0) === token, "value");
+    const operand = ~token >> 2;
+    switch (~token & 3) {
+      case T.SLICE: {
+        const start = this.#pieceOffset;
+        expectOfPeer((this.#pieceOffset += operand) <= this.#piece.length, "string");
+        return this.#piece.slice(start, this.#pieceOffset);
+      }
+      case T.ARRAY:
+        return this.#array(operand, depth + 1);
+      case T.OBJECT:
+        this.#charge(T.CONTAINER_COST);
+        return this.#record(this.#shapes?.[operand], depth + 1);
+      default:
+        expectOfPeer(operand < T.SPECIAL_COST.length, "value");
+        this.#charge(T.SPECIAL_COST[operand]);
+        return this.#special(operand, depth);
+    }
+  }
+
+  #charge(items: number): void {
+    if ((this.#budget.items -= items) < 0) {
+      const { maxItems } = this.#context.limits;
+      throw limitError("maxItems", maxItems - this.#budget.items, maxItems);
+    }
+  }
+
+  /** Numbers an object, in the order in which the writer did. */
+  #keep<V>(value: V, depth: number): V {
+    const { maxDepth } = this.#context.limits;
+    if (depth > maxDepth) throw limitError("maxDepth", depth, maxDepth);
+    (this.#seen ??= []).push(value);
+    return value;
+  }
+
+  #count(cost: number): number {
+    const count = this.#next();
+    expectOfPeer(T.isCount(count) && count <= this.#tokens.length - this.#position, "count");
+    this.#charge(cost * count);
+    return count;
+  }
+
+  /** Nothing can nest in a primitive, so reading one at the deepest level keeps a peer from recursing through it. */
+  #primitive(): unknown {
+    const token = this.#tokens[this.#position];
+    const nests = typeof token === "number" && token < 0 && (~token & 3) === T.SPECIAL && ~token >> 2 === T.PRE_ENCODED;
+    expectOfPeer(!nests, "value");
+    return this.#value(this.#context.limits.maxDepth);
+  }
+
+  #string(): string {
+    expectOfPeer(this.#tokens[this.#position] !== T.code(T.SPECIAL, T.BIGINT), "string");
+    const text = this.#primitive();
+    expectOfPeer(typeof text === "string", "string");
+    return text;
+  }
+
+  #bytes(): Uint8Array {
+    const bytes = this.#next();
+    expectOfPeer(bytes instanceof Uint8Array, "value");
+    return bytes;
+  }
+
+  #array(length: number, depth: number): unknown[] {
+    expectOfPeer(length <= this.#tokens.length - this.#position, "array");
+    this.#charge(T.CONTAINER_COST);
+    // Nested arrays could each claim all the tokens left, so only short ones get their room in advance.
+    const array = this.#keep(length <= 64 ? new Array<unknown>(length) : [], depth);
+    for (let index = 0; index < length; index++) array[index] = this.#value(depth);
+    return array;
+  }
+
+  #record(keys: string[] | undefined, depth: number): object {
+    expectOfPeer(keys, "object");
+    const record = this.#keep<Record<string, unknown>>({}, depth);
+    for (let index = 0; index < keys.length; index++) record[keys[index]] = this.#value(depth);
+    return record;
+  }
+
+  #shape(): string[] {
+    const keys: string[] = [];
+    for (let left = this.#count(T.SHAPE_KEY_COST); left > 0; left--) keys.push(this.#string());
+    expectOfPeer(keys.length <= T.MAX_SHAPE_KEYS && keys.every(T.fitsShape), "object");
+    (this.#shapes ??= []).push(keys);
+    return keys;
+  }
+
+  #entries<V extends object>(target: V, depth: number, enumerable = true, reserved?: object): V {
+    let hashed = Array.isArray(target);
+    for (let left = this.#count(T.ENTRY_COST); left > 0; left--) {
+      const key = this.#string();
+      if (reserved && key in reserved) throw new RMITransferError(`the field ${quote(key)} would hide a class member`);
+      if (!hashed && (hashed = !T.fitsShape(key))) useHashTable(target);
+      define(target, key, this.#value(depth), enumerable);
+    }
+    return target;
+  }
+
+  #special(kind: number, depth: number): unknown {
+    switch (kind) {
+      case T.NEGATIVE: {
+        const magnitude = this.#next();
+        expectOfPeer(typeof magnitude === "number", "number");
+        return -magnitude;
+      }
+      case T.TEXT: {
+        const piece = this.#tokens[this.#position];
+        this.#piece = typeof piece === "string" ? (this.#next() as string) : fromUtf16(this.#bytes());
+        this.#pieceOffset = 0;
+        const slice = this.#tokens[this.#position];
+        expectOfPeer(typeof slice === "number" && slice < 0 && (~slice & 3) === T.SLICE, "string");
+        return this.#value(depth);
+      }
+      case T.REFERENCE:
+      case T.SHARED: {
+        const values = kind === T.SHARED ? this.#seen : this.#references;
+        const index = this.#next();
+        expectOfPeer(values && T.isCount(index) && index < values.length, "reference");
+        if (values[index] === UNFINISHED)
+          throw new RMITransferError("a value that is built from its contents cannot contain itself");
+        return values[index];
+      }
+      case T.BIGINT: {
+        const digits = this.#string();
+        return digits[0] === "-" ? -BigInt(`0x${digits.slice(1)}`) : BigInt(`0x${digits}`);
+      }
+      case T.PRE_ENCODED: {
+        const [tokens] = decode(this.#bytes(), this.#budget);
+        expectOfPeer(Array.isArray(tokens) && tokens[1] !== T.code(T.SPECIAL, T.PRE_ENCODED), "value");
+        return new ValueReader(tokens, 1, this.#context, this.#budget).#value(depth);
+      }
+      default:
+        return this.#object(kind, depth + 1);
+    }
+  }
+
+  #object(kind: number, depth: number): unknown {
+    if (kind === T.SHAPE && depth <= this.#context.limits.maxDepth) return this.#record(this.#shape(), depth);
+    this.#keep(UNFINISHED, depth);
+    const seen = this.#seen!;
+    const number = seen.length - 1;
+
+    switch (kind) {
+      case T.ENTRIES:
+        return this.#entries((seen[number] = {}), depth);
+      case T.SPARSE: {
+        const array: unknown[] = (seen[number] = []);
+        const length = this.#next();
+        expectOfPeer(T.isCount(length), "array");
+        useHashTable(array);
+        this.#entries(array, depth).length = length;
+        return array;
+      }
+      case T.MAP: {
+        const map = (seen[number] = new Map());
+        for (let left = this.#count(T.ENTRY_COST); left > 0; left--) map.set(this.#value(depth), this.#value(depth));
+        return map;
+      }
+      case T.SET: {
+        const set = (seen[number] = new Set());
+        for (let left = this.#count(T.ENTRY_COST); left > 0; left--) set.add(this.#value(depth));
+        return set;
+      }
+      case T.ERROR: {
+        const error = (seen[number] = this.#error());
+        return this.#entries(this.#entries(error, depth), depth, false);
+      }
+      case T.FIELDS: {
+        const prototype = this.#valueClass(false).prototype as object;
+        return this.#entries((seen[number] = Object.create(prototype) as object), depth, true, prototype);
+      }
+      case T.CUSTOM:
+        return (seen[number] = this.#custom(depth));
+      case T.ABORTED:
+        return (seen[number] = AbortSignal.abort(this.#value(depth)));
+      default:
+        return (seen[number] = this.#leaf(kind));
+    }
+  }
+
+  #leaf(kind: number): object {
+    if (kind === T.DATE || kind === T.BOXED) {
+      const primitive = this.#primitive();
+      expectOfPeer(kind === T.DATE ? typeof primitive === "number" : Object(primitive) !== primitive, "value");
+      return kind === T.DATE ? new Date(primitive as number) : (Object(primitive) as object);
+    }
+    const text = this.#string();
+    if (kind === T.URL_) return new URL(text);
+    if (kind === T.REGEXP) {
+      this.#charge(T.patternCost(text));
+      return new RegExp(text, this.#string());
+    }
+    expectOfPeer(isBinaryType(text), "value");
+    const { buffer } = ownBytes(this.#bytes());
+    const View = (globalThis as unknown as Record<string, new (buffer: unknown) => object>)[text];
+    return text === "ArrayBuffer" ? buffer : new View(buffer);
+  }
+
+  #error(): Error {
+    const base = builtInErrors.get(this.#string()) ?? Error;
+    const registeredName = this.#string();
+    const name = this.#string();
+    const message = this.#string();
+    const registered = registeredName ? this.#context.resolver.getClass(registeredName) : undefined;
+    // A class with its own `read` checks its data there, so it is not to be had this way.
+    const usable = registered?.prototype instanceof Error && !valueClasses.get(registered)?.read;
+    const type = usable ? registered : base;
+    // The class's own constructor is not run: its parameters are unknown.
+    const error =
+      type === DOMException ? new DOMException(message, name) : (Reflect.construct(Error, [message], type) as Error);
+    if (error.name !== name) define(error, "name", name, false);
+    // The stack here would only show this reader.
+    define(error, "stack", `${name}: ${message}`, false);
+    return error;
+  }
+
+  #valueClass(custom: boolean): AnyClass {
+    const name = this.#string();
+    const type = this.#context.resolver.getClass(name);
+    const valueClass = valueClasses.get(type!);
+    if (!valueClass || !valueClass.read === custom) {
+      throw new RMITransferError(
+        `the receiver knows no such value class as ${quote(name)}. Define it there too, and add it to its \`resolver\``,
+      );
+    }
+    return type!;
+  }
+
+  #custom(depth: number): unknown {
+    const { name, read } = valueClasses.get(this.#valueClass(true))!;
+    const data = this.#value(depth);
+    try {
+      return read!(data);
+    } catch (cause) {
+      throw new RMITransferError(`\`read\` of ${quote(name)} threw: ${messageOf(cause)}`, { cause });
+    }
+  }
+}

@@ -1,0 +1,121 @@
+import { limitError, type Limits } from "../limits.js";
+import { encode } from "./cbor.js";
+import { BULK_BYTES, BYTES_COST, SLICE, SPECIAL, SPECIAL_COST, TEXT, code, type Token } from "./tokens.js";
+
+/** A slice keeps its whole piece alive, so pieces stay small and long strings stay out of them. */
+const PIECE_LENGTH = 2048;
+const MAX_JOINED_LENGTH = 128;
+const MAX_TOKEN_BYTES = 9;
+
+/** UTF-8 cannot carry a lone surrogate, and decoders drop a leading byte-order mark. */
+function survivesUtf8(text: string): boolean {
+  return text.isWellFormed() && text.charCodeAt(0) !== 0xfeff;
+}
+
+function toUtf16(text: string): Uint8Array {
+  const units = new Uint16Array(text.length);
+  for (let index = 0; index < text.length; index++) units[index] = text.charCodeAt(index);
+  return new Uint8Array(units.buffer);
+}
+
+/** Collects the tokens of one message, and keeps it within the size and item limits. */
+export class TokenWriter {
+  /** After `finish`: at least the encoded size. */
+  size = 0;
+  /** After `finish`: what the message counts against maxItems. Until then, the part beyond one for each token. */
+  items = 0;
+  /** Whether some byte string is large enough to travel beside the CBOR. */
+  bulky = false;
+  readonly tokens: Token[];
+  protected readonly limits: Limits;
+  #characters = 0;
+  #bytes = 0;
+  // Short strings are joined into pieces, because each separate string costs a call into the UTF-8 codec.
+  #piece = "";
+  #pieceSlot = 0;
+
+  constructor(header: Token[], limits: Limits) {
+    this.tokens = header;
+    this.limits = limits;
+    for (const token of header) if (typeof token === "string") this.#characters += token.length;
+  }
+
+  /** Adds a token that is not a value, after the values. */
+  append(token: number | string): void {
+    if (typeof token === "string") this.#characters += token.length;
+    this.tokens.push(token);
+  }
+
+  /** Whether the message so far is surely larger than that. */
+  exceeds(bytes: number): boolean {
+    return this.tokens.length + this.#characters + this.#piece.length + this.#bytes > bytes;
+  }
+
+  finish(): this {
+    if (this.#pieceSlot) this.#endPiece();
+    this.reserve(0);
+    this.items += this.tokens.length;
+    this.size = MAX_TOKEN_BYTES * this.tokens.length + 3 * this.#characters + this.#bytes;
+    const { maxMessageBytes } = this.limits;
+    if (this.size > maxMessageBytes) {
+      this.size = encode(this.tokens).length;
+      if (this.size > maxMessageBytes) throw limitError("maxMessageBytes", this.size, maxMessageBytes);
+    }
+    return this;
+  }
+
+  /** Fails early if that many more tokens cannot fit. */
+  protected reserve(tokens: number): void {
+    const items = this.items + this.tokens.length + tokens;
+    if (items > this.limits.maxItems) throw limitError("maxItems", items, this.limits.maxItems);
+  }
+
+  protected special(kind: number): void {
+    this.items += SPECIAL_COST[kind];
+    this.tokens.push(code(SPECIAL, kind));
+  }
+
+  protected string(text: string, alone?: boolean): void {
+    const { length } = text;
+    if (alone || length > MAX_JOINED_LENGTH) {
+      this.#reserveBytes(length);
+      if (survivesUtf8(text)) {
+        this.#characters += length;
+        this.tokens.push(text);
+        return;
+      }
+    }
+    if (!this.#pieceSlot) this.#pieceSlot = this.tokens.push(code(SPECIAL, TEXT), "") - 1;
+    this.tokens.push(code(SLICE, length));
+    if ((this.#piece += text).length >= PIECE_LENGTH) this.#endPiece();
+  }
+
+  /** Without `copy`, the bytes must never change. */
+  protected bytes(bytes: Uint8Array, copy?: (bytes: Uint8Array) => Uint8Array): void {
+    this.#countBytes(bytes);
+    this.bulky ||= bytes.length >= BULK_BYTES;
+    this.tokens.push(copy ? copy(bytes) : bytes);
+  }
+
+  #endPiece(): void {
+    let piece: string | Uint8Array = this.#piece;
+    this.#reserveBytes(piece.length);
+    if (survivesUtf8(piece)) this.#characters += piece.length;
+    else this.#countBytes((piece = toUtf16(piece)));
+    this.tokens[this.#pieceSlot] = piece;
+    this.#piece = "";
+    this.#pieceSlot = 0;
+  }
+
+  #countBytes(bytes: Uint8Array): void {
+    this.#reserveBytes(bytes.length);
+    this.#bytes += bytes.length;
+    this.items += BYTES_COST;
+  }
+
+  #reserveBytes(count: number): void {
+    const atLeast = this.#characters + this.#bytes + count;
+    if (atLeast > this.limits.maxMessageBytes)
+      throw limitError("maxMessageBytes", atLeast, this.limits.maxMessageBytes);
+  }
+}

@@ -1,0 +1,79 @@
+// Values travel as a flat list of inert tokens, in prefix order. cbor-x therefore never builds an object from a
+// peer's keys, and never meets a value that it would change. A negative integer is a code; any other token stands
+// for itself. docs/protocol.md gives the grammar.
+
+export type Token = number | string | boolean | null | undefined | Uint8Array;
+
+// The low two bits of ~code choose one of these, and the rest is its operand.
+export const SLICE = 0;
+export const ARRAY = 1;
+export const OBJECT = 2;
+export const SPECIAL = 3;
+
+export function code(kind: number, operand: number): number {
+  return ~((operand << 2) | kind);
+}
+
+// The operands of SPECIAL.
+export const NEGATIVE = 0;
+export const TEXT = 1;
+export const SHAPE = 2;
+export const REFERENCE = 3;
+export const SHARED = 4;
+export const DATE = 5;
+export const ENTRIES = 6;
+export const SPARSE = 7;
+export const BIGINT = 8;
+export const MAP = 9;
+export const SET = 10;
+export const REGEXP = 11;
+export const URL_ = 12;
+export const BINARY = 13;
+export const BOXED = 14;
+export const ERROR = 15;
+export const FIELDS = 16;
+export const CUSTOM = 17;
+export const PRE_ENCODED = 18;
+export const ABORTED = 19;
+
+// What counts against maxItems beyond one for each token. An item stands for at most about 70 bytes of heap.
+export const SPECIAL_COST: readonly number[] = [0, 0, 4, 0, 0, 2, 4, 4, 0, 4, 4, 16, 16, 2, 1, 32, 4, 4, 4, 32];
+export const CONTAINER_COST = 1;
+export const SHAPE_KEY_COST = 3;
+export const ENTRY_COST = 1;
+export const BYTES_COST = 6;
+
+/** Parsing a pattern expands each Unicode property escape into thousands of ranges. */
+export function patternCost(source: string): number {
+  return source.length + 10_000 * (source.split(/\\p/i, 1000).length - 1);
+}
+
+/** Objects with more keys are dictionaries, whose key lists are not worth sharing. */
+export const MAX_SHAPE_KEYS = 128;
+
+/** Plain assignment is harmless for such a key: it is not `__proto__`, and cannot be an array index. */
+export function fitsShape(key: string): boolean {
+  const first = key.charCodeAt(0);
+  return !(first >= 48 && first <= 57) && key !== "__proto__";
+}
+
+/** Byte strings of this size travel beside the CBOR. */
+export const BULK_BYTES = 64 * 1024;
+
+/** What is left of maxItems for the messages of one frame. */
+export interface Budget {
+  items: number;
+}
+
+/** Roughly the memory that tokens take. Both ends get the same figure, so stream credit is counted in it. */
+export function weigh(tokens: readonly Token[]): number {
+  let weight = 16 * tokens.length;
+  for (const token of tokens) {
+    if (typeof token === "string" || (typeof token === "object" && token)) weight += token.length;
+  }
+  return weight;
+}
+
+export function isCount(token: unknown): token is number {
+  return Number.isSafeInteger(token) && (token as number) >= 0;
+}

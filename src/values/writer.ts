@@ -1,0 +1,334 @@
+import { RMIError, RMITransferError, messageOf, quote } from "../errors.js";
+import { limitError, type Limits } from "../limits.js";
+import { copyBytes } from "./cbor.js";
+import { PreEncoded, builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
+import { TokenWriter } from "./token-writer.js";
+import * as T from "./tokens.js";
+
+/** How the writer sees what does not travel by value. */
+export interface WriteContext {
+  readonly limits: Limits;
+  readonly resolver: ClassResolver;
+  readonly exposeStacks: boolean;
+  /** Whether an instance that can travel in no other way goes by reference. */
+  readonly autoRemote: boolean;
+  /** Whether references are allowed at all. */
+  readonly byValueOnly?: boolean;
+  /** Whether the object is a reference or a live value. `plain` says that its prototype is `Object.prototype`. */
+  isReference(value: object, plain: boolean): boolean;
+  /** The value that a function stands in for, or else the function. */
+  unwrap(value: object): unknown;
+}
+
+interface Shape {
+  keys: string[];
+  code: number;
+  /** An older shape with the same first key. */
+  older: Shape | undefined;
+}
+
+type Fields = Record<string, unknown>;
+
+/** Shapes further back are sent again, so that objects that all differ cost a constant each. */
+const SHAPES_SEARCHED = 8;
+
+function sameKeys(a: string[], b: string[]): boolean {
+  if (a.length !== b.length) return false;
+  for (let index = 0; index < a.length; index++) if (a[index] !== b[index]) return false;
+  return true;
+}
+
+function tagOf(value: object): string {
+  return Object.prototype.toString.call(value).slice(8, -1);
+}
+
+/** Lowers values to tokens. All user code, getters included, runs here and none in the encoder. */
+export class ValueWriter extends TokenWriter {
+  /** One for each occurrence, in order. Nothing is counted until the whole message is known to be good. */
+  references: object[] | undefined;
+  deepest = 0;
+  readonly #context: WriteContext;
+  #seen: Set<object> | undefined;
+  /** The positions in `#seen`, worked out only for values that do share something. */
+  #numbers: Map<object, number> | undefined;
+  #shapes: Map<string | undefined, Shape> | undefined;
+  #shapeCount = 0;
+  /** Where the failure lies, filled in as it unwinds. */
+  #path = "";
+  #probing = false;
+
+  constructor(header: T.Token[], context: WriteContext) {
+    super(header, context.limits);
+    this.#context = context;
+  }
+
+  /** `name` and `index` start the path in an error. */
+  write(value: unknown, name: string, index?: number): this {
+    try {
+      this.#value(value, 0);
+      return this;
+    } catch (cause) {
+      const error = cause instanceof RMIError ? cause : new RMITransferError("reading the value threw", { cause });
+      const path = this.#path.length > 200 ? `${this.#path.slice(0, 200)}…` : this.#path;
+      const where = `${name}${index === undefined ? "" : `[${index}]`}${path}`;
+      throw new (error.constructor as typeof RMIError)(`cannot send ${where}: ${messageOf(error)}`, {
+        cause: error.cause,
+      });
+    }
+  }
+
+  #value(value: unknown, depth: number): void {
+    if (typeof value === "string") this.string(value, depth === 0);
+    else if (typeof value === "number") {
+      if (value < 0 || Object.is(value, -0)) this.tokens.push(T.code(T.SPECIAL, T.NEGATIVE), -value);
+      else this.tokens.push(value);
+    } else if (typeof value === "object" && value !== null) this.#object(value, depth + 1);
+    else if (typeof value === "function") {
+      const unwrapped = this.#context.unwrap(value);
+      if (unwrapped === value) this.#reference(value);
+      else this.#value(unwrapped, depth);
+    } else if (typeof value === "bigint") {
+      this.special(T.BIGINT);
+      this.string(value.toString(16));
+    } else if (typeof value === "symbol") throw new RMITransferError("a symbol cannot travel");
+    else this.tokens.push(value as boolean | null | undefined);
+  }
+
+  #object(value: object, depth: number): void {
+    const prototype = Object.getPrototypeOf(value) as object | null;
+    const plain = prototype === Object.prototype;
+    const array = prototype === Array.prototype && Array.isArray(value);
+    if (this.#context.isReference(value, plain || array)) return this.#reference(value);
+    if (!plain && !array) return this.#instance(value, prototype, depth);
+    if (!this.#enter(value, depth)) return;
+    if (array) this.#array(value, depth);
+    else this.#record(value as Fields, depth);
+  }
+
+  #reference(value: object): void {
+    if (this.#context.byValueOnly) throw new RMITransferError("only values can be encoded ahead, not references");
+    this.special(T.REFERENCE);
+    this.tokens.push((this.references ??= []).push(value) - 1);
+  }
+
+  /** Numbers the object, or writes its number and returns false if it has one. */
+  #enter(value: object, depth: number): boolean {
+    const seen = (this.#seen ??= new Set());
+    const { size } = seen;
+    if (seen.add(value).size > size) {
+      if (depth > this.deepest) this.#descend(depth);
+      this.#numbers?.set(value, size);
+      return true;
+    }
+    this.#numbers ??= new Map(Array.from(seen, (object, number) => [object, number]));
+    this.special(T.SHARED);
+    this.tokens.push(this.#numbers.get(value));
+    return false;
+  }
+
+  #descend(depth: number): void {
+    if (depth > this.limits.maxDepth) throw limitError("maxDepth", depth, this.limits.maxDepth);
+    this.deepest = Math.max(this.deepest, depth);
+  }
+
+  #array(array: unknown[], depth: number): void {
+    const { length } = array;
+    // A count that differs means holes or named properties. One of each could cancel out, hence the search for holes.
+    if (Object.values(array).length !== length || (array.includes(undefined) && hasHoles(array))) {
+      this.special(T.SPARSE);
+      this.tokens.push(length);
+      return this.#entries(array, Object.keys(array), depth);
+    }
+    this.items += T.CONTAINER_COST;
+    this.reserve(length);
+    this.tokens.push(T.code(T.ARRAY, length));
+    let index = 0;
+    try {
+      for (; index < length; index++) this.#value(array[index], depth);
+    } catch (error) {
+      throw this.#within(`[${index}]`, error);
+    }
+  }
+
+  #record(record: Fields, depth: number): void {
+    const keys = Object.keys(record);
+    if (!this.#shape(keys)) {
+      this.special(T.ENTRIES);
+      return this.#entries(record, keys, depth);
+    }
+    let index = 0;
+    try {
+      for (; index < keys.length; index++) this.#value(record[keys[index]], depth);
+    } catch (error) {
+      throw this.#withinKey(keys[index], error);
+    }
+  }
+
+  /** Starts an object with these keys, sending them only the first time. False if they cannot form a shape. */
+  #shape(keys: string[]): boolean {
+    this.reserve(keys.length);
+    const shapes = (this.#shapes ??= new Map<string | undefined, Shape>());
+    const newest = shapes.get(keys[0]);
+    for (let shape = newest, left = SHAPES_SEARCHED; shape && left > 0; shape = shape.older, left--) {
+      if (sameKeys(shape.keys, keys)) {
+        this.items += T.CONTAINER_COST;
+        this.tokens.push(shape.code);
+        return true;
+      }
+    }
+    if (keys.length > T.MAX_SHAPE_KEYS || !keys.every(T.fitsShape)) return false;
+    shapes.set(keys[0], { keys, code: T.code(T.OBJECT, this.#shapeCount++), older: newest });
+    this.special(T.SHAPE);
+    this.items += T.SHAPE_KEY_COST * keys.length;
+    this.tokens.push(keys.length);
+    for (const key of keys) this.string(key);
+    return true;
+  }
+
+  #entries(source: object, keys: string[], depth: number): void {
+    this.#count(keys.length);
+    for (const key of keys) {
+      this.string(key);
+      try {
+        this.#value((source as Fields)[key], depth);
+      } catch (error) {
+        throw this.#withinKey(key, error);
+      }
+    }
+  }
+
+  #count(entries: number): void {
+    this.items += T.ENTRY_COST * entries;
+    this.reserve(entries);
+    this.tokens.push(entries);
+  }
+
+  #instance(value: object, prototype: object | null, depth: number): void {
+    if (value instanceof PreEncoded) {
+      this.#descend(depth - 1 + value.depth);
+      this.special(T.PRE_ENCODED);
+      this.items += value.items;
+      return this.bytes(value.bytes);
+    }
+    const type = prototype?.constructor as AnyClass | undefined;
+    const valueClass = valueClasses.get(type!);
+    const tag = tagOf(value);
+    const isError = value instanceof Error || tag === "Error";
+    // Built-ins are recognised by name, because each frame, worker and test sandbox has its own copy of them.
+    const builtIn = !prototype || type?.name === tag || (ArrayBuffer.isView(value) && type?.name === "Buffer");
+    const travels = valueClass || isError || (builtIn && (!prototype || isBinaryType(tag) || BUILT_INS.test(tag)));
+    if (!travels) {
+      if (this.#context.autoRemote) return this.#reference(value);
+      throw new RMITransferError(
+        `an instance of ${type?.name || "a nameless class"} travels neither by value nor by reference. Send a plain ` +
+          "object or use @RMISerialize to copy it; extend RemoteObject, or use remote() or autoRemote, to share it",
+      );
+    }
+    if (!this.#enter(value, depth)) return;
+
+    if (isError && !valueClass?.write) return this.#error(value as Error, depth);
+    if (!valueClass) return this.#builtIn(value, prototype ? tag : "Object", depth);
+    this.special(valueClass.write ? T.CUSTOM : T.FIELDS);
+    this.string(this.#context.resolver.getName(type!) ?? valueClass.name);
+    if (valueClass.write) this.#value(valueClass.write(value), depth);
+    else this.#entries(value, Object.keys(value), depth);
+  }
+
+  #builtIn(value: object, tag: string, depth: number): void {
+    if (tag === "Object") this.#record(value as Fields, depth);
+    else if (tag === "Array") this.#array(value as unknown[], depth);
+    else if (tag === "Map" || tag === "Set") this.#collection(value as Set<unknown>, tag === "Map", depth);
+    else if (tag === "RegExp") {
+      const { source, flags } = value as RegExp;
+      this.special(T.REGEXP);
+      this.items += T.patternCost(source);
+      this.string(source);
+      this.string(flags);
+    } else if (tag === "URL") {
+      this.special(T.URL_);
+      this.string((value as URL).href);
+    } else if (tag === "AbortSignal") {
+      // One that has not fired yet is a live value, and does not come here.
+      this.special(T.ABORTED);
+      this.#value((value as AbortSignal).reason, depth);
+    } else if (isBinaryType(tag)) {
+      if (tag !== "Uint8Array") {
+        this.special(T.BINARY);
+        this.string(tag);
+      }
+      // Only the bytes in view: the rest of the buffer may be a pool that holds other people's data.
+      const bytes = ArrayBuffer.isView(value)
+        ? new Uint8Array(value.buffer, value.byteOffset, value.byteLength)
+        : new Uint8Array(value as ArrayBuffer);
+      this.bytes(bytes, copyBytes);
+    } else {
+      this.special(tag === "Date" ? T.DATE : T.BOXED);
+      this.#value(value.valueOf(), depth);
+    }
+  }
+
+  #collection(collection: Set<unknown>, isMap: boolean, depth: number): void {
+    this.special(isMap ? T.MAP : T.SET);
+    // A getter may change the collection while it is written.
+    const entries = [...collection];
+    this.#count(entries.length);
+    entries.forEach((entry, index) => {
+      try {
+        for (const part of isMap ? (entry as unknown[]) : [entry]) this.#value(part, depth);
+      } catch (error) {
+        throw this.#within(`<entry ${index}>`, error);
+      }
+    });
+  }
+
+  #error(error: Error, depth: number): void {
+    let registered: string | undefined;
+    let base = "Error";
+    for (let prototype = error as object | null; (prototype = Object.getPrototypeOf(prototype) as object | null);) {
+      const type = prototype.constructor as AnyClass;
+      const known = [...builtInErrors].find(([name, builtIn]) => builtIn === type || name === type.name);
+      if (known) {
+        base = known[0] as string;
+        break;
+      }
+      registered ??= this.#context.resolver.getName(type) ?? valueClasses.get(type)?.name;
+    }
+    this.special(T.ERROR);
+    for (const text of [base, registered ?? "", error.name, error.message]) this.string(`${text}`);
+
+    const visible = Object.keys(error).filter((key) => key !== "stack");
+    const hidden = ["cause", "errors"].filter((key) => Object.hasOwn(error, key) && !visible.includes(key));
+    if (this.#context.exposeStacks) hidden.push("stack");
+    for (const keys of [visible, hidden]) {
+      // An error must arrive even if it carries a socket or a callback, so such fields stay behind.
+      this.#entries(error, this.#probing ? [] : keys.filter((key) => this.#isByValue(error, key)), depth);
+    }
+  }
+
+  #isByValue(source: object, key: string): boolean {
+    const probe = new ValueWriter([0], Object.create(this.#context, { autoRemote: { value: false } }) as WriteContext);
+    probe.#probing = true;
+    try {
+      probe.#value((source as Fields)[key], 0);
+      return !probe.references;
+    } catch {
+      return false;
+    }
+  }
+
+  #withinKey(key: string, error: unknown): unknown {
+    return this.#within(/^[a-z_$][\w$]*$/i.test(key) ? `.${key}` : `[${quote(key)}]`, error);
+  }
+
+  #within(step: string, error: unknown): unknown {
+    this.#path = step + this.#path;
+    return error;
+  }
+}
+
+const BUILT_INS = /^(Object|Array|Map|Set|Date|RegExp|URL|AbortSignal|Number|String|Boolean|BigInt)$/;
+
+function hasHoles(array: unknown[]): boolean {
+  for (let index = 0; index < array.length; index++) if (!(index in array)) return true;
+  return false;
+}
