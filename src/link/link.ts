@@ -1,0 +1,280 @@
+import { RMIError, RMIIOFailureError, RMIProtocolError, expectOfPeer, messageOf } from "../errors.js";
+import { KiB, MiB, limitError, type Limits } from "../limits.js";
+import type { Frame } from "../values/cbor.js";
+import type { Budget, Token } from "../values/tokens.js";
+import { ACK, HELLO, PING, WELCOME } from "./protocol.js";
+import { Receiver, type MessageHandler } from "./receiver.js";
+import { Sender, type Message } from "./sender.js";
+import { after, every, soon, type Timer } from "./timers.js";
+import type { Ending, Wire, WireListener } from "./wire.js";
+
+export interface Heartbeat {
+  /** Milliseconds between signs of life. Default: 15,000. */
+  interval: number;
+  /** Milliseconds of silence after which the socket counts as broken. Default: 30,000. */
+  timeout: number;
+}
+
+export interface LinkHandler extends MessageHandler {
+  /** The last chance to add messages to this tick's frame. */
+  beforeFlush(): void;
+  /** The peer has taken some of what was buffered. */
+  drained(): void;
+  /** The wire broke; the link waits for another. */
+  interrupted(error: RMIError): void;
+  ended(ending: Ending): void;
+}
+
+export interface LinkSettings {
+  /** This side's own limits, and those that it sends within. */
+  limits: Limits;
+  sendLimits: Limits;
+  heartbeat: Heartbeat;
+  /** 0 if the session ends with its first wire. */
+  resumeWindow: number;
+}
+
+// An acknowledgement is sent by itself only when this much has arrived with no frame going the other way.
+const ACK_BYTES = 64 * KiB;
+const ACK_FRAMES = 32;
+const PROGRESS_INTERVAL = 50;
+
+/** Ordered, exactly-once delivery of one session's messages, over one wire after another. */
+export class Link implements WireListener {
+  readonly sender: Sender;
+  readonly receiver: Receiver;
+  #wire: Wire | undefined;
+  readonly #handler: LinkHandler;
+  readonly #settings: LinkSettings;
+  #flushScheduled = false;
+  #ended = false;
+  /** The heartbeat while there is a wire, and the resume window while there is none. */
+  #timer: Timer | undefined;
+  // Beats are counted, not timed: a throttled timer or a jump of the clock then says nothing about the peer.
+  #silentBeats = 0;
+  #stalledBeats = 0;
+  /** The last frame that this side acknowledges, the last that it has told the peer of, and the bytes since. */
+  #acknowledging = 0;
+  #told = 0;
+  #untoldBytes = 0;
+  #askedForAck = false;
+  #progressToldAt = 0;
+
+  constructor(handler: LinkHandler, settings: LinkSettings) {
+    this.#handler = handler;
+    this.#settings = settings;
+    this.sender = new Sender(settings.sendLimits, settings.resumeWindow > 0);
+    this.receiver = new Receiver(handler);
+  }
+
+  /** Bytes that the transport has not yet passed on; all of them while there is none. */
+  get unsent(): number {
+    return this.#wire ? (this.#wire.transport.bufferedAmount ?? 0) : Infinity;
+  }
+
+  get congested(): boolean {
+    return this.sender.buffered >= this.#settings.sendLimits.maxBufferedBytes;
+  }
+
+  get connected(): boolean {
+    return this.#wire !== undefined;
+  }
+
+  /** Goes on over a new wire, after the last frame that the peer has. */
+  attach(wire: Wire, peerReceived: number): void {
+    this.#wire?.abort();
+    this.#wire = wire;
+    wire.listener = this;
+    wire.limits = this.#settings.limits;
+    this.#silentBeats = this.#stalledBeats = 0;
+    this.#askedForAck = false;
+    clearTimeout(this.#timer);
+    this.#timer = every(this.#settings.heartbeat.interval, () => this.#beat());
+    this.sender.acknowledge(peerReceived);
+    this.sender.replay(wire);
+    this.scheduleFlush();
+    soon(() => this.#drained());
+  }
+
+  send(message: Message): void {
+    if (this.#ended) return;
+    if (this.sender.queue(message)) this.#write();
+    else this.scheduleFlush();
+  }
+
+  /** A microtask, never a timer: that would cost latency, and stall in a hidden tab. */
+  scheduleFlush(): void {
+    if (this.#flushScheduled) return;
+    this.#flushScheduled = true;
+    soon(this.#flush);
+  }
+
+  /** Offers the handler again what it put off. */
+  resumeDelivery(): void {
+    const { backlog } = this.receiver;
+    if (this.#ended || backlog === 0) return;
+    try {
+      this.receiver.resume();
+      if (this.receiver.backlog < backlog) this.#stalledBeats = 0;
+      this.#accepted();
+    } catch (cause) {
+      this.fail(cause);
+    }
+  }
+
+  /** Ends the session for a fault of the peer's. */
+  fail(cause: unknown): void {
+    const error = cause instanceof RMIError ? cause : new RMIProtocolError(messageOf(cause), { cause });
+    this.end({ error, retry: true });
+  }
+
+  /** Sends what waits and a goodbye, if there is a wire, and ends the session. */
+  end(ending: Ending): void {
+    if (this.#ended) return;
+    this.#write();
+    this.sayGoodbye(ending);
+    this.#finish(ending);
+  }
+
+  /** Gives the peer another reason than the one with which `end` then follows. */
+  sayGoodbye(ending: Ending): void {
+    this.#wire?.sayGoodbye(ending);
+  }
+
+  frame(frame: Frame, budget: Budget, size: number): void {
+    const sequence = frame[0] as number;
+    const acknowledged = frame[1] as number;
+    this.#silentBeats = 0;
+    if (acknowledged > this.sender.acknowledged) {
+      expectOfPeer(this.sender.canResumeFrom(acknowledged), "acknowledgement");
+      this.sender.acknowledge(acknowledged);
+      this.#stalledBeats = 0;
+      this.#askedForAck = false;
+      this.#checkTransportBuffer();
+      this.#drained();
+    }
+    if (sequence === 0) return this.#control(frame[2] as Token[]);
+    if (sequence <= this.receiver.sequence || this.#ended) return;
+    // A transport that lost a frame is treated as broken, and the resume sends it again.
+    if (sequence > this.receiver.sequence + 1) return this.#wire?.close(new Error("a frame was lost"));
+
+    const { limits } = this.#settings;
+    const maxBacklog = 2 * limits.maxBufferedBytes + 16 * MiB;
+    if (this.receiver.backlog > maxBacklog) {
+      throw limitError("maxBufferedBytes", this.receiver.backlog, limits.maxBufferedBytes);
+    }
+    this.#untoldBytes += size;
+    // The frame itself counts too: tiny ones can each keep a whole read buffer alive.
+    this.receiver.accept(frame, budget, size + 16 * (limits.maxItems - budget.items) + 64 * frame.length + 256);
+    if (this.receiver.backlog === 0) this.#stalledBeats = 0;
+    this.#accepted();
+  }
+
+  /** The peer's pings may be stuck behind its own large frame, so it is told unasked that this side is alive. */
+  progress(): void {
+    this.#silentBeats = 0;
+    if (!this.#wire?.receivingParcel) return;
+    const now = performance.now();
+    if (now - this.#progressToldAt < PROGRESS_INTERVAL) return;
+    this.#progressToldAt = now;
+    this.#sendControl([ACK, true]);
+  }
+
+  ended(ending: Ending, deliberate: boolean): void {
+    this.#wire = undefined;
+    const { resumeWindow } = this.#settings;
+    if (deliberate || resumeWindow === 0) return this.#finish(ending);
+    clearTimeout(this.#timer);
+    this.#timer = after(resumeWindow, () => {
+      const text = `the connection broke, and was not back within reconnect.resumeWindow (${resumeWindow} ms)`;
+      this.#finish({ error: new RMIIOFailureError(text, { cause: ending.error }), retry: true });
+    });
+    this.#handler.interrupted(ending.error!);
+  }
+
+  #control([type, receiving]: Token[]): void {
+    if (type === PING) this.#sendControl([ACK, false]);
+    else if (type === ACK) {
+      if (receiving) this.#stalledBeats = 0;
+      this.#drained();
+    }
+    // When both ends say hello, the second greeting comes after the link has started.
+    else expectOfPeer(type === HELLO || type === WELCOME, "control message");
+  }
+
+  /** Acknowledgements are held back while much is waiting here, which in turn makes an honest peer stop. */
+  #accepted(): void {
+    if (this.receiver.backlog > this.#settings.sendLimits.maxBufferedBytes / 4) return;
+    this.#acknowledging = this.receiver.sequence;
+    if (this.#ackIsDue()) this.scheduleFlush();
+  }
+
+  #ackIsDue(): boolean {
+    const frames = this.#acknowledging - this.#told;
+    const bytes = Math.min(ACK_BYTES, this.#settings.sendLimits.maxBufferedBytes / 8);
+    return frames >= ACK_FRAMES || (frames > 0 && this.#untoldBytes >= bytes);
+  }
+
+  #drained(): void {
+    if (this.#ended) return;
+    this.resumeDelivery();
+    this.#handler.drained();
+  }
+
+  /** A peer could acknowledge frames that it never read, and leave them piling up in the transport. */
+  #checkTransportBuffer(): void {
+    const { maxBufferedBytes } = this.#settings.limits;
+    const unaccounted = (this.#wire?.transport.bufferedAmount ?? 0) - this.sender.buffered;
+    if (unaccounted > maxBufferedBytes + 4 * MiB) throw limitError("maxBufferedBytes", unaccounted, maxBufferedBytes);
+  }
+
+  readonly #flush = (): void => {
+    if (this.#ended) return;
+    this.#handler.beforeFlush();
+    this.#flushScheduled = false;
+    this.#write();
+    if (this.#ackIsDue()) this.#sendControl([ACK, false]);
+  };
+
+  #write(): void {
+    if (!this.#wire || !this.sender.flush(this.#wire, this.#acknowledging)) return;
+    this.#told = this.#acknowledging;
+    this.#untoldBytes = 0;
+    if (!this.#askedForAck && this.sender.buffered > this.#settings.sendLimits.maxBufferedBytes / 2) {
+      this.#askedForAck = true;
+      this.#sendControl([PING]);
+    }
+  }
+
+  #sendControl(message: Token[]): void {
+    // Answers to a peer that asks but does not read would pile up. An honest one gets the frames that are waiting.
+    if (!this.#wire || this.unsent > this.sender.buffered + 64 * KiB) return;
+    this.#told = this.#acknowledging;
+    this.#untoldBytes = 0;
+    this.#wire.sendControl(message, this.#acknowledging);
+  }
+
+  #beat(): void {
+    const { heartbeat, sendLimits } = this.#settings;
+    const patience = Math.max(1, Math.ceil(heartbeat.timeout / heartbeat.interval));
+    if (this.#silentBeats++ >= patience) {
+      return this.#wire?.close(new Error(`the peer was silent for heartbeat.timeout (${heartbeat.timeout} ms)`));
+    }
+    if (!this.congested) this.#stalledBeats = 0;
+    else if (this.#stalledBeats++ >= patience) {
+      return this.fail(limitError("maxBufferedBytes", this.sender.buffered, sendLimits.maxBufferedBytes));
+    }
+    // The ping and its answer each carry an acknowledgement, which frees the replay buffers of an idle link.
+    this.#sendControl([PING]);
+  }
+
+  #finish(ending: Ending): void {
+    if (this.#ended) return;
+    this.#ended = true;
+    this.#wire = undefined;
+    clearTimeout(this.#timer);
+    this.receiver.stop();
+    this.sender.clear();
+    this.#handler.ended(ending);
+  }
+}

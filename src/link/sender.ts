@@ -1,0 +1,138 @@
+import { KiB, type Limits } from "../limits.js";
+import { copyBytes, encode, type Frame } from "../values/cbor.js";
+import { BULK_BYTES, type Token } from "../values/tokens.js";
+import { Queue } from "./queue.js";
+import { MAX_ATTACHMENTS, type Attachment, type Wire } from "./wire.js";
+
+export interface Message {
+  readonly tokens: Token[];
+  /** At least its encoded size. */
+  readonly size: number;
+  readonly items: number;
+  /** Whether it holds bytes that should travel beside the CBOR. */
+  readonly bulky: boolean;
+}
+
+/** A message of numbers, booleans and short text. */
+export function plainMessage(tokens: Token[]): Message {
+  let size = 9 * tokens.length;
+  for (const token of tokens) if (typeof token === "string") size += 3 * token.length;
+  return { tokens, size, items: tokens.length, bulky: false };
+}
+
+interface SentFrame {
+  /** Absent if the session cannot resume. */
+  bytes: Uint8Array | undefined;
+  attachments: Attachment[] | undefined;
+  weight: number;
+}
+
+// A full batch leaves before the tick ends, so that the peer works on it while this side makes the next.
+const BATCH_MESSAGES = 64;
+const BATCH_BYTES = 128 * KiB;
+/** What a kept frame costs beyond its bytes. */
+const FRAME_WEIGHT = 128;
+/** Later frames are copied out of the encoder's slabs, or a peer that never acknowledges could pin one with each. */
+const MAX_PINNING_FRAMES = 64;
+
+/** Batches messages into numbered frames, and keeps those until the peer acknowledges them. */
+export class Sender {
+  /** How many messages were ever queued, and how many of them a transport has been given. */
+  queued = 0;
+  written = 0;
+  /** The last frame that the peer acknowledged. */
+  acknowledged = 0;
+  /** Bytes unsent or unacknowledged. */
+  buffered = 0;
+  /** Messages stay as tokens until there is a wire, so a call can still be withdrawn. */
+  #waiting: Message[] = [];
+  #waitingBytes = 0;
+  readonly #sent = new Queue<SentFrame>();
+  readonly #limits: Limits;
+  readonly #keepsFrames: boolean;
+
+  constructor(limits: Limits, keepsFrames: boolean) {
+    this.#limits = limits;
+    this.#keepsFrames = keepsFrames;
+  }
+
+  /** Returns whether a batch is full. */
+  queue(message: Message): boolean {
+    this.queued++;
+    this.buffered += message.size;
+    this.#waitingBytes += message.size;
+    return this.#waiting.push(message) >= BATCH_MESSAGES || this.#waitingBytes >= BATCH_BYTES;
+  }
+
+  /** Returns whether there was anything to send. */
+  flush(wire: Wire, received: number): boolean {
+    const messages = this.#waiting;
+    if (messages.length === 0) return false;
+    this.#waiting = [];
+    this.written = this.queued;
+    this.buffered -= this.#waitingBytes;
+    this.#waitingBytes = 0;
+
+    // The peer applies the limits of a message to each whole frame.
+    const maxBytes = Math.min(BATCH_BYTES, this.#limits.maxMessageBytes);
+    for (let index = 0; index < messages.length;) {
+      const frame: Frame = [this.acknowledged + this.#sent.length + 1, received];
+      let message = messages[index];
+      let { size, items } = message;
+      frame.push(message.tokens);
+      while (++index < messages.length && !message.bulky && frame.length < 2 + BATCH_MESSAGES) {
+        const next = messages[index];
+        if ((size += next.size) > maxBytes || (items += next.items) > this.#limits.maxItems) break;
+        frame.push((message = next).tokens);
+      }
+      this.#send(wire, frame, message.bulky ? detach(frame) : undefined);
+    }
+    return true;
+  }
+
+  canResumeFrom(received: number): boolean {
+    return received >= this.acknowledged && received <= this.acknowledged + this.#sent.length;
+  }
+
+  /** Frees the frames up to that one. */
+  acknowledge(sequence: number): void {
+    for (; this.acknowledged < sequence; this.acknowledged++) this.buffered -= this.#sent.shift()!.weight;
+  }
+
+  replay(wire: Wire): void {
+    for (let index = 0; index < this.#sent.length; index++) {
+      const { bytes, attachments } = this.#sent.at(index)!;
+      wire.send(bytes!, attachments);
+    }
+  }
+
+  clear(): void {
+    this.acknowledge(this.acknowledged + this.#sent.length);
+    this.#waiting = [];
+  }
+
+  #send(wire: Wire, frame: Frame, attachments: Attachment[] | undefined): void {
+    let bytes = encode(frame);
+    if (this.#sent.length >= MAX_PINNING_FRAMES) bytes = copyBytes(bytes);
+    let weight = FRAME_WEIGHT + bytes.length;
+    if (attachments) for (const attachment of attachments) weight += attachment[1].length;
+    this.buffered += weight;
+    const keep = this.#keepsFrames;
+    this.#sent.push({ bytes: keep ? bytes : undefined, attachments: keep ? attachments : undefined, weight });
+    wire.send(bytes, attachments);
+  }
+}
+
+/** Takes the large byte strings out of a frame's last message, leaving null in their places. */
+function detach(frame: Frame): Attachment[] {
+  const attachments: Attachment[] = [];
+  frame.push(
+    (frame.pop() as Token[]).map((token, position) => {
+      const stays = !(token instanceof Uint8Array) || token.length < BULK_BYTES;
+      if (stays || attachments.length === MAX_ATTACHMENTS) return token;
+      attachments.push([position, token]);
+      return null;
+    }),
+  );
+  return attachments;
+}

@@ -1,0 +1,27 @@
+/** What a transport tells the connection that it carries. */
+export interface TransportEvents {
+  /** One whole message, which the transport does not touch again. Anything but bytes is a protocol error. */
+  message(data: unknown): void;
+  /** Some bytes of a message have arrived. Only for a transport with `reportsProgress`. */
+  progress(): void;
+  /** The transport has ended, or could not be opened. */
+  close(error?: Error): void;
+}
+
+/** Carries binary messages, whole and in order, until it closes. It is used once. */
+export interface Transport {
+  /** Starts the events. `send` may follow at once. */
+  open(events: TransportEvents): void;
+  /** The bytes are the transport's to keep, unless it `acceptsViews`. */
+  send(bytes: Uint8Array): void;
+  /** Delivers what was sent, if it can, and ends. */
+  close(): void;
+  /** Ends at once. Default: `close`. */
+  abort?(): void;
+  /** The bytes given to `send` that are still in this process. */
+  readonly bufferedAmount?: number;
+  /** Whether it calls `progress`. If not, the peer sends large messages in small pieces, to show that it is alive. */
+  readonly reportsProgress?: boolean;
+  /** Spares `send` a copy. It then gets views of a shared buffer, which it must not change, transfer or pass on. */
+  readonly acceptsViews?: boolean;
+}

@@ -1,0 +1,212 @@
+import { RMIError, RMIIOFailureError, RMIProtocolError, expectOfPeer, failureClasses, messageOf } from "../errors.js";
+import { KiB, MiB, limitError, type Limits } from "../limits.js";
+import { copyBytes, decode, encode, type Frame } from "../values/cbor.js";
+import { BYTES_COST, isCount, type Budget, type Token } from "../values/tokens.js";
+import { GOODBYE, PARCEL } from "./protocol.js";
+import type { Transport, TransportEvents } from "./transport.js";
+
+/** A larger frame is announced, so that its receiver can refuse it at once or show that it is still arriving. */
+export const SMALL_PIECE = 64 * KiB;
+/** No transport message is larger. */
+export const LARGE_PIECE = 4 * MiB;
+export const MAX_ATTACHMENTS = 64;
+/** Room for a frame's own numbers, around a message that is just within maxMessageBytes. */
+const FRAME_OVERHEAD = 32;
+
+export interface Traffic {
+  bytesSent: number;
+  bytesReceived: number;
+  framesSent: number;
+  framesReceived: number;
+}
+
+export function noTraffic(): Traffic {
+  return { bytesSent: 0, bytesReceived: 0, framesSent: 0, framesReceived: 0 };
+}
+
+/** Bytes that belong at a position in the last message of a frame. */
+export type Attachment = [position: number, bytes: Uint8Array];
+
+/** Why a wire or a session ends. */
+export interface Ending {
+  /** Absent when one side simply closed. */
+  error?: RMIError;
+  /** Whether a client may dial again. */
+  retry: boolean;
+}
+
+export interface WireListener {
+  /** A frame whose first two entries are counts. What this throws ends the wire with that error. */
+  frame(frame: Frame, budget: Budget, size: number): void;
+  /** Part of a large frame has arrived. */
+  progress?(): void;
+  /** `deliberate` is false if the transport broke, and true after a goodbye, in either direction. */
+  ended(ending: Ending, deliberate: boolean): void;
+}
+
+interface Parcel {
+  header: number[];
+  size: number;
+  parts: Uint8Array[];
+  /** The part that is arriving in pieces, and how much of it has. */
+  part: Uint8Array | undefined;
+  filled: number;
+}
+
+/** Frames over one transport. */
+export class Wire implements TransportEvents {
+  /** The largest transport message that the peer wants. */
+  pieceSize = SMALL_PIECE;
+  traffic = noTraffic();
+  closed = false;
+  #parcel: Parcel | undefined;
+
+  constructor(
+    readonly transport: Transport,
+    public limits: Limits,
+    public listener: WireListener,
+  ) {}
+
+  get receivingParcel(): boolean {
+    return this.#parcel !== undefined;
+  }
+
+  send(frame: Uint8Array, attachments?: Attachment[]): void {
+    this.traffic.framesSent++;
+    if (!attachments && frame.length <= SMALL_PIECE) return this.#write(frame);
+    const header = [PARCEL, frame.length];
+    const parts = [frame];
+    for (const [position, bytes] of attachments ?? []) {
+      header.push(position, bytes.length);
+      parts.push(bytes);
+    }
+    this.#write(encode([0, 0, header]));
+    for (const part of parts) {
+      for (let start = 0; start < part.length; start += this.pieceSize) {
+        this.#write(part.subarray(start, start + this.pieceSize));
+      }
+    }
+  }
+
+  sendControl(message: Token[], acknowledged = 0): void {
+    this.send(encode([0, acknowledged, message]));
+  }
+
+  /** Tells the peer why, and closes. The listener is not told. */
+  sayGoodbye({ error, retry }: Ending): void {
+    if (this.closed) return;
+    this.sendControl([GOODBYE, retry, error?.name ?? null, error?.message.slice(0, 300).toWellFormed() ?? ""]);
+    this.closed = true;
+    this.transport.close();
+  }
+
+  /** Drops the transport without a word. The listener is not told. */
+  abort(): void {
+    if (this.closed) return;
+    this.closed = true;
+    if (this.transport.abort) this.transport.abort();
+    else this.transport.close();
+  }
+
+  message(data: unknown): void {
+    if (this.closed) return;
+    try {
+      expectOfPeer(data instanceof Uint8Array && data.length > 0, "frame: it is text, or empty");
+      this.traffic.bytesReceived += data.length;
+      if (this.#parcel) this.#piece(this.#parcel, data);
+      else this.#frame(data, data.length);
+    } catch (cause) {
+      this.fail(cause instanceof RMIError ? cause : new RMIProtocolError(messageOf(cause), { cause }));
+    }
+  }
+
+  progress(): void {
+    if (!this.closed) this.listener.progress?.();
+  }
+
+  close(cause?: Error): void {
+    if (this.closed) return;
+    // A transport that raises one of our errors has caught the peer breaking a rule.
+    if (cause instanceof RMIError && !(cause instanceof RMIIOFailureError)) return this.fail(cause);
+    this.abort();
+    const error = new RMIIOFailureError(cause?.message ?? "the connection broke", cause && { cause });
+    this.listener.ended({ error, retry: true }, false);
+  }
+
+  /** Ends the wire for a fault of the peer's. */
+  fail(error: RMIError): void {
+    if (this.closed) return;
+    const ending = { error, retry: true };
+    this.sayGoodbye(ending);
+    this.listener.ended(ending, true);
+  }
+
+  #write(bytes: Uint8Array): void {
+    if (this.closed) return;
+    this.traffic.bytesSent += bytes.length;
+    try {
+      this.transport.send(this.transport.acceptsViews ? bytes : copyBytes(bytes));
+    } catch (error) {
+      // Later, because the sender is in the middle of its bookkeeping.
+      queueMicrotask(() => this.close(new Error(messageOf(error))));
+    }
+  }
+
+  #checkSize(size: number): void {
+    const { maxMessageBytes } = this.limits;
+    if (size > maxMessageBytes + FRAME_OVERHEAD) throw limitError("maxMessageBytes", size, maxMessageBytes);
+  }
+
+  #frame(bytes: Uint8Array, size: number, parcel?: Parcel): void {
+    this.#checkSize(size);
+    const budget = { items: this.limits.maxItems };
+    const frame = decode(bytes, budget);
+    const last = frame[frame.length - 1];
+    expectOfPeer(isCount(frame[0]) && isCount(frame[1]) && Array.isArray(last), "frame");
+    if (frame[0] === 0) {
+      expectOfPeer(frame.length === 3, "frame");
+      if (last[0] === PARCEL && !parcel) return this.#startParcel(last);
+      if (last[0] === GOODBYE) return this.#hearGoodbye(last);
+    }
+    for (let index = 1; parcel && index < parcel.parts.length; index++) {
+      const position = parcel.header[2 * index];
+      expectOfPeer(last[position] === null, "parcel");
+      last[position] = parcel.parts[index];
+      budget.items -= BYTES_COST;
+    }
+    this.traffic.framesReceived++;
+    this.listener.frame(frame, budget, size);
+  }
+
+  #hearGoodbye([, retry, name, text]: Token[]): void {
+    const Failure = failureClasses.get(name) ?? RMIError;
+    const error = name === null ? undefined : new Failure(typeof text === "string" ? text : "");
+    this.closed = true;
+    this.transport.close();
+    this.listener.ended({ error, retry: retry === true }, true);
+  }
+
+  #startParcel(header: Token[]): void {
+    expectOfPeer(header.length % 2 === 0 && header.length <= 2 + 2 * MAX_ATTACHMENTS, "parcel");
+    expectOfPeer(header.every(isCount) && !header.includes(0), "parcel");
+    let size = 0;
+    for (let index = 1; index < header.length; index += 2) size += header[index];
+    this.#checkSize(size);
+    this.#parcel = { header, size, parts: [], part: undefined, filled: 0 };
+  }
+
+  #piece(parcel: Parcel, piece: Uint8Array): void {
+    const { header, parts } = parcel;
+    const size = header[2 * parts.length + 1];
+    expectOfPeer(parcel.filled + piece.length <= size, "parcel");
+    if (piece.length < size) (parcel.part ??= new Uint8Array(size)).set(piece, parcel.filled);
+    if ((parcel.filled += piece.length) === size) {
+      parts.push(parcel.part ?? piece);
+      parcel.part = undefined;
+      parcel.filled = 0;
+    }
+    if (2 * parts.length < header.length) return this.progress();
+    this.#parcel = undefined;
+    this.#frame(parts[0], parcel.size, parcel);
+  }
+}
