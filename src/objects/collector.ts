@@ -1,0 +1,56 @@
+// Everything that depends on when the garbage collector runs.
+import { MiB } from "../limits.js";
+
+/** V8 counts this as external memory and starts a major collection. Untouched, it costs no resident memory. */
+const BALLAST_BYTES = 128 * MiB;
+/** For the whole process, as is the heap: a collection serves every table, and no peer can force them faster. */
+const MIN_PROMPT_INTERVAL = 20;
+
+/** Written to, so that the allocation cannot be optimised away. */
+const lastPrompt = { at: -Infinity, bytes: 0 };
+
+function promptCollection(): boolean {
+  const now = performance.now();
+  if (now - lastPrompt.at < MIN_PROMPT_INTERVAL) return false;
+  lastPrompt.at = now;
+  try {
+    lastPrompt.bytes = new ArrayBuffer(BALLAST_BYTES).byteLength;
+  } catch {
+    // With so little memory left, a collection is under way anyhow.
+  }
+  return true;
+}
+
+/**
+ * Finalizes the entries of one table. A collector does not feel the memory that they hold on the other side, and may
+ * leave a million of them alone; so as the table nears its limit, a collection is prompted.
+ */
+export class Collector<Held> {
+  // One for each table, not for the process: what it holds leads back to the session, which must be collectable.
+  readonly #registry: FinalizationRegistry<Held>;
+  readonly #limit: number;
+  /** Entries to add before the next prompt, and the gap between prompts. */
+  #countdown = 0;
+  #gap: number;
+  #finalized = 0;
+
+  constructor(limit: number, finalize: (held: Held) => void) {
+    this.#limit = Math.min(limit, 1_000_000);
+    this.#gap = this.#limit / 32;
+    this.#registry = new FinalizationRegistry((held) => {
+      this.#finalized++;
+      finalize(held);
+    });
+  }
+
+  /** `held` must not lead to `target`. `size` is that of the table. */
+  watch(target: object, held: Held, size: number): void {
+    this.#registry.register(target, held);
+    const limit = this.#limit;
+    if (size < limit / 4 || --this.#countdown > 0 || !promptCollection()) return;
+    // If the last prompt freed little, the program really holds these, so back off; but never past the room left.
+    this.#gap = this.#finalized < this.#gap / 4 ? 2 * this.#gap : limit / 32;
+    this.#countdown = Math.max(limit / 32, Math.min(this.#gap, (limit - size) / 4));
+    this.#finalized = 0;
+  }
+}

@@ -1,0 +1,61 @@
+import { expectOfPeer } from "../errors.js";
+import { contractOf, isCallableName, type Method } from "../stubs/contracts.js";
+import { isCount, type Token } from "../values/tokens.js";
+import { handleOf, type RemoteClass } from "./handle.js";
+
+/** What a peer may call on an object. The callee goes by this alone, whatever the wire says. */
+export interface Description {
+  readonly methods: ReadonlyMap<unknown, Method>;
+  /** The operands of its DESCRIBE message. */
+  readonly tokens: Token[];
+  /** Equal for descriptions that look the same to the peer. */
+  readonly key: string;
+}
+
+/** By prototype, or by the RemoteClass of proxies that are relayed. */
+const known = new WeakMap<object, Description>();
+
+function toDescription(stubs: readonly string[], all: Iterable<Method>): Description {
+  const methods = new Map<string, Method>();
+  for (const method of all) if (!method.forbidden) methods.set(method.name, method);
+  const tokens = [stubs.length, ...stubs, ...methods.keys()];
+  return { methods, tokens, key: JSON.stringify(tokens) };
+}
+
+function describeContract(holder: object, inherit?: boolean): Description {
+  const { stubs, methods } = contractOf(holder, inherit);
+  return toDescription(stubs, methods.values());
+}
+
+function describeRelayed({ stubs, methods }: RemoteClass): Description {
+  return toDescription(
+    stubs,
+    methods.map((name) => ({ name })),
+  );
+}
+
+/** A function has no description: only the call itself is offered. */
+export function describe(object: object): Description | undefined {
+  if (typeof object === "function") return undefined;
+  const remoteClass = handleOf(object)?.remoteClass;
+  const prototype = Object.getPrototypeOf(object) as object | null;
+  let description = known.get(remoteClass ?? prototype!);
+  if (description) return description;
+
+  // The test is not for Object.prototype itself, because each realm has its own.
+  const isPlain = !prototype || (!Object.getPrototypeOf(prototype) && Object.hasOwn(prototype, "hasOwnProperty"));
+  if (isPlain) return describeContract(object, false);
+  description = remoteClass ? describeRelayed(remoteClass) : describeContract(prototype);
+  known.set(remoteClass ?? prototype, description);
+  return description;
+}
+
+export function describeStatics(type: object): Description {
+  return describeContract(type);
+}
+
+/** Reads the operands of a DESCRIBE. Names such as `then` are dropped, whatever the peer says. */
+export function readDescription([stubCount, ...names]: Token[]): RemoteClass {
+  expectOfPeer(isCount(stubCount) && names.every((name) => typeof name === "string"), "description");
+  return { stubs: names.slice(0, stubCount), methods: names.slice(stubCount).filter(isCallableName) };
+}

@@ -1,0 +1,146 @@
+import { RMIResourceUnavailableError, expectOfPeer } from "../errors.js";
+import { limitError, type Limits } from "../limits.js";
+import type { Link } from "../link/link.js";
+import { RELEASE } from "../link/protocol.js";
+import { plainMessage } from "../link/sender.js";
+import type { AnyClass, ClassResolver } from "../values/classes.js";
+import { isCount, weigh, type Token } from "../values/tokens.js";
+import { Collector } from "./collector.js";
+import { readDescription } from "./description.js";
+import { checkClassBounds } from "./exports.js";
+import { Handle, type RemoteClass } from "./handle.js";
+import { createProxy, prototypeFor } from "./proxy.js";
+import type { Scope } from "./scope.js";
+
+export interface ImportHost {
+  readonly link: Link;
+  readonly limits: Limits;
+  readonly resolver: ClassResolver;
+}
+
+/** Few enough to fit the lowest limits that a peer may have. */
+const RELEASE_TOKENS = 100;
+
+/** The peer's objects that this side holds. */
+export class ImportTable {
+  readonly #host: ImportHost;
+  #byId: Map<number, Handle> | undefined;
+  #highestId = 0;
+  #classes: RemoteClass[] | undefined;
+  #classText = 0;
+  #releases: number[] | undefined;
+  #collector: Collector<Handle> | undefined;
+
+  constructor(host: ImportHost) {
+    this.#host = host;
+  }
+
+  get size(): number {
+    return this.#byId?.size ?? 0;
+  }
+
+  handles(): Iterable<Handle> {
+    return this.#byId?.values() ?? [];
+  }
+
+  learnClass(message: Token[]): void {
+    const classes = (this.#classes ??= []);
+    checkClassBounds(classes.length + 1, (this.#classText += weigh(message)));
+    classes.push(readDescription(message.slice(1)));
+  }
+
+  /** Counts an arrival and returns the proxy. If it throws a failure, the arrival has been given back. */
+  arrive(id: Token, classNumber: Token, scope: Scope): object {
+    // Ids that a peer could choose freely could be chosen to collide in the table.
+    expectOfPeer(isCount(id) && id > 0 && id <= this.#highestId + 1 && isCount(classNumber), "reference");
+    const remoteClass = this.#classes?.[classNumber - 1];
+    expectOfPeer(remoteClass || classNumber === 0, "reference");
+    if (id > this.#highestId) this.#highestId = id;
+
+    let handle = this.#byId?.get(id);
+    let proxy = handle?.proxy!.deref();
+    if (!handle || !proxy) {
+      // A proxy that has died keeps its own handle until its finalizer runs, and that gives back only its own count.
+      const { maxReferences } = this.#host.limits;
+      if (scope.closed || (!handle && this.size >= maxReferences)) {
+        this.#queueRelease(id, 1);
+        throw scope.closed
+          ? new RMIResourceUnavailableError("its scope is closed")
+          : limitError("maxReferences", this.size + 1, maxReferences);
+      }
+      handle = new Handle(scope, id, remoteClass);
+      proxy = createProxy(handle, this.prototypeFor(remoteClass));
+      this.#track(handle, proxy);
+    }
+    handle.arrivals++;
+    handle.holds++;
+    return proxy;
+  }
+
+  prototypeFor(remoteClass: RemoteClass | undefined, stub?: AnyClass): object | undefined {
+    return remoteClass && prototypeFor(remoteClass, this.#host.resolver, stub);
+  }
+
+  /** Makes a proxy of an earlier session stand for the object of `fresh`, which has just arrived. */
+  rebind(handle: Handle, fresh: Handle): void {
+    const proxy = handle.proxy!.deref();
+    if (!proxy || handle.dead) return this.release(fresh);
+    const freshProxy = fresh.proxy!.deref()!;
+    const { scope, target, remoteClass, arrivals } = fresh;
+    Object.assign(handle, { scope, target, remoteClass, arrivals: 0, twin: freshProxy });
+    if (remoteClass) Reflect.setPrototypeOf(proxy, Object.getPrototypeOf(freshProxy) as object);
+    // If the program may have seen the fresh proxy too, both stay. Otherwise the old one takes its place.
+    if (fresh.holds !== 1) return;
+    scope.imported?.delete(fresh);
+    fresh.arrivals = 0;
+    handle.arrivals = arrivals;
+    handle.twin = undefined;
+    this.#track(handle, proxy);
+  }
+
+  release(handle: Handle): void {
+    if (handle.holds > 0 && --handle.holds === 0) this.drop(handle, "it was released");
+  }
+
+  drop(handle: Handle, reason: string): void {
+    handle.dead ??= reason;
+    handle.twin = undefined;
+    if (handle.arrivals === 0) return;
+    const id = handle.target as number;
+    if (this.#byId?.get(id) === handle) this.#byId.delete(id);
+    handle.scope.imported?.delete(handle);
+    this.#queueRelease(id, handle.arrivals);
+    handle.arrivals = 0;
+  }
+
+  /** Releases wait for the end of the tick, so they follow every message that names their objects. */
+  flushReleases(): void {
+    const releases = this.#releases;
+    this.#releases = undefined;
+    for (let start = 0; releases && start < releases.length; start += RELEASE_TOKENS) {
+      this.#host.link.send(plainMessage([RELEASE, ...releases.slice(start, start + RELEASE_TOKENS)]));
+    }
+  }
+
+  clear(): void {
+    for (const handle of this.handles()) handle.arrivals = 0;
+    this.#byId = this.#releases = this.#collector = undefined;
+  }
+
+  #track(handle: Handle, proxy: object): void {
+    (this.#byId ??= new Map()).set(handle.target as number, handle);
+    if (handle.scope.key) (handle.scope.imported ??= new Set()).add(handle);
+    this.#collector ??= new Collector(this.#host.limits.maxReferences, finalize);
+    this.#collector.watch(proxy, handle, this.size);
+  }
+
+  #queueRelease(id: number, count: number): void {
+    (this.#releases ??= []).push(id, count);
+    this.#host.link.scheduleFlush();
+  }
+}
+
+/** The handle may have moved to a later session's table. */
+function finalize(handle: Handle): void {
+  handle.scope.host.imports.drop(handle, "it was collected");
+}

@@ -1,0 +1,56 @@
+import { RMIConfigurationError } from "../errors.js";
+import type { AnyFunction, Invoke } from "../stubs/contracts.js";
+import { OPTIONS, handleOf, type CallOptions, type Proxied } from "./handle.js";
+import { REAL_CALLS, createView } from "./proxy.js";
+
+type SomeFunction = (...args: never[]) => unknown;
+type Silent<F> = F extends (...args: infer Args) => unknown ? (...args: Args) => void : F;
+
+/** A proxy whose calls return nothing. */
+export type OneWay<T> = T extends SomeFunction ? Silent<T> : { [Name in keyof T]: Silent<T[Name]> };
+
+/** Whether the value is a proxy, alive or not. */
+export function isRemoteObject(value: unknown): boolean {
+  return handleOf(value) !== undefined;
+}
+
+/** Whether both values are proxies from the same connection. */
+export function isSameLocationRemoteObjects(a: unknown, b: unknown): boolean {
+  const location = handleOf(a)?.scope.host.location;
+  return location !== undefined && location === handleOf(b)?.scope.host.location;
+}
+
+/** @internal Whether the value is a proxy that no call can reach any more. */
+export function isGone(value: unknown): boolean {
+  const handle = handleOf(value);
+  return Boolean(handle && (handle.unavailable ?? handle.scope.host.failure));
+}
+
+/** A view of a proxy whose calls have these options. A local object is returned as it is. */
+export function withOptions<T extends object>(proxy: T, options: CallOptions): T {
+  if (!isRemoteObject(proxy)) return proxy;
+  const outer = (proxy as Proxied)[OPTIONS];
+  const { timeout = outer?.timeout, signal = outer?.signal, metadata } = options;
+  if (timeout !== undefined && !(timeout >= 0))
+    throw new RMIConfigurationError("timeout must be 0 or more milliseconds");
+  return createView(proxy, {
+    timeout,
+    signal,
+    metadata: metadata ? { ...outer?.metadata, ...metadata } : outer?.metadata,
+  });
+}
+
+/** A view of a proxy whose calls return nothing and get no reply. A local object is returned as it is. */
+export function oneWay<T extends object>(proxy: T): OneWay<T> {
+  return (isRemoteObject(proxy) ? createView(proxy, { oneWay: true }) : proxy) as OneWay<T>;
+}
+
+/** Makes the real call behind an `@RMIRedirect`. The method's other decorators still apply. */
+export function invokeRedirectRemoteMethod<T extends object, Name extends keyof T & string>(
+  proxy: T,
+  method: Name,
+  ...args: T[Name] extends (...args: infer Args) => unknown ? Args : never
+): T[Name] extends (...args: never[]) => infer Result ? Promise<Awaited<Result>> : never {
+  const real = (proxy as { [REAL_CALLS]?: Map<string, Invoke> })[REAL_CALLS]?.get(method);
+  return (real ? real(proxy, args) : Promise.resolve((proxy[method] as AnyFunction)(...args))) as never;
+}

@@ -1,0 +1,117 @@
+import { RMIConfigurationError, handled, quote } from "../errors.js";
+import { BY_REFERENCE, contractOf, decorations, stubNames, type AnyFunction, type Invoke } from "../stubs/contracts.js";
+import type { AnyClass, ClassResolver } from "../values/classes.js";
+import { HANDLE, OPTIONS, handleOf, type CallOptions, type Handle, type Proxied, type RemoteClass } from "./handle.js";
+
+/** On a stub's proxy: the calls behind its redirects, by name. */
+export const REAL_CALLS = Symbol("farcall.realCalls");
+
+// WebKit has neither symbol, and compilers fall back on these.
+export const DISPOSE: typeof Symbol.dispose = Symbol.dispose ?? (Symbol.for("Symbol.dispose") as never);
+export const ASYNC_DISPOSE: typeof Symbol.asyncDispose =
+  Symbol.asyncDispose ?? (Symbol.for("Symbol.asyncDispose") as never);
+
+/** Gives back one arrival of a proxy, which is dead when none is left. Anything else is left alone. */
+export function release(proxy: unknown): void {
+  const handle = handleOf(proxy);
+  handle?.scope.host.imports.release(handle);
+}
+
+/** What every proxy inherits. The tag also keeps Vue from wrapping it. */
+const common: PropertyDescriptorMap = {
+  [BY_REFERENCE]: { value: true },
+  [Symbol.toStringTag]: { value: "Remote" },
+  [DISPOSE]: {
+    value(this: object): void {
+      release(this);
+    },
+  },
+};
+const functionPrototype = Object.create(Function.prototype, common) as object;
+
+function call(self: Proxied, method: string | null, args: unknown[]): Promise<unknown> | undefined {
+  const handle = self[HANDLE]!;
+  return handle.scope.host.call(handle, self, method, args, self[OPTIONS]);
+}
+
+function callable(prototype: object): object {
+  const self = (...args: unknown[]): unknown => call(self as Proxied, null, args);
+  return Object.setPrototypeOf(self, prototype) as object;
+}
+
+export function createProxy(handle: Handle, prototype: object | undefined): object {
+  const proxy = prototype ? (Object.create(prototype) as object) : callable(functionPrototype);
+  handle.proxy = new WeakRef(proxy);
+  return Object.defineProperty(proxy, HANDLE, { value: handle });
+}
+
+/** A view inherits from its proxy, and so keeps it alive and shares its identity on the wire. */
+export function createView<T extends object>(proxy: T, options: CallOptions): T {
+  const view = typeof proxy === "function" ? callable(proxy) : (Object.create(proxy) as object);
+  return Object.defineProperty(view, OPTIONS, { value: { ...(proxy as Proxied)[OPTIONS], ...options } }) as T;
+}
+
+/** Kept results belong to one session, so they are forgotten when the proxy binds to another. */
+const caches = new WeakMap<object, { scope: object; results: Map<string, Promise<unknown>> }>();
+
+function cacheOf(self: object): Map<string, Promise<unknown>> {
+  const { proxy, scope } = handleOf(self)!;
+  const key = proxy!.deref()!;
+  if (caches.get(key)?.scope !== scope) caches.set(key, { scope, results: new Map() });
+  return caches.get(key)!.results;
+}
+
+function defineMethod(prototype: object, name: string, invoke: Invoke): void {
+  function method(this: Proxied | undefined, ...args: unknown[]): unknown {
+    if (this?.[HANDLE]) return invoke(this, args);
+    throw new RMIConfigurationError(
+      `${quote(name)} was called without its object. Call it on the proxy, or pass an arrow function that does`,
+    );
+  }
+  Object.defineProperty(prototype, name, { value: method, writable: true, configurable: true });
+}
+
+function redirectTo(redirect: AnyFunction): Invoke {
+  return (self, args) => {
+    // A pipeline goes on from the redirect's result, not from whichever call the redirect makes first.
+    const proxy = (self as Proxied)[OPTIONS]?.pipe ? createView(self, { pipe: undefined }) : self;
+    return handled((async () => redirect(proxy, ...args))());
+  };
+}
+
+function buildPrototype(remoteClass: RemoteClass, stub: AnyClass | undefined): object {
+  const prototype = Object.create((stub ?? Object).prototype as object, common) as object;
+  const direct = (name: string): Invoke => {
+    return (self, args) => call(self, name, args);
+  };
+  for (const name of remoteClass.methods) if (!(name in prototype)) defineMethod(prototype, name, direct(name));
+  if (!stub) return prototype;
+
+  const realCalls = new Map<string, Invoke>();
+  for (const [name, method] of contractOf(stub.prototype as object).methods) {
+    const real = decorations.decorate?.(method, direct(name), cacheOf) ?? direct(name);
+    realCalls.set(name, real);
+    defineMethod(
+      prototype,
+      name,
+      method.redirect ? redirectTo(method.redirect(method.owner!, name) as AnyFunction) : real,
+    );
+  }
+  return Object.defineProperty(prototype, REAL_CALLS, { value: realCalls });
+}
+
+/** A real prototype, on the most derived stub class that is known here, if any. `wanted` counts as known. */
+export function prototypeFor(remoteClass: RemoteClass, resolver: ClassResolver, wanted?: AnyClass): object {
+  let stub = wanted;
+  for (const name of remoteClass.stubs) {
+    const type = resolver.getClass(name);
+    if (!stubNames.has(type!)) continue;
+    if (!wanted || type!.prototype instanceof wanted) stub = type;
+    break;
+  }
+  if (!remoteClass.prototype || remoteClass.stub !== stub) {
+    remoteClass.prototype = buildPrototype(remoteClass, stub);
+    remoteClass.stub = stub;
+  }
+  return remoteClass.prototype;
+}

@@ -1,0 +1,29 @@
+import { BY_REFERENCE } from "../stubs/contracts.js";
+
+/** The key of a method that runs when the last peer lets go of its object. */
+export const onUnreferenced: unique symbol = Symbol("farcall.onUnreferenced");
+
+/** The type of whatever travels by reference. */
+export interface ByReference {
+  readonly [BY_REFERENCE]: true;
+}
+
+/** Instances of its subclasses travel by reference: the peer gets a proxy. */
+export class RemoteObject {
+  get [BY_REFERENCE](): true {
+    return true;
+  }
+}
+
+const marked = new WeakSet<object>();
+
+/** Marks an object to travel by reference, and returns it. */
+export function remote<T extends object>(object: T): T & ByReference {
+  marked.add(object);
+  return object as T & ByReference;
+}
+
+/** @internal `plain` says that the prototype is that of plain objects or of arrays. */
+export function isByReference(value: object, plain?: boolean): boolean {
+  return marked.has(value) || (!plain && (typeof value === "function" || BY_REFERENCE in value));
+}

@@ -1,0 +1,55 @@
+// Settings are kept by class and method name, never on the method's function: another decorator may wrap that.
+// This entry of reflect-metadata has no `eval`, and leaves the global Reflect alone.
+import * as reflection from "reflect-metadata/no-conflict";
+import { RMIConfigurationError } from "../errors.js";
+import { decorate } from "./behaviour.js";
+import { decorations, type MethodSettings } from "./contracts.js";
+
+// Without this symbol, tsc gives standard decorators no metadata object. esbuild falls back on the same one.
+(Symbol as { metadata: symbol }).metadata ??= Symbol.for("Symbol.metadata");
+
+const INSTANCE = "farcall:method";
+const STATIC = "farcall:static";
+
+/** Works as a standard decorator, under `experimentalDecorators`, and in `defineStub`. */
+export interface RMIMethodDecorator {
+  (method: (...args: never[]) => unknown, context: ClassMethodDecoratorContext): void;
+  (target: object, name: string, descriptor: PropertyDescriptor): void;
+}
+
+function recorded(key: string, holder: object, method: string): MethodSettings | undefined {
+  return reflection.getOwnMetadata(key, holder, method) as MethodSettings | undefined;
+}
+
+function settingsOf(holder: object, method: string): MethodSettings | undefined {
+  const isClass = typeof holder === "function";
+  const key = isClass ? STATIC : INSTANCE;
+  const type: unknown = isClass ? holder : Object.getOwnPropertyDescriptor(holder, "constructor")?.value;
+  const metadata: unknown = type && Object.getOwnPropertyDescriptor(type, Symbol.metadata)?.value;
+  return recorded(key, holder, method) ?? (metadata ? recorded(key, metadata, method) : undefined);
+}
+
+/** A decorator that records settings, and leaves the method as it is. */
+export function recording(title: string, added: MethodSettings, takesNoParameters = false): RMIMethodDecorator {
+  Object.assign(decorations, { settingsOf, decorate });
+  return (target: object, context: ClassMethodDecoratorContext | string, descriptor?: PropertyDescriptor): void => {
+    const standard = typeof context === "object";
+    const name = standard ? context.name : context;
+    const method: unknown = standard ? context.kind === "method" && !context.private && target : descriptor?.value;
+    const refuse = (reason: string): never => {
+      throw new RMIConfigurationError(`@${title} on ${String(name)}: ${reason}`);
+    };
+    if (typeof method !== "function" || typeof name !== "string") return refuse("it is for public, named methods");
+    if (takesNoParameters && method.length > 0) refuse("it is for methods without parameters");
+
+    const holder = standard ? context.metadata : target;
+    if (!holder) refuse("the compiler gave it no metadata; use TypeScript 5.2 or later");
+    const key = (standard ? context.static : typeof target === "function") ? STATIC : INSTANCE;
+    const earlier = recorded(key, holder, name);
+    const settings = { ...earlier, ...added };
+    if (earlier?.checks && added.checks) settings.checks = [...added.checks, ...earlier.checks];
+    if (settings.rethrow && settings.defaultOnFailure) refuse("use @RMIExceptionRethrow or @RMIDefaultOnFailure");
+    if (settings.cache && settings.forbidden) refuse("use @RMICacheResult or @RMIForbidden");
+    reflection.defineMetadata(key, settings, holder, name);
+  };
+}

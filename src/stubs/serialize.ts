@@ -1,0 +1,31 @@
+import { RMIConfigurationError } from "../errors.js";
+import { valueClasses, type AnyClass, type ValueClass } from "../values/classes.js";
+import { nameClass } from "./resolvers.js";
+
+export interface ValueCodec<Instance, Data> {
+  /** What travels in place of an instance. It may hold references. */
+  write(instance: Instance): Data;
+  /** Builds the instance. The data comes from the peer, so check it. */
+  read(data: Data): Instance;
+}
+
+/** Makes a class travel by value and arrive as itself. Without a codec, its own fields are copied. */
+export function defineValueClass<Class extends AnyClass<object>, Data>(
+  type: Class,
+  name: string,
+  codec?: ValueCodec<InstanceType<Class>, Data>,
+): Class {
+  if (typeof name !== "string" || !name) throw new RMIConfigurationError("A value class needs a name");
+  if (!codec?.write !== !codec?.read) throw new RMIConfigurationError(`${name} needs both write and read, or neither`);
+  valueClasses.set(type, { name, write: codec?.write?.bind(codec), read: codec?.read?.bind(codec) } as ValueClass);
+  nameClass(type, name);
+  return type;
+}
+
+/** `defineValueClass` as a decorator. On an error class, it makes thrown errors arrive as that class. */
+export function RMISerialize<Instance extends object, Data>(
+  name: string,
+  codec?: ValueCodec<Instance, Data>,
+): (type: AnyClass<Instance>, context?: ClassDecoratorContext) => void {
+  return (type) => void defineValueClass(type, name, codec as ValueCodec<never, Data> | undefined);
+}
