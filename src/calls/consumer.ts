@@ -1,0 +1,197 @@
+import { RMIError, expectOfPeer, handled } from "../errors.js";
+import { MAX_STREAMS, MiB, boundError } from "../limits.js";
+import { CREDIT, END, ITEM, PART, STOP } from "../link/protocol.js";
+import { Queue } from "../link/queue.js";
+import { plainMessage } from "../link/sender.js";
+import type { Scope } from "../objects/scope.js";
+import { weigh, type Budget, type Token } from "../values/tokens.js";
+import { Arrival } from "./arrival.js";
+import type { Channel } from "./channels.js";
+import type { CallContext } from "./context.js";
+import { FIRST_WINDOW, postLast } from "./producer.js";
+
+/** Enough for 300 MB a second over a link with a round trip of 50 ms. */
+const MAX_WINDOW = 16 * MiB;
+
+interface Reader {
+  resolve(result: IteratorResult<unknown>): void;
+  reject(error: unknown): void;
+  /** Kept, so that the stream is not collected while a read waits. */
+  owner: unknown;
+}
+
+function join(parts: Uint8Array[]): Uint8Array {
+  const whole = new Uint8Array(parts.reduce((size, part) => size + part.length, 0));
+  parts.reduce((offset, part) => (whole.set(part, offset), offset + part.length), 0);
+  return whole;
+}
+
+/** The end of a channel that receives items, and gives credit as the program reads them. */
+export class Consumer implements Channel {
+  /** What the program got, for a channel that can arrive more than once. */
+  value: unknown;
+  readonly #context: CallContext;
+  /** Items stay as tokens until they are read, so their weight is their real cost. */
+  readonly #items = new Queue<{ arrival: Arrival; weight: number }>();
+  readonly #readers = new Queue<Reader>();
+  #parts: Uint8Array[] = [];
+  #partsWeight = 0;
+  #window = FIRST_WINDOW;
+  /** What the producer may still send; what was read and not yet credited; what was read since the window grew. */
+  #allowed = FIRST_WINDOW;
+  #owed = 0;
+  #readInWindow = 0;
+  /** No more will arrive. */
+  #ended = false;
+  /** For the reader who finds the queue empty, after the channel was lost. */
+  #failure: RMIError | undefined;
+  #waiting = false;
+
+  constructor(
+    context: CallContext,
+    readonly id: number,
+    readonly kind: number,
+    readonly scope: Scope,
+  ) {
+    this.#context = context;
+  }
+
+  /** The next item; then the producer's last value, or its error. */
+  next(owner?: unknown): Promise<IteratorResult<unknown>> {
+    return handled(
+      new Promise((resolve, reject) => {
+        this.#readers.push({ resolve, reject, owner });
+        this.#serve();
+      }),
+    );
+  }
+
+  /** Drops what is unread, and tells the producer. */
+  stop(succeeded: boolean, reason?: unknown, evenIfEnded?: boolean): void {
+    if (!this.#ended || evenIfEnded) postLast(this.#context, [STOP, this.id], succeeded, reason, this.scope);
+    this.#end();
+    this.#failure = undefined;
+    for (let item; (item = this.#take());) item.arrival.discard();
+    this.#dropParts();
+    this.#serve();
+  }
+
+  receive(message: Token[], budget: Budget): void {
+    const type = message[0];
+    const { channels, own } = this.#context;
+    expectOfPeer(type === END || ((type === ITEM || type === PART) && this.#allowed > 0), "stream message");
+    const weight = weigh(message);
+    this.#allowed -= weight;
+    channels.unread += weight;
+    this.#items.push({ arrival: new Arrival(this.#context, message, budget, this.scope), weight });
+    if (type === END) this.#end();
+    this.#serve();
+
+    // An item may overshoot its window, and a finished stream no longer counts as open, so the sum needs a bound.
+    const maxUnread = MAX_STREAMS * FIRST_WINDOW + own.limits.maxBufferedBytes + own.limits.maxMessageBytes;
+    if (channels.unread > maxUnread)
+      this.#fail(boundError("The unread data of all streams", channels.unread, maxUnread));
+  }
+
+  /** Items that have arrived can still be read. */
+  abort(error: RMIError): void {
+    if (this.#ended) return;
+    postLast(this.#context, [STOP, this.id], false, error, this.scope);
+    this.#failure = error;
+    this.#end();
+    this.#serve();
+  }
+
+  #fail(error: unknown): void {
+    const reader = this.#readers.shift();
+    reader?.reject(error);
+    this.stop(false, error);
+    if (!reader) this.#failure = error as RMIError;
+  }
+
+  #end(): void {
+    if (this.#ended) return;
+    this.#ended = true;
+    this.#context.channels.remove(this);
+    this.#context.channels.grownWindows -= this.#window - FIRST_WINDOW;
+  }
+
+  #take(): { arrival: Arrival; weight: number } | undefined {
+    const item = this.#items.shift();
+    if (item) this.#context.channels.unread -= item.weight;
+    return item;
+  }
+
+  #dropParts(): void {
+    this.#context.channels.unread -= this.#partsWeight;
+    this.#partsWeight = 0;
+    this.#parts = [];
+  }
+
+  #serve(): void {
+    while (this.#readers.length > 0 && !this.#waiting) {
+      const arrival = this.#items.at(0)?.arrival;
+      if (!arrival) {
+        if (!this.#ended) return this.#grow();
+        const reader = this.#readers.shift()!;
+        if (this.#failure) reader.reject(this.#failure);
+        else reader.resolve({ done: true, value: undefined });
+        this.#failure = undefined;
+      } else if (arrival.ready) {
+        try {
+          this.#deliver(arrival, this.#take()!.weight);
+        } catch (error) {
+          arrival.discard();
+          this.#fail(error);
+        }
+      } else {
+        this.#waiting = true;
+        arrival.whenReady(() => {
+          this.#waiting = false;
+          this.#serve();
+        });
+      }
+    }
+  }
+
+  #deliver(arrival: Arrival, weight: number): void {
+    const [type, , succeeded] = arrival.tokens;
+    let value = arrival.readOne(type === END ? 3 : 2);
+    if (type === END) {
+      const reader = this.#readers.shift()!;
+      return succeeded ? reader.resolve({ done: true, value }) : reader.reject(value);
+    }
+    this.#readInWindow += weight;
+    if ((this.#owed += weight) >= this.#window / 4) this.#grant();
+    if (type === PART || this.#parts.length > 0) {
+      expectOfPeer(value instanceof Uint8Array, "stream message");
+      this.#parts.push(value);
+      // Parts have left the window, but still take memory; tiny ones take more than their bytes.
+      this.#partsWeight += weight + 256;
+      this.#context.channels.unread += weight + 256;
+      if (type === PART) return;
+      value = join(this.#parts);
+      this.#dropParts();
+    }
+    this.#readers.shift()!.resolve({ done: false, value });
+  }
+
+  /** A reader that has to wait, though it has read much, is faster than the window allows. */
+  #grow(): void {
+    const { channels, limits } = this.#context;
+    const window = this.#window;
+    if (this.#readInWindow < window / 2 || window >= MAX_WINDOW) return;
+    if (channels.grownWindows + window > limits.maxBufferedBytes / 2) return;
+    channels.grownWindows += window;
+    this.#window += window;
+    this.#owed += window;
+    this.#readInWindow = 0;
+    this.#grant();
+  }
+
+  #grant(): void {
+    if (!this.#ended) this.#context.link.send(plainMessage([CREDIT, this.id, this.#owed]));
+    this.#allowed += this.#owed;
+    this.#owed = 0;
+  }
+}

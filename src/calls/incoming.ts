@@ -1,0 +1,241 @@
+import { RMICallForbiddenError, RMIError, RMIResourceUnavailableError, expectOfPeer } from "../errors.js";
+import { boundError, limitError } from "../limits.js";
+import { FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
+import { soon } from "../link/timers.js";
+import { describe, type Description } from "../objects/description.js";
+import type { MethodKey } from "../objects/handle.js";
+import { isCount, weigh, type Budget, type Token } from "../values/tokens.js";
+import { EarlierError, type Answer } from "./answers.js";
+import { Arrival, missingExport } from "./arrival.js";
+import { mapError, type CallContext } from "./context.js";
+import { intercept, nameOf } from "./interceptors.js";
+import { findMethod, findOperation, invoke, type Callee } from "./invocation.js";
+import { liveKindOf } from "./live-kinds.js";
+import { publicFailure, reply } from "./reply.js";
+import { ServedCall } from "./served-call.js";
+
+const FIRST_VALUE = 6;
+/** Engines overflow their stack at not many more. */
+const MAX_ARGUMENTS = 32_768;
+/** After starting this many asynchronous methods, dispatch lets their results out, and so sees a full buffer. */
+const BURST = 64;
+
+/** The one way in for a call. */
+export class Incoming {
+  /** The calls that have arrived and not yet been answered. */
+  active = 0;
+  rootDescription: Description | undefined;
+  readonly #context: CallContext;
+  /** Calls that outlast their dispatch, by id; one-way calls have negative keys. */
+  #running: Map<unknown, ServedCall> | undefined;
+  #runningWeight = 0;
+  #lastId = 0;
+  #lastOneWayKey = 0;
+  #burst = 0;
+  /** The calls that maxCallsPerSecond still allowed when last worked out. */
+  #allowance = Infinity;
+  #allowanceAt = 0;
+
+  constructor(context: CallContext) {
+    this.#context = context;
+  }
+
+  /** Takes a CALL, or returns false to be offered it again. */
+  receive(message: Token[], budget: Budget): boolean {
+    const context = this.#context;
+    if (context.link.congested) return false;
+    if (this.#burst >= BURST) return this.#endBurst();
+
+    const id = message[1];
+    const target = message[2];
+    const method = message[3];
+    const flags = message[4];
+    expectOfPeer(
+      (id === this.#lastId + 1 || id === 0) &&
+        (typeof target === "string" || typeof target === "number") &&
+        (typeof method === "string" || method === null || isCount(method)) &&
+        isCount(flags) &&
+        isCount(message[5]) &&
+        message[5] <= message.length,
+      "call",
+    );
+    if (id) this.#lastId = id;
+
+    const entry = typeof target === "number" ? context.exports.get(target) : undefined;
+    const earlier = typeof target === "number" && target < 0 ? context.answers.get(-target) : undefined;
+    const found = typeof target === "string" ? context.scopes.get(target) : (entry ?? earlier)?.scope;
+    const scope = found ?? context.scopes.closedScope();
+    const call = new ServedCall(context, id, method, scope, new Arrival(context, message, budget, scope));
+    if (id && flags & KEEP) call.answer = context.answers.open(id, scope);
+    if (entry) (call.entry = entry).users++;
+    if (earlier) call.arrival.waitFor(earlier.dependency([]));
+    this.active++;
+
+    const refusal =
+      flags & WITHDRAWN ? new RMIError("withdrawn") : found ? this.#admit() : missingExport(context, target);
+    if (refusal) this.#refuse(call, refusal);
+    else if (call.arrival.ready) this.#start(call, earlier);
+    else {
+      this.#track(call);
+      call.arrival.whenReady(() => this.#start(call, earlier));
+    }
+    return true;
+  }
+
+  cancel(id: unknown): void {
+    if (isCount(id)) this.#running?.get(id)?.abort();
+  }
+
+  abortAll(reason: RMIError): void {
+    for (const call of this.#running?.values() ?? []) call.abort(reason);
+  }
+
+  #endBurst(): false {
+    if (this.#burst++ === BURST) {
+      soon(() => {
+        this.#burst = 0;
+        this.#context.link.resumeDelivery();
+      });
+    }
+    return false;
+  }
+
+  #admit(): RMIError | undefined {
+    const { maxPendingCalls, maxBufferedBytes, maxCallsPerSecond } = this.#context.own.limits;
+    if (this.active > maxPendingCalls) return limitError("maxPendingCalls", this.active, maxPendingCalls);
+    if (this.#runningWeight > 2 * maxBufferedBytes) {
+      const what = "Twice limits.maxBufferedBytes, for the arguments of running calls,";
+      return boundError(what, this.#runningWeight, 2 * maxBufferedBytes);
+    }
+    if (maxCallsPerSecond === Infinity) return undefined;
+    const now = performance.now();
+    const earned = ((now - this.#allowanceAt) / 1000) * maxCallsPerSecond;
+    this.#allowance = Math.min(Math.ceil(maxCallsPerSecond), this.#allowance + earned);
+    this.#allowanceAt = now;
+    if (this.#allowance < 1) return limitError("maxCallsPerSecond", maxCallsPerSecond + 1, maxCallsPerSecond);
+    this.#allowance--;
+    return undefined;
+  }
+
+  #start(call: ServedCall, earlier: Answer | undefined): void {
+    const { tokens } = call.arrival;
+    const count = tokens[5] as number;
+    const leading = (earlier ? 1 : 0) + ((tokens[4] as number) & WITH_METADATA ? 1 : 0);
+    let args: unknown[];
+    let callee: Callee;
+    try {
+      if (count > MAX_ARGUMENTS) throw boundError("The number of arguments", count, MAX_ARGUMENTS);
+      args = call.arrival.read(FIRST_VALUE, leading + count);
+      const path = earlier && args.shift();
+      if (args.length > count) call.metadata = { ...(args.shift() as object) };
+      callee = earlier ? this.#findPipelined(call, earlier, path) : this.#find(call, args);
+    } catch (error) {
+      return this.#refuse(call, error);
+    }
+
+    let result: unknown;
+    let later: boolean;
+    try {
+      result = this.#context.owner.incomingInterceptors
+        ? this.#intercept(call, callee, args)
+        : invoke(call, callee, args);
+      later = typeof (result as PromiseLike<unknown> | null | undefined)?.then === "function";
+    } catch (error) {
+      return this.#threw(call, error);
+    }
+    if (!later) return this.#finish(call, RETURN, result);
+    this.#track(call);
+    Promise.resolve(result).then(
+      (value) => this.#finish(call, RETURN, value),
+      (error: unknown) => this.#threw(call, error),
+    );
+  }
+
+  #find(call: ServedCall, args: unknown[]): Callee {
+    const context = this.#context;
+    const { entry, method } = call;
+    if (entry) return findMethod(entry.object, entry.description, method);
+    if (!context.servesRoot) throw new RMICallForbiddenError("the server is still setting this connection up");
+    return typeof method === "number"
+      ? findOperation(context, method, args)
+      : findMethod(context.root, this.rootDescription, method);
+  }
+
+  #findPipelined(call: ServedCall, earlier: Answer, path: unknown): Callee {
+    if (!Array.isArray(path)) throw new RMICallForbiddenError("a pipelined call needs a path");
+    let method: MethodKey = call.method;
+    let target = earlier.at(path);
+    if (!earlier.isReference(target) && typeof method === "string") {
+      // Not a method, then, but perhaps a function that a by-value result holds.
+      target = earlier.at([...(path as unknown[]), method]);
+      method = null;
+    }
+    if (call.scope.closed) throw new RMIResourceUnavailableError("its scope is closed");
+    if (!earlier.isReference(target) || liveKindOf(target as object) !== undefined) {
+      throw new RMICallForbiddenError("a pipeline can only call remote objects and functions");
+    }
+    const isRoot = target === this.#context.root;
+    const description = call.scope.exported?.get(target as object)?.description;
+    return findMethod(target, isRoot ? this.rootDescription : (description ?? describe(target as object)), method);
+  }
+
+  #intercept(call: ServedCall, callee: Callee, args: unknown[]): Promise<unknown> {
+    const { incomingInterceptors, connection } = this.#context.owner;
+    return intercept(
+      incomingInterceptors!,
+      {
+        connection,
+        target: callee.target,
+        method: nameOf(call.method),
+        oneWay: call.id === 0,
+        get signal(): AbortSignal {
+          return call.signal;
+        },
+        args,
+        metadata: call.metadata ?? {},
+      },
+      (intercepted) => {
+        call.metadata = intercepted.metadata;
+        return invoke(call, callee, intercepted.args);
+      },
+    );
+  }
+
+  #track(call: ServedCall): void {
+    if (call.key) return;
+    this.#burst++;
+    call.key = call.id || --this.#lastOneWayKey;
+    this.#runningWeight += call.weight = weigh(call.arrival.tokens);
+    (this.#running ??= new Map()).set(call.key, call);
+    if (this.#context.failure) call.abort(this.#context.failure);
+  }
+
+  /** Answers a call that did not get as far as the interceptors. */
+  #refuse(call: ServedCall, error: unknown): void {
+    call.arrival.discard();
+    if (error instanceof EarlierError) this.#finish(call, error.replyType, error.error);
+    else this.#finish(call, FAIL, publicFailure(error, "not-run", 600));
+  }
+
+  #threw(call: ServedCall, error: unknown): void {
+    if (error === undefined || error !== call.failure) {
+      return this.#finish(call, THROW, call.id ? mapError(this.#context, error) : error);
+    }
+    if (!call.started) call.arrival.discard();
+    const failure = error as RMIError;
+    this.#finish(call, FAIL, Object.assign(publicFailure(failure, failure.outcome, 600), failure));
+  }
+
+  #finish(call: ServedCall, type: number, value: unknown): void {
+    const context = this.#context;
+    if (call.id) reply(call, type, value);
+    else if (type !== RETURN) context.report(value);
+    if (call.key) {
+      this.#running!.delete(call.key);
+      this.#runningWeight -= call.weight;
+    }
+    if (call.entry) context.exports.unuse(call.entry);
+    this.active--;
+    if (context.closing) context.checkDrained();
+  }
+}

@@ -1,0 +1,47 @@
+import { handled } from "../errors.js";
+import { CALL_STATIC, CALL_VARIABLE, CONSTRUCT, GET_VARIABLE } from "../link/protocol.js";
+import type { MethodKey } from "../objects/handle.js";
+
+export interface InterceptedCall<Connection> {
+  readonly connection: Connection;
+  /** The proxy that is called, or the object that is served. */
+  readonly target: unknown;
+  /** The method's name, or one in brackets such as `"(function)"`. */
+  readonly method: string;
+  readonly oneWay: boolean;
+  readonly signal: AbortSignal | undefined;
+  /** Both may be changed or replaced before `next`. */
+  args: unknown[];
+  metadata: Record<string, unknown>;
+}
+
+export type Interceptor<Connection> = (
+  call: InterceptedCall<Connection>,
+  next: (call?: InterceptedCall<Connection>) => Promise<unknown>,
+) => unknown;
+
+const operationNames: Record<number, string> = {
+  [GET_VARIABLE]: "(variable)",
+  [CONSTRUCT]: "(new)",
+  [CALL_STATIC]: "(static)",
+  [CALL_VARIABLE]: "(message)",
+};
+
+export function nameOf(method: MethodKey): string {
+  return typeof method === "string" ? method : (operationNames[method!] ?? "(function)");
+}
+
+/** Runs a call through the interceptors, first to last. Each starts synchronously, so they keep calls in order. */
+export function intercept(
+  interceptors: readonly Interceptor<object>[],
+  call: InterceptedCall<object>,
+  finish: (call: InterceptedCall<object>) => unknown,
+  index = 0,
+): Promise<unknown> {
+  const next = (changed = call): Promise<unknown> => intercept(interceptors, changed, finish, index + 1);
+  try {
+    return handled(Promise.resolve(index < interceptors.length ? interceptors[index](call, next) : finish(call)));
+  } catch (error) {
+    return handled(Promise.reject(error));
+  }
+}

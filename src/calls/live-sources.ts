@@ -1,0 +1,100 @@
+// The sender's side of each live value.
+import { guarded, ignore } from "../errors.js";
+import { BLOB, PROMISE, READABLE } from "../link/protocol.js";
+import type { Consumer } from "./consumer.js";
+import type { CallContext } from "./context.js";
+import type { Producer } from "./producer.js";
+
+interface Source {
+  next(): Promise<IteratorResult<unknown>>;
+  cancel(reason: unknown): unknown;
+}
+
+function fromStream(stream: ReadableStream<unknown>): Source {
+  const reader = stream.getReader();
+  return { next: () => reader.read() as Promise<IteratorResult<unknown>>, cancel: (reason) => reader.cancel(reason) };
+}
+
+function fromIterable(iterable: AsyncIterable<unknown>): Source {
+  const iterator = iterable[Symbol.asyncIterator]();
+  return {
+    next: () => iterator.next(),
+    cancel() {
+      // A Node stream's iterator would only close it when the next chunk comes, which may be never.
+      if ("pipe" in iterable) (iterable as { destroy?(): void }).destroy?.();
+      return iterator.return?.();
+    },
+  };
+}
+
+/** A blob's first item says what it is. */
+function fromBlob(blob: Blob): Source {
+  const source = fromStream(blob.stream());
+  const { type, name, lastModified } = blob as Partial<File>;
+  let first: IteratorResult<unknown> | undefined = { value: { type, name, lastModified } };
+  return {
+    ...source,
+    async next() {
+      const result = first ?? source.next();
+      first = undefined;
+      return result;
+    },
+  };
+}
+
+/** The program's code runs only after the first `await`, when the message that names the channel has been queued. */
+export async function produce(context: CallContext, producer: Producer, value: object): Promise<void> {
+  const { kind } = producer;
+  let cancel: ((reason: unknown) => void) | undefined;
+  try {
+    if (kind === PROMISE) return producer.end(true, await (value as Promise<unknown>));
+    await Promise.resolve();
+    const open = kind === READABLE ? fromStream : kind === BLOB ? fromBlob : fromIterable;
+    const source = open(value as never);
+    const stop = (reason: unknown): void => {
+      guarded(
+        () => source.cancel(reason),
+        (error) => context.report(error),
+      );
+    };
+    if (producer.stopped) return stop(undefined);
+    producer.onStop = (_, reason) => stop(reason);
+    for (await producer.ready(); !producer.stopped; await producer.ready()) {
+      cancel = undefined;
+      const item = await source.next();
+      if (item.done) return producer.end(true, item.value);
+      // From here on, an error is ours and not the source's, which is then still open.
+      cancel = stop;
+      await producer.write(item.value);
+    }
+  } catch (error) {
+    if (!producer.stopped) cancel?.(error);
+    producer.end(false, error);
+  }
+}
+
+/** Writes what the holder of a WritableStream sends, and tells it how closing went. */
+export async function drainInto(
+  context: CallContext,
+  consumer: Consumer,
+  stream: WritableStream<unknown>,
+): Promise<void> {
+  try {
+    await Promise.resolve();
+    const writer = stream.getWriter();
+    writer.closed.catch((error: unknown) => consumer.stop(false, error));
+    for (;;) {
+      const item = await consumer.next().catch(async (reason: unknown) => {
+        await writer.abort(reason).catch((error: unknown) => context.report(error));
+        throw reason;
+      });
+      if (item.done) break;
+      writer.write(item.value).catch(ignore);
+      await writer.ready;
+    }
+    await writer.close();
+    consumer.stop(true, undefined, true);
+  } catch (error) {
+    consumer.stop(false, error, true);
+  }
+}

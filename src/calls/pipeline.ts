@@ -1,0 +1,140 @@
+import { RMICallForbiddenError, RMIConfigurationError, asFailure, handled, quote } from "../errors.js";
+import { Handle, OPTIONS, handleOf, type CallOptions, type Proxied } from "../objects/handle.js";
+import { createView } from "../objects/proxy.js";
+import { isByReference, type ByReference } from "../objects/remote-object.js";
+import { describe } from "../objects/description.js";
+import type { AnyFunction } from "../stubs/contracts.js";
+import { follow, pendingResults, type Pipe } from "./pipe.js";
+
+type SomeFunction = (...args: never[]) => unknown;
+
+declare const PENDING: unique symbol;
+
+/** A result that may still be on its way. Await it, pass it as an argument, or go on from it. */
+export interface Pending<T> extends Promise<T> {
+  readonly [PENDING]: T;
+}
+
+/** An argument, in which anything may be a pending result. */
+type Argument<T> =
+  | T
+  | Pending<T>
+  | (T extends ByReference | SomeFunction ? never : T extends object ? { [Key in keyof T]: Argument<T[Key]> } : never);
+
+type PipelinedFunction<F> = F extends (...args: infer Args) => infer Result
+  ? (...args: { [Index in keyof Args]: Argument<Args[Index]> }) => Pipelined<Awaited<Result>>
+  : never;
+
+/** A proxy whose calls give pending results. */
+export type Pipeline<T> = T extends SomeFunction
+  ? PipelinedFunction<T>
+  : { readonly [Name in keyof T & string as T[Name] extends SomeFunction ? Name : never]: PipelinedFunction<T[Name]> };
+
+/** Methods of by-value results, such as those of a Date, are out of reach; remote functions in them are not. */
+type Properties<T> = T extends readonly unknown[]
+  ? { readonly [index: number]: Pipelined<T[number]>; readonly length: Pipelined<number> }
+  : {
+      readonly [
+        Key in keyof T & string as T[Key] extends SomeFunction ? (T[Key] extends ByReference ? Key : never) : Key
+      ]-?: Pipelined<T[Key]>;
+    };
+
+export type Pipelined<T> = Pending<T> &
+  ([NonNullable<T>] extends [never]
+    ? unknown
+    : [NonNullable<T>] extends [ByReference]
+      ? Pipeline<NonNullable<T>>
+      : [NonNullable<T>] extends [object]
+        ? Properties<NonNullable<T>>
+        : unknown);
+
+interface Step {
+  pipe: Pipe;
+  promise: Promise<unknown>;
+  result?: { value: unknown };
+  options: CallOptions | undefined;
+}
+
+function isReference(value: unknown): boolean {
+  return Object(value) === value && isByReference(value as object);
+}
+
+function followLocally(value: unknown, path: string[]): unknown {
+  try {
+    return follow(value, path, isReference);
+  } catch (error) {
+    throw asFailure(error as RMICallForbiddenError);
+  }
+}
+
+/** Calls a method of a result that is here, by the same rule as the callee would have. */
+function callOn(value: unknown, path: string[], args: unknown[], options: CallOptions | undefined): unknown {
+  const name = path.at(-1);
+  const holder = followLocally(value, path.slice(0, -1));
+  const isMethod = name !== undefined && isReference(holder);
+  const target = (isMethod ? holder : followLocally(value, path)) as object;
+  if (isReference(target)) {
+    const view = handleOf(target) && options ? createView(target, options) : target;
+    if (!isMethod && typeof view === "function") return (view as AnyFunction)(...args);
+    if (isMethod && describe(target)?.methods.has(name)) return (view as Record<string, AnyFunction>)[name](...args);
+  }
+  throw asFailure(
+    new RMICallForbiddenError(
+      `A pipeline can only call remote objects and functions, and ${quote(path.join("."))} is neither`,
+    ),
+  );
+}
+
+function callAfter(earlier: Step, path: string[], args: unknown[], pipe: Pipe): unknown {
+  const { options } = earlier;
+  if (earlier.result) return callOn(earlier.result.value, path, args, { ...options, pipe });
+  const callLocally = (given: unknown[]): Promise<unknown> => {
+    return handled(earlier.promise.then((value) => callOn(value, path, given, options)));
+  };
+  const { id, scope } = earlier.pipe;
+  if (!id || !scope) return callLocally(args);
+
+  pipe.after = { pipe: earlier.pipe, path: path.slice(0, -1), callLocally };
+  const result = scope.host.call(new Handle(scope, -id), earlier, path.at(-1) ?? null, args, { ...options, pipe });
+  // If the earlier call failed too, its error is the one to report: its stub's decorators have seen it.
+  return result?.catch(async (error: unknown) => {
+    await earlier.promise;
+    throw error;
+  });
+}
+
+function nextStep(earlier: Step, path: string[], args: unknown[]): Step {
+  const pipe: Pipe = {};
+  const promise = new Promise((resolve) => resolve(callAfter(earlier, path, args, pipe)));
+  const step: Step = { pipe, promise, options: earlier.options };
+  void handled(promise.then((value) => (step.result = { value })));
+  return step;
+}
+
+/** The one catch-all Proxy in farcall. Reading a property only extends the path; nothing is sent until a call. */
+function standIn(step: Step, path: string[], isStart = false): unknown {
+  const pending = new Proxy(() => {}, {
+    apply: (_target, _this, args: unknown[]) => standIn(nextStep(step, path, args), []),
+    get(_target, key) {
+      if (key === Symbol.toPrimitive) return () => "[pending result]";
+      if (typeof key === "symbol" || key === "toJSON" || key in Object.prototype) return undefined;
+      if (key !== "then" && key !== "catch" && key !== "finally") return standIn(step, [...path, key]);
+      if (isStart) return undefined;
+      return (...args: unknown[]) => {
+        const promise = step.promise.then((value) => followLocally(value, path));
+        return (promise[key] as AnyFunction)(...args);
+      };
+    },
+  });
+  pendingResults.set(pending, { step, path, read: () => followLocally(step.result!.value, path) });
+  return pending;
+}
+
+/** Chains dependent calls into one round trip: `await pipeline(api).login(token).profile().name`. */
+export function pipeline<T extends object>(proxy: T): Pipeline<T> {
+  if (!isReference(proxy))
+    throw new RMIConfigurationError("pipeline() takes a proxy, or an object that travels by reference");
+  const options = (proxy as Proxied)[OPTIONS];
+  const start: Step = { pipe: {}, promise: Promise.resolve(proxy), result: { value: proxy }, options };
+  return standIn(start, [], true) as Pipeline<T>;
+}

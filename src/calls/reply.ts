@@ -1,0 +1,40 @@
+import { RMIError, RMITransferError, messageOf, type Outcome } from "../errors.js";
+import { KiB, limitError } from "../limits.js";
+import { FAIL, RETURN } from "../link/protocol.js";
+import { ValueWriter } from "../values/writer.js";
+import { post } from "./departure.js";
+import type { ServedCall } from "./served-call.js";
+
+/** A failure as the peer may see it: without its cause, and in `length` characters at most. */
+export function publicFailure(cause: unknown, outcome: Outcome, length: number): RMIError {
+  const Failure = cause instanceof RMIError ? (cause.constructor as typeof RMIError) : RMITransferError;
+  return new Failure(messageOf(cause).slice(0, length).toWellFormed(), { outcome });
+}
+
+function send(call: ServedCall, type: number, value: unknown): void {
+  const { context } = call;
+  const writer = new ValueWriter([type, call.id], context).write(value, type === RETURN ? "result" : "error");
+  // Dispatch pauses at the limit, but the methods that are already running still finish.
+  const { buffered } = context.link.sender;
+  const { maxBufferedBytes } = context.limits;
+  if (buffered > 2 * maxBufferedBytes && type !== FAIL && writer.exceeds(KiB)) {
+    throw limitError("maxBufferedBytes", buffered, maxBufferedBytes);
+  }
+  post(context, writer, call.scope);
+  if (call.answer) context.answers.settle(call.id, call.answer, type, value, writer, call.key === 0);
+}
+
+/** Every call gets a reply: one that cannot travel is replaced by a failure, and that by a shorter one. */
+export function reply(call: ServedCall, type: number, value: unknown): void {
+  if (call.context.failure) return;
+  try {
+    send(call, type, value);
+  } catch (error) {
+    const [cause, outcome] = type === FAIL ? [value, (value as RMIError).outcome] : [error, "ran" as const];
+    try {
+      send(call, FAIL, publicFailure(cause, outcome, 600));
+    } catch {
+      send(call, FAIL, publicFailure(cause, outcome, 150));
+    }
+  }
+}

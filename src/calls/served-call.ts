@@ -1,0 +1,46 @@
+import type { Export } from "../objects/exports.js";
+import type { MethodKey } from "../objects/handle.js";
+import type { Scope } from "../objects/scope.js";
+import type { Answer } from "./answers.js";
+import type { Arrival } from "./arrival.js";
+import type { CallContext } from "./context.js";
+
+/** The call whose method is in its synchronous start, if any. */
+export const serving: { call: ServedCall | undefined } = { call: undefined };
+
+/** A peer's call, from its arrival until its reply. */
+export class ServedCall {
+  metadata: Record<string, unknown> | undefined;
+  /** Its target's export, unless that is a root or a pipelined result. */
+  entry: Export | undefined;
+  /** Where its result is kept for pipelined calls. */
+  answer: Answer | undefined;
+  /** While it outlasts its dispatch: its key among the running calls, and the memory that its arguments take. */
+  key = 0;
+  weight = 0;
+  /** Whether the method was reached. Until then, its arguments' references can be given back. */
+  started = false;
+  /** The library's own refusal or failure, to tell it from what the method throws. */
+  failure: unknown;
+  aborted = false;
+  #controller: AbortController | undefined;
+
+  constructor(
+    readonly context: CallContext,
+    /** 0 for a one-way call. */
+    readonly id: number,
+    readonly method: MethodKey,
+    readonly scope: Scope,
+    readonly arrival: Arrival,
+  ) {}
+
+  /** Made on demand, because most methods never ask. */
+  get signal(): AbortSignal {
+    return (this.#controller ??= new AbortController()).signal;
+  }
+
+  abort(reason?: unknown): void {
+    this.aborted = true;
+    (this.#controller ??= new AbortController()).abort(reason);
+  }
+}
