@@ -1,0 +1,142 @@
+import { serving } from "../calls/served-call.js";
+import { RMIConfigurationError, type RMIError } from "../errors.js";
+import { MAX_SCOPE_NAME } from "../limits.js";
+import { randomId } from "../link/handshake.js";
+import { ASYNC_DISPOSE } from "../objects/proxy.js";
+import { remote } from "../objects/remote-object.js";
+import { DEFAULT_SCOPE } from "../objects/scope.js";
+import type { Endpoint } from "./endpoint.js";
+import type { RMIStatistics } from "./statistics.js";
+import { RMIVariables, ScopeAccess } from "./variables.js";
+
+export type ConnectionState = "open" | "reconnecting" | "closing" | "closed";
+
+export interface ConnectionEvents {
+  /** Closed for good, with the reason unless one side simply closed it. */
+  close: (error: RMIError | undefined) => unknown;
+  /** An error that has no caller: a lost session, a failed one-way call, a listener or a clean-up that threw. */
+  error: (error: unknown) => unknown;
+  state: (state: ConnectionState) => unknown;
+  /** A new session has replaced a lost one. Roots and context variables work again; subscribe again here. */
+  session: () => unknown;
+}
+
+/** One end of a connection. Both ends are equal. `Root` is the type of `root`. */
+export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
+  /** @internal */
+  constructor(endpoint: Endpoint) {
+    super(endpoint, DEFAULT_SCOPE);
+  }
+
+  get self(): { readonly name: string } {
+    return { name: this.endpoint.options.name };
+  }
+
+  /** What the peer says of itself. Unlike `identity`, it is not checked. */
+  get peer(): { readonly name: string } {
+    return { name: this.endpoint.peerName };
+  }
+
+  /** On a server, what `authenticate` returned. */
+  get identity(): unknown {
+    return this.endpoint.identity;
+  }
+
+  get protocolVersion(): number {
+    return this.endpoint.protocolVersion;
+  }
+
+  get state(): ConnectionState {
+    return this.endpoint.state;
+  }
+
+  /** A snapshot. */
+  get statistics(): RMIStatistics {
+    const { session, traffic, methods } = this.endpoint;
+    return {
+      exports: session.exports.size,
+      imports: session.imports.size,
+      pendingCalls: session.outgoing.size,
+      liveValues: session.liveValues,
+      bufferedBytes: session.link.sender.buffered,
+      ...traffic,
+      ...(methods && { methods: { outgoing: methods.outgoing.read(), incoming: methods.incoming.read() } }),
+    };
+  }
+
+  /** 0 to 4. */
+  get traceLevel(): number {
+    return this.endpoint.traceLevel;
+  }
+
+  set traceLevel(level: number) {
+    this.endpoint.traceLevel = level;
+  }
+
+  /** Offers an object to the peer by name; it travels by reference from now on. `null` removes the name. */
+  putContextVariable(name: string, object: unknown): void {
+    if (object === null || object === undefined) this.endpoint.variables?.delete(name);
+    else (this.endpoint.variables ??= new Map()).set(name, typeof object === "object" ? remote(object) : object);
+  }
+
+  getLocalContextVariable<T = unknown>(name: string): T | undefined {
+    return this.endpoint.variable(name) as T | undefined;
+  }
+
+  /** Opens a scope of its own. */
+  newVariables(): RMIVariables<Root> {
+    return new RMIVariables(this.endpoint, `#${randomId()}`);
+  }
+
+  /** Takes a hold on the scope of that name, which both ends share. */
+  getVariables(name: string): RMIVariables<Root> {
+    if (typeof name !== "string" || name.length > MAX_SCOPE_NAME || !name.isWellFormed()) {
+      throw new RMIConfigurationError(`A scope's name must be text of at most ${MAX_SCOPE_NAME} characters`);
+    }
+    return new RMIVariables(this.endpoint, `:${name}`);
+  }
+
+  /** Returns the listener's remover. A close or error listener that comes after the close is told at once. */
+  on<Event extends keyof ConnectionEvents>(event: Event, listener: ConnectionEvents[Event]): () => void {
+    return this.endpoint.on(event, listener);
+  }
+
+  /** Starts closing. Calls in flight may finish, for up to `closeTimeout`; new ones fail. */
+  close(): void {
+    this.endpoint.close();
+  }
+
+  /** Closes, and resolves when that is done. It resolves at once in the synchronous start of a call that it serves. */
+  closeWait(): Promise<void> {
+    this.close();
+    // Closing waits for that call, so that call cannot wait for closing.
+    if (serving.call?.context.owner === this.endpoint) return Promise.resolve();
+    return new Promise((resolve) => this.on("close", () => resolve()));
+  }
+
+  [ASYNC_DISPOSE](): Promise<void> {
+    return this.closeWait();
+  }
+}
+
+export interface CurrentCall {
+  readonly connection: RMIConnection;
+  /** Fires when the caller cancels or times out, and when the session is lost. */
+  readonly signal: AbortSignal;
+  /** From the caller, and so not to be trusted. */
+  readonly metadata: Record<string, unknown>;
+}
+
+/** The call being served. Ask before the method's first `await`; after it, and in a local call, there is none. */
+export function currentCall(): CurrentCall | undefined {
+  const { call } = serving;
+  return (
+    call && {
+      connection: call.context.owner.connection as RMIConnection,
+      metadata: (call.metadata ??= {}),
+      get signal(): AbortSignal {
+        return call.signal;
+      },
+    }
+  );
+}

@@ -1,0 +1,228 @@
+import { onAbort } from "../calls/abort.js";
+import { RMIError, RMIIOFailureError, RMIResourceUnavailableError, expectOfPeer, messageOf } from "../errors.js";
+import { readHandshake, sendHello, sendWelcome, welcomeLimits, type Handshake } from "../link/handshake.js";
+import { after, type Timer } from "../link/timers.js";
+import type { Transport } from "../link/transport.js";
+import { Wire, type Ending } from "../link/wire.js";
+import type { RMIConnection } from "./connection.js";
+import { Endpoint, introduce, type Keeper } from "./endpoint.js";
+import { resolveOptions, type ConnectionOptions } from "./options.js";
+import { watchPage } from "./page.js";
+import type { Session } from "./session.js";
+import { TRACE_EVENTS } from "./trace.js";
+
+export type TransportFactory = () => Transport | Promise<Transport>;
+
+export interface DialOptions extends ConnectionOptions {
+  /** For the server's `authenticate`: a value, or a function that is asked before each attempt. */
+  auth?: unknown;
+  /** Aborting gives up connecting. It does nothing once `connect` has resolved. */
+  signal?: AbortSignal;
+  /** Keeps dialling until the server is there, instead of rejecting when the first attempt fails. */
+  waitForServer?: boolean;
+}
+
+export function credentialsOf({ auth }: DialOptions): unknown {
+  return typeof auth === "function" ? (auth as () => unknown)() : auth;
+}
+
+export function dial(target: Transport | TransportFactory, options: DialOptions): Promise<RMIConnection> {
+  return new Promise((resolve, reject) => new Dialler(target, options, { resolve, reject }).start());
+}
+
+interface Caller {
+  resolve(connection: RMIConnection): void;
+  reject(error: unknown): void;
+}
+
+/** The client's side of getting a session, resuming it, and replacing it. */
+class Dialler implements Keeper {
+  readonly #target: Transport | TransportFactory;
+  readonly #options: DialOptions;
+  readonly #endpoint: Endpoint;
+  /** Until `connect` has settled. */
+  #caller: Caller | undefined;
+  /** The attempt under way, and its wire once it has one. */
+  #attempt: { wire?: Wire } | undefined;
+  /** The backoff, or the attempt's time-out. */
+  #timer: Timer | undefined;
+  #failures = 0;
+  /** What resumes the current session. */
+  #ticket: { session?: string; secret?: string } | undefined;
+  #stopped = false;
+  #pageIsAway = false;
+  #stopWatchingPage: (() => void) | undefined;
+  #stopListening: (() => void) | undefined;
+
+  constructor(target: Transport | TransportFactory, options: DialOptions, caller: Caller) {
+    this.#target = target;
+    this.#options = options;
+    this.#caller = caller;
+    const settings = resolveOptions(options);
+    // A transport is used once, so only a factory can be dialled again.
+    if (typeof target !== "function") settings.reconnect = false;
+    this.#endpoint = new Endpoint(settings, this);
+  }
+
+  get #session(): Session | undefined {
+    const session = this.#endpoint.session as Session | undefined;
+    return session?.failure ? undefined : session;
+  }
+
+  start(): void {
+    const { signal } = this.#options;
+    signal?.throwIfAborted();
+    this.#stopListening = signal && onAbort(signal, (reason) => this.#giveUp(reason));
+    this.#stopWatchingPage = watchPage({
+      woke: () => this.#dialNow(),
+      left: () => {
+        this.#pageIsAway = true;
+        this.#cancelAttempt();
+        this.#session?.link.end({ retry: true });
+      },
+      returned: () => {
+        if (!this.#pageIsAway) return;
+        this.#pageIsAway = false;
+        this.#dialNow();
+      },
+    });
+    void this.#dial();
+  }
+
+  ready(): void {
+    this.#failures = 0;
+    this.#stopListening?.();
+    if (this.#caller) this.#endpoint.state = "open";
+    this.#caller?.resolve(this.#endpoint.connection);
+    this.#caller = undefined;
+  }
+
+  interrupted(): void {
+    this.#backOff();
+  }
+
+  ended(ending: Ending): boolean {
+    this.#ticket = undefined;
+    if (!this.#mayRetry(ending)) {
+      this.#caller?.reject(ending.error ?? new RMIResourceUnavailableError("The peer closed the connection"));
+      return false;
+    }
+    this.#backOff();
+    return true;
+  }
+
+  closed(): void {
+    this.#stopped = true;
+    this.#cancelAttempt();
+    this.#stopListening?.();
+    this.#stopWatchingPage?.();
+  }
+
+  #mayRetry({ retry }: Ending): boolean {
+    if (!retry || this.#stopped || typeof this.#target !== "function") return false;
+    return this.#caller ? this.#options.waitForServer === true : this.#endpoint.options.reconnect !== false;
+  }
+
+  #giveUp(reason: unknown): void {
+    this.#caller?.reject(reason);
+    const error = reason instanceof RMIError ? reason : undefined;
+    this.#session?.link.end({ error, retry: false });
+    this.#endpoint.finish(error);
+  }
+
+  #backOff(): void {
+    if (this.#attempt || this.#stopped || this.#pageIsAway) return;
+    const { minDelay, maxDelay } = this.#endpoint.options.reconnect || { minDelay: 100, maxDelay: 10_000 };
+    // Jittered after the cap, or clients that were cut off together would stay in step.
+    const delay = Math.min(maxDelay, minDelay * 2 ** this.#failures++) * (0.5 + Math.random() / 2);
+    clearTimeout(this.#timer);
+    this.#timer = after(delay, () => void this.#dial());
+  }
+
+  #dialNow(): void {
+    if (!this.#attempt && !this.#stopped && !this.#pageIsAway && !this.#session?.link.connected) void this.#dial();
+  }
+
+  #cancelAttempt(): void {
+    clearTimeout(this.#timer);
+    // The server may have made a session already, which it would otherwise keep for the whole resume window.
+    this.#attempt?.wire?.sayGoodbye({ retry: false });
+    this.#attempt = undefined;
+  }
+
+  #attemptFailed(attempt: object, ending: Ending, cause: unknown = ending.error): void {
+    if (attempt !== this.#attempt) return;
+    this.#attempt.wire?.abort();
+    this.#cancelAttempt();
+    this.#endpoint.trace(TRACE_EVENTS, `dialling failed: ${messageOf(cause)}`);
+    if (!this.#mayRetry(ending)) return this.#giveUp(cause ?? new RMIIOFailureError("The peer closed the connection"));
+    this.#backOff();
+    if (cause && !(cause instanceof RMIIOFailureError)) this.#endpoint.report(cause);
+  }
+
+  async #dial(): Promise<void> {
+    const { options } = this.#endpoint;
+    const attempt: { wire?: Wire } = (this.#attempt = {});
+    clearTimeout(this.#timer);
+    this.#timer = after(options.heartbeat.timeout, () => {
+      const error = new RMIIOFailureError(`No handshake within heartbeat.timeout (${options.heartbeat.timeout} ms)`);
+      this.#attemptFailed(attempt, { error, retry: true });
+    });
+    try {
+      const credentials = await credentialsOf(this.#options);
+      if (attempt !== this.#attempt) return;
+      const transport = typeof this.#target === "function" ? await this.#target() : this.#target;
+      if (attempt !== this.#attempt) return transport.close();
+      const wire: Wire = (attempt.wire = new Wire(transport, welcomeLimits, {
+        frame: (frame, budget) => this.#greeted(wire, readHandshake(wire, frame, budget)),
+        ended: (ending) => this.#attemptFailed(attempt, ending),
+      }));
+      transport.open(wire);
+      sendHello(wire, {
+        ...introduce(options, options.root),
+        credentials,
+        resumeWindow: options.reconnect ? options.reconnect.resumeWindow : 0,
+        ...(this.#ticket && { ...this.#ticket, received: this.#session?.link.receiver.sequence }),
+      });
+    } catch (error) {
+      // Before the first session, a fault of the program's own is reported at once, even with waitForServer.
+      this.#attemptFailed(attempt, { retry: !this.#caller || error instanceof RMIIOFailureError }, error);
+    }
+  }
+
+  /** What this throws ends the wire, and so fails the attempt. */
+  #greeted(wire: Wire, handshake: Handshake): void {
+    const { isHello, version, greeting } = handshake;
+    const endpoint = this.#endpoint;
+    const { options } = endpoint;
+    // Both ends called `connect`. The answer serves a peer that was not yet listening for this side's HELLO.
+    if (isHello) sendWelcome(wire, version, introduce(options, options.root));
+
+    if (greeting.received !== undefined && !isHello) {
+      const session = this.#session;
+      if (!session) throw new RMIIOFailureError("The session ended while it was being resumed");
+      expectOfPeer(session.link.sender.canResumeFrom(greeting.received), "handshake");
+      this.#attempted();
+      if (session.peerReady) this.#failures = 0;
+      endpoint.attach(wire, greeting.received);
+      return endpoint.resumed();
+    }
+
+    this.#session?.link.end({ error: new RMIIOFailureError("the server no longer has it"), retry: true });
+    if (wire.closed) return;
+    const { session: id, secret, resumeWindow = 0 } = greeting;
+    const ownWindow = options.reconnect && !isHello ? options.reconnect.resumeWindow : 0;
+    const session = endpoint.begin(handshake, Math.min(ownWindow, resumeWindow));
+    this.#attempted();
+    this.#ticket = { session: id, secret };
+    session.setRoot(options.root);
+    session.servesRoot = true;
+    endpoint.attach(wire, 0);
+    if (session.peerReady) endpoint.sessionReady();
+  }
+
+  #attempted(): void {
+    this.#attempt = undefined;
+    clearTimeout(this.#timer);
+  }
+}

@@ -1,0 +1,315 @@
+import { timingSafeEqual } from "node:crypto";
+import { serving } from "../calls/served-call.js";
+import type { RMIConnection } from "../connection/connection.js";
+import { Endpoint, introduce, type Keeper } from "../connection/endpoint.js";
+import { checkDuration, resolveOptions, type ConnectionOptions, type Settings } from "../connection/options.js";
+import { RMIConnectionRefusedError, RMIShutdownRequestDeniedError, RMITimeoutError } from "../errors.js";
+import { RMIConfigurationError, expectOfPeer, guarded, ignore, messageOf } from "../errors.js";
+import { handshakeLimits, limitError } from "../limits.js";
+import { randomId, readHandshake, sendWelcome, type Greeting, type Handshake } from "../link/handshake.js";
+import { READY } from "../link/protocol.js";
+import { plainMessage } from "../link/sender.js";
+import { after, type Timer } from "../link/timers.js";
+import type { Transport } from "../link/transport.js";
+import { Wire, type Ending } from "../link/wire.js";
+import { isRemoteObject } from "../objects/proxy-tools.js";
+
+type Eventually<T> = T | Promise<T>;
+
+/** Each hook may be async, and refuses that one client by throwing. With `retry: true` on the error, it dials again. */
+export interface AcceptOptions<Request> extends Omit<ConnectionOptions, "root"> {
+  /** One object for all clients, or a function that makes one for each. */
+  root?: ((connection: RMIConnection) => Eventually<object>) | object;
+  /** Milliseconds that a handshake may take, its hooks included. Default: 10,000. */
+  connectionTimeout?: number;
+  /** Runs first, for every socket. */
+  validateSocket?(request: Request): unknown;
+  /** Its result is `connection.identity`. It runs again for a resume, with the identity that the session has. */
+  authenticate?(credentials: unknown, request: Request, earlierIdentity?: unknown): unknown;
+  /** Options that replace the server's for this connection. */
+  connectionOptions?(request: Request, protocolVersion: number): Eventually<ConnectionOptions | undefined | void>;
+  /** Runs before the client's `connect` resolves. It may call the client. */
+  setupConnection?(connection: RMIConnection, request: Request): unknown;
+  /** Refuses `pingServer` by throwing or returning false. Default: allow. */
+  validatePingRequest?(credentials: unknown, request: Request): unknown;
+  /** Refuses `shutdownServer` by throwing or returning false. Default: refuse. */
+  validateShutdownRequest?(credentials: unknown, request: Request): unknown;
+  /** Told of refused clients, and of all that their connections tell "error" listeners. */
+  onError?(error: unknown, connection?: RMIConnection): unknown;
+  /** Runs once, when the server has closed. */
+  onClose?(): unknown;
+}
+
+/** Past these, the oldest gives way: a flood then cannot lock out the clients that come after it. */
+const MAX_HANDSHAKES = 10_000;
+const MAX_PARKED_SESSIONS = 50_000;
+
+function sameSecret(a: string, b: string): boolean {
+  const [left, right] = [Buffer.from(a), Buffer.from(b)];
+  return left.length === right.length && timingSafeEqual(left, right);
+}
+
+function refusal(cause: unknown, retry = (cause as { retry?: unknown } | undefined)?.retry === true): Ending {
+  if (cause instanceof RMIShutdownRequestDeniedError) return { error: cause, retry };
+  return { error: new RMIConnectionRefusedError(`The server refused the connection: ${messageOf(cause)}`), retry };
+}
+
+function temporary(error: Error): Error {
+  return Object.assign(error, { retry: true });
+}
+
+/** A session that the server holds. */
+class Client implements Keeper {
+  readonly id = randomId();
+  readonly secret = randomId();
+  readonly endpoint: Endpoint;
+  resumeWindow = 0;
+
+  constructor(
+    readonly acceptor: Acceptor<never>,
+    settings: Settings,
+  ) {
+    this.endpoint = new Endpoint(settings, this);
+  }
+
+  interrupted(): void {
+    this.acceptor.park(this);
+  }
+
+  ended(): boolean {
+    return false;
+  }
+
+  closed(): void {
+    this.acceptor.forget(this);
+  }
+
+  report(error: unknown): void {
+    this.acceptor.report(error, this.endpoint.connection);
+  }
+}
+
+/** A handshake under way. */
+interface Admission {
+  readonly wire: Wire;
+  readonly timer: Timer;
+  /** Once it has a session, until that is set up. */
+  client?: Client;
+}
+
+/** @internal The server's side of the handshake, for any kind of transport, and the sessions that come of it. */
+export class Acceptor<Request> {
+  readonly #options: AcceptOptions<Request>;
+  readonly #settings: Settings;
+  readonly #timeout: number;
+  readonly #shutDown: () => void;
+  readonly #admissions = new Set<Admission>();
+  readonly #clients = new Map<unknown, Client>();
+  readonly #parked = new Set<Client>();
+  #closing: { done: Promise<void>; finish: () => void } | undefined;
+
+  /** `shutDown` runs when a client's request for that is granted. */
+  constructor(options: AcceptOptions<Request>, shutDown: () => void) {
+    this.#options = options;
+    this.#settings = resolveOptions(options);
+    this.#timeout = checkDuration("connectionTimeout", options.connectionTimeout ?? 10_000, 1);
+    this.#shutDown = shutDown;
+  }
+
+  get connections(): RMIConnection[] {
+    const admitted = Array.from(this.#clients.values()).filter(({ endpoint }) => endpoint.session.servesRoot);
+    return admitted.map(({ endpoint }) => endpoint.connection);
+  }
+
+  /** Whether the code that is running is the synchronous start of one of its clients' calls. */
+  get isServing(): boolean {
+    const keeper = (serving.call?.context.owner as Endpoint | undefined)?.keeper;
+    return keeper instanceof Client && keeper.acceptor === (this as unknown);
+  }
+
+  /** `check` runs before any hook, and refuses by throwing. Returns the wire, whose limits rise on admission. */
+  accept(transport: Transport, request: Request, check?: () => void): Wire {
+    let greeted = false;
+    const wire: Wire = new Wire(transport, handshakeLimits, {
+      frame: (frame, budget) => {
+        expectOfPeer(!greeted, "handshake: it did not wait for the answer");
+        greeted = true;
+        let handshake: Handshake;
+        try {
+          handshake = readHandshake(wire, frame, budget);
+        } catch (error) {
+          if (!(error instanceof RMIConnectionRefusedError)) throw error;
+          return this.#refuse(admission, error, { error, retry: true });
+        }
+        expectOfPeer(handshake.isHello, "handshake");
+        this.#admit(admission, request, handshake, check).catch((error: unknown) => this.#refuse(admission, error));
+      },
+      ended: ({ error }, deliberate) => {
+        if (this.#settle(admission) && deliberate && error) this.report(error);
+        admission.client?.endpoint.session.link.end({ retry: false });
+      },
+    });
+    const timer = after(this.#timeout, () => {
+      const error = new RMITimeoutError(`the handshake took longer than connectionTimeout (${this.#timeout} ms)`);
+      this.#refuse(admission, temporary(error));
+    });
+    const admission: Admission = { wire, timer };
+    this.#admissions.add(admission);
+    transport.open(wire);
+    if (this.#closing) this.#refuse(admission, temporary(new Error("it is closing")));
+    if (this.#admissions.size > MAX_HANDSHAKES) {
+      const [oldest] = this.#admissions;
+      this.#refuse(oldest, temporary(new Error(`more than ${MAX_HANDSHAKES} handshakes are under way`)));
+    }
+    return wire;
+  }
+
+  /** Drains every connection, and resolves when all have closed. Their clients keep dialling. */
+  close(): Promise<void> {
+    if (this.#closing) return this.#closing.done;
+    let finish!: () => void;
+    this.#closing = { done: new Promise((resolve) => (finish = resolve)), finish };
+    for (const admission of this.#admissions) this.#refuse(admission, undefined, refusal("it is closing", true));
+    for (const { endpoint } of this.#clients.values()) endpoint.session.close(true);
+    if (this.#clients.size === 0) finish();
+    return this.#closing.done;
+  }
+
+  report(error: unknown, connection?: RMIConnection): void {
+    guarded(() => this.#options.onError?.(error, connection), ignore);
+  }
+
+  park(client: Client): void {
+    if (this.#parked.add(client).size <= MAX_PARKED_SESSIONS) return;
+    const [oldest] = this.#parked;
+    oldest.endpoint.session.link.end({ retry: true });
+  }
+
+  forget(client: Client): void {
+    this.#parked.delete(client);
+    this.#clients.delete(client.id);
+    if (this.#clients.size === 0) this.#closing?.finish();
+  }
+
+  /** Returns false if the admission was over already. */
+  #settle(admission: Admission): boolean {
+    clearTimeout(admission.timer);
+    return this.#admissions.delete(admission);
+  }
+
+  #refuse(admission: Admission, cause: unknown, ending = refusal(cause)): void {
+    if (!this.#settle(admission)) return;
+    admission.wire.sayGoodbye(ending);
+    const link = admission.client?.endpoint.session.link;
+    // The session may have been resumed on another wire. The program hears of the error once, as it was thrown.
+    link?.sayGoodbye(ending);
+    link?.end({ retry: false });
+    if (cause !== undefined) this.report(cause);
+  }
+
+  /** After each `await`, the client may have left, or run out of time. */
+  async #admit(admission: Admission, request: Request, handshake: Handshake, check?: () => void): Promise<void> {
+    const options = this.#options;
+    const { greeting, version } = handshake;
+    const isOver = (): boolean => !this.#admissions.has(admission);
+    check?.();
+    await options.validateSocket?.(request);
+    if (isOver()) return;
+    if (greeting.intent !== undefined) return this.#answerRequest(admission, request, greeting);
+
+    const earlier = this.#resumable(greeting);
+    if (!earlier) this.#checkRoom();
+    const identity = await options.authenticate?.(greeting.credentials, request, earlier?.endpoint.identity);
+    if (isOver()) return;
+    if (earlier && earlier === this.#resumable(greeting)) return this.#resume(admission, earlier, handshake, identity);
+    // That identity may rest on the earlier one, whose session has just ended.
+    if (earlier) throw temporary(new Error("the session ended while it was being resumed"));
+
+    const chosen = await options.connectionOptions?.(request, version);
+    if (isOver()) return;
+    this.#checkRoom();
+    const settings = chosen
+      ? resolveOptions({ ...options, ...chosen, limits: { ...options.limits, ...chosen.limits } })
+      : this.#settings;
+    const client = new Client(this as Acceptor<never>, settings);
+    const { endpoint } = client;
+    const { connection } = endpoint;
+    endpoint.identity = identity;
+    client.resumeWindow = settings.reconnect
+      ? Math.min(settings.reconnect.resumeWindow, greeting.resumeWindow ?? 0)
+      : 0;
+    const session = endpoint.begin(handshake, client.resumeWindow);
+    this.#clients.set(client.id, (admission.client = client));
+
+    const isFactory = typeof settings.root === "function" && !isRemoteObject(settings.root);
+    const root: unknown = isFactory
+      ? await (settings.root as (connection: RMIConnection) => unknown)(connection)
+      : settings.root;
+    if (root !== undefined && Object(root) !== root) throw new RMIConfigurationError("root must give an object");
+    session.setRoot(root as object | undefined);
+    if (session.failure) return this.#refuse(admission, undefined, { retry: false });
+    const { id, secret, resumeWindow } = client;
+    const preparing = options.setupConnection !== undefined;
+    sendWelcome(admission.wire, version, {
+      ...introduce(settings, session.root),
+      session: id,
+      secret,
+      resumeWindow,
+      preparing,
+    });
+    endpoint.attach(admission.wire, 0);
+    if (preparing) {
+      await options.setupConnection!(connection, request);
+      session.link.send(plainMessage([READY]));
+    }
+    session.servesRoot = true;
+    this.#settle(admission);
+  }
+
+  #checkRoom(): void {
+    const { maxConnections } = this.#settings.limits;
+    const { size } = this.#clients;
+    if (size >= maxConnections) throw temporary(limitError("maxConnections", size + 1, maxConnections));
+  }
+
+  /** A wrong secret is treated as an unknown session: the client gets a new one, and learns nothing. */
+  #resumable({ session, secret = "", received }: Greeting): Client | undefined {
+    const client = this.#clients.get(session);
+    return client && client.resumeWindow > 0 && received !== undefined && sameSecret(client.secret, secret)
+      ? client
+      : undefined;
+  }
+
+  #resume(admission: Admission, client: Client, { version, greeting }: Handshake, identity: unknown): void {
+    const { endpoint } = client;
+    const { link } = endpoint.session;
+    // An attempt that was overtaken by a later one, while its hooks ran.
+    if (!link.sender.canResumeFrom(greeting.received!)) throw temporary(new Error("the session has moved on"));
+    this.#settle(admission);
+    this.#parked.delete(client);
+    endpoint.identity = identity;
+    sendWelcome(admission.wire, version, { session: client.id, received: link.receiver.sequence });
+    endpoint.attach(admission.wire, greeting.received!);
+    endpoint.resumed();
+  }
+
+  async #answerRequest(admission: Admission, request: Request, { intent, credentials }: Greeting): Promise<void> {
+    const options = this.#options;
+    if (intent === "shutdown") {
+      let reason = "its validateShutdownRequest hook must allow that";
+      let allowed = false;
+      try {
+        if (options.validateShutdownRequest)
+          allowed = (await options.validateShutdownRequest(credentials, request)) !== false;
+      } catch (error) {
+        reason = messageOf(error);
+      }
+      if (!allowed) throw new RMIShutdownRequestDeniedError(`The server refused to shut down: ${reason}`);
+    } else if (intent !== "ping" || (await options.validatePingRequest?.(credentials, request)) === false) {
+      throw new Error("it does not answer that request");
+    }
+    if (!this.#settle(admission)) return;
+    admission.wire.sayGoodbye({ retry: false });
+    if (intent === "shutdown") this.#shutDown();
+  }
+}

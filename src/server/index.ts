@@ -1,0 +1,2 @@
+export { pingServer, shutdownServer } from "../transports/requests.js";
+export { RMIServer, type RMIServerOptions } from "./server.js";

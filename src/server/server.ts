@@ -1,0 +1,168 @@
+/// <reference types="node" preserve="true" />
+import { once } from "node:events";
+import { createServer, type IncomingMessage, type Server } from "node:http";
+import type { AddressInfo } from "node:net";
+import type { Duplex } from "node:stream";
+import { Server as TlsServer } from "node:tls";
+import { WebSocketServer, type WebSocket } from "ws";
+import type { RMIConnection } from "../connection/connection.js";
+import { RMIConfigurationError, RMIIOFailureError, guarded, ignore, messageOf } from "../errors.js";
+import { KiB, handshakeLimits, limitError } from "../limits.js";
+import type { Wire } from "../link/wire.js";
+import { ASYNC_DISPOSE } from "../objects/proxy.js";
+import { WebSocketTransport, socketOptions } from "../transports/websocket.js";
+import { Acceptor, type AcceptOptions } from "./acceptor.js";
+import { originCheck, type Origins } from "./origins.js";
+import { routeUpgrades } from "./upgrades.js";
+
+export interface RMIServerOptions extends AcceptOptions<IncomingMessage> {
+  /** 0, the default, picks a free one. */
+  port?: number;
+  /** Default: `"127.0.0.1"`. `"::"` or `"0.0.0.0"` opens the server to the network. */
+  host?: string;
+  /** An HTTP or HTTPS server to share, in place of `port` and `host`. Listening and closing it stay up to you. */
+  httpServer?: Server;
+  /** The only path to serve. Default: every path. */
+  path?: string;
+  /** The pages that may connect. Default: those on loopback. Clients that are not pages always may. */
+  origins?: Origins;
+}
+
+/** ws gives a message only when it is whole, so the bytes of a client that is not yet admitted are counted here. */
+function limitHandshakeBytes(raw: Duplex, wire: Wire): void {
+  const { maxMessageBytes } = handshakeLimits;
+  let bytes = 0;
+  const count = (chunk: Buffer): void => {
+    if (wire.limits !== handshakeLimits) raw.off("data", count);
+    else if ((bytes += chunk.length) > maxMessageBytes + KiB) {
+      wire.fail(limitError("maxMessageBytes", bytes, maxMessageBytes));
+      raw.off("data", count);
+      raw.pause();
+      raw.end(() => raw.destroy());
+    }
+  };
+  raw.on("data", count);
+}
+
+/** Serves connections over WebSockets. */
+export class RMIServer {
+  readonly #options: RMIServerOptions;
+  readonly #acceptor: Acceptor<IncomingMessage>;
+  readonly #checkOrigin: (origin: string | undefined) => void;
+  readonly #sockets = new WebSocketServer({ ...socketOptions, noServer: true, clientTracking: false });
+  #http: Server | undefined;
+  #address: AddressInfo | undefined;
+  #stopRouting: (() => void) | undefined;
+  #starting: Promise<this> | undefined;
+  #closing: Promise<void> | undefined;
+
+  constructor(options: RMIServerOptions = {}) {
+    const { httpServer, port, host, path } = options;
+    if (httpServer && (port !== undefined || host !== undefined)) {
+      throw new RMIConfigurationError("Give either httpServer, or port and host");
+    }
+    if (path !== undefined && !path.startsWith("/")) throw new RMIConfigurationError("path must start with a slash");
+    this.#options = options;
+    this.#checkOrigin = originCheck(options.origins);
+    this.#acceptor = new Acceptor(options, () => this.close());
+  }
+
+  /** Throws until the server listens. */
+  get port(): number {
+    return this.#listening().port;
+  }
+
+  /** The address for a client on this machine. Throws until the server listens. */
+  get url(): string {
+    const { address, port } = this.#listening();
+    const host =
+      address === "::" || address === "0.0.0.0" ? "127.0.0.1" : address.includes(":") ? `[${address}]` : address;
+    return `${this.#http instanceof TlsServer ? "wss" : "ws"}://${host}:${port}${this.#options.path ?? ""}`;
+  }
+
+  /** A snapshot of the admitted connections, those that wait for a resume included. */
+  get connections(): RMIConnection[] {
+    return this.#acceptor.connections;
+  }
+
+  /** Starts serving. A server starts once. */
+  start(): Promise<this> {
+    if (this.#starting || this.#closing) {
+      return Promise.reject(new RMIConfigurationError("A server starts only once; make a new RMIServer"));
+    }
+    return (this.#starting = this.#start());
+  }
+
+  /** Starts closing. Calls in flight may finish, for up to `closeTimeout`. Clients keep dialling. */
+  close(): void {
+    this.#closing ??= this.#close();
+  }
+
+  /** Closes, and resolves when that is done. It resolves at once in the synchronous start of a call that it serves. */
+  closeWait(): Promise<void> {
+    this.close();
+    return this.#acceptor.isServing ? Promise.resolve() : this.#closing!;
+  }
+
+  [ASYNC_DISPOSE](): Promise<void> {
+    return this.closeWait();
+  }
+
+  #listening(): AddressInfo {
+    const address = this.#http?.address();
+    if (address && typeof address === "object") this.#address = address;
+    if (!this.#address) throw new RMIConfigurationError("The server is not listening on a port; await start() first");
+    return this.#address;
+  }
+
+  async #start(): Promise<this> {
+    const { httpServer, path, port = 0, host = "127.0.0.1" } = this.#options;
+    const http = (this.#http =
+      httpServer ??
+      createServer((_request, response) => {
+        response.writeHead(426, { "content-type": "text/plain", upgrade: "websocket", connection: "close" });
+        response.end("This is a farcall server. Reach it with connect().\n");
+      }));
+    this.#stopRouting = routeUpgrades(http, path, (request, raw, head) => {
+      this.#sockets.handleUpgrade(request, raw, head, (socket) => this.#accept(socket, raw, request));
+    });
+    if (httpServer) return this;
+    try {
+      // A long queue, because after a restart every client comes back at once.
+      await once(http.listen({ port, host, backlog: 4096 }), "listening");
+    } catch (cause) {
+      const inUse = (cause as { code?: string }).code === "EADDRINUSE";
+      const reason = inUse
+        ? "the port is in use. Stop what holds it, or choose another `port` (0 picks a free one)"
+        : messageOf(cause);
+      throw new RMIIOFailureError(`Cannot listen on ${host}:${port}: ${reason}`, { cause });
+    }
+    http.on("error", (error) => this.#acceptor.report(error));
+    this.#listening();
+    return this;
+  }
+
+  #accept(socket: WebSocket, raw: Duplex, request: IncomingMessage): void {
+    const transport = new WebSocketTransport(socket);
+    const watchable = !("Bun" in globalThis);
+    if (watchable) transport.watchBytes(raw);
+    const wire = this.#acceptor.accept(transport, request, () => this.#checkOrigin(request.headers.origin));
+    if (watchable) limitHandshakeBytes(raw, wire);
+  }
+
+  async #close(): Promise<void> {
+    const drained = this.#acceptor.close();
+    await this.#starting?.catch(ignore);
+    const own = this.#options.httpServer ? undefined : this.#http;
+    // The port is free from here on, so a successor can start while this one drains.
+    const stopped = own && new Promise((resolve) => own.close(resolve));
+    own?.closeAllConnections();
+    await drained;
+    this.#stopRouting?.();
+    await stopped;
+    guarded(
+      () => this.#options.onClose?.(),
+      (error) => this.#acceptor.report(error),
+    );
+  }
+}
