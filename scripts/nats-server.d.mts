@@ -1,0 +1,19 @@
+export interface NatsServerOptions {
+  port?: number;
+  jetstream?: boolean;
+  maxPayload?: number;
+  routes?: number[];
+  config?: string;
+}
+
+export interface NatsServer {
+  readonly port: number;
+  readonly clusterPort: number;
+  readonly url: string;
+  kill(this: void): Promise<void>;
+  restart(this: void): Promise<void>;
+  stop(this: void): Promise<void>;
+}
+
+export function findNatsServer(): string;
+export function runNatsServer(options?: NatsServerOptions): Promise<NatsServer>;
