@@ -2,6 +2,7 @@ import { RMIError, RMITransferError, expectOfPeer, messageOf, quote } from "../e
 import { limitError, type Limits } from "../limits.js";
 import { copyBytes, decode } from "./cbor.js";
 import { builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
+import { fillCollection } from "./collections.js";
 import * as T from "./tokens.js";
 
 export interface ReadContext {
@@ -179,6 +180,7 @@ export class ValueReader {
     let hashed = Array.isArray(target);
     for (let left = this.#count(T.ENTRY_COST); left > 0; left--) {
       const key = this.#string();
+      this.#charge(T.keyCost(key));
       if (reserved && key in reserved) throw new RMITransferError(`the field ${quote(key)} would hide a class member`);
       if (!hashed && (hashed = !T.fitsShape(key))) useHashTable(target);
       define(target, key, this.#value(depth), enumerable);
@@ -241,16 +243,10 @@ export class ValueReader {
         this.#entries(array, depth).length = length;
         return array;
       }
-      case T.MAP: {
-        const map = (seen[number] = new Map());
-        for (let left = this.#count(T.ENTRY_COST); left > 0; left--) map.set(this.#value(depth), this.#value(depth));
-        return map;
-      }
-      case T.SET: {
-        const set = (seen[number] = new Set());
-        for (let left = this.#count(T.ENTRY_COST); left > 0; left--) set.add(this.#value(depth));
-        return set;
-      }
+      case T.MAP:
+        return this.#fill((seen[number] = new Map()), depth);
+      case T.SET:
+        return this.#fill((seen[number] = new Set()), depth);
       case T.ERROR: {
         const error = (seen[number] = this.#error());
         return this.#entries(this.#entries(error, depth), depth, false);
@@ -268,6 +264,16 @@ export class ValueReader {
     }
   }
 
+  #fill(collection: Map<unknown, unknown> | Set<unknown>, depth: number): object {
+    const entries: unknown[] = [];
+    for (let left = this.#count(T.ENTRY_COST); left > 0; left--) {
+      const key = this.#value(depth);
+      this.#charge(T.keyCost(key));
+      entries.push(key, collection instanceof Map ? this.#value(depth) : undefined);
+    }
+    return fillCollection(collection, entries, this.#budget);
+  }
+
   #leaf(kind: number): object {
     if (kind === T.DATE || kind === T.BOXED) {
       const primitive = this.#primitive();
@@ -275,10 +281,16 @@ export class ValueReader {
       return kind === T.DATE ? new Date(primitive as number) : (Object(primitive) as object);
     }
     const text = this.#string();
-    if (kind === T.URL_) return new URL(text);
+    if (kind === T.URL_) {
+      // The parser skips blanks and tabs, behind which a host could hide from its cost.
+      expectOfPeer(/^[a-z][a-z\d+.-]*:/.test(text) && !/[^ -~]/.test(text), "URL");
+      this.#charge(T.urlCost(text));
+      return new URL(text);
+    }
     if (kind === T.REGEXP) {
-      this.#charge(T.patternCost(text));
-      return new RegExp(text, this.#string());
+      const flags = this.#string();
+      this.#charge(T.patternCost(text, flags));
+      return new RegExp(text, flags);
     }
     expectOfPeer(isBinaryType(text), "value");
     const { buffer } = ownBytes(this.#bytes());

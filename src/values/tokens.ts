@@ -43,18 +43,30 @@ export const SHAPE_KEY_COST = 3;
 export const ENTRY_COST = 1;
 export const BYTES_COST = 6;
 
-/** Parsing a pattern expands each Unicode property escape into thousands of ranges. */
-export function patternCost(source: string): number {
-  return source.length + 10_000 * (source.split(/\\p/i, 1000).length - 1);
+/** Parsing a pattern expands each property escape into thousands of ranges, and with the `v` flag into strings. */
+export function patternCost(source: string, flags: string): number {
+  const [character, escape] = flags.includes("v") ? [100, 100_000] : [4, 2000];
+  return character * source.length + escape * (source.split(/\\p/i, 2000).length - 1);
+}
+
+/** Converting an international host name takes quadratic time. */
+export function urlCost(href: string): number {
+  const { length } = /^(?:https?|wss?|ftp|file):[/\\]*([^/\\?#]*)/.exec(href)?.[1] ?? "";
+  return Math.floor(length ** 2 / 32);
+}
+
+/** V8 hashes a longer string by its length alone, so such keys all collide. */
+export function keyCost(key: unknown): number {
+  return typeof key === "string" && key.length > 16_383 ? 10_000 : 0;
 }
 
 /** Objects with more keys are dictionaries, whose key lists are not worth sharing. */
 export const MAX_SHAPE_KEYS = 128;
 
-/** Plain assignment is harmless for such a key: it is not `__proto__`, and cannot be an array index. */
+/** Plain assignment is harmless for such a key: it is short, is not `__proto__`, and cannot be an array index. */
 export function fitsShape(key: string): boolean {
   const first = key.charCodeAt(0);
-  return !(first >= 48 && first <= 57) && key !== "__proto__";
+  return !(first >= 48 && first <= 57) && key.length <= 256 && key !== "__proto__";
 }
 
 /** Byte strings of this size travel beside the CBOR. */
@@ -63,6 +75,8 @@ export const BULK_BYTES = 64 * 1024;
 /** What is left of maxItems for the messages of one frame. */
 export interface Budget {
   items: number;
+  /** See collections.ts. */
+  slowBatches?: number;
 }
 
 /** Roughly the memory that tokens take. Both ends get the same figure, so stream credit is counted in it. */

@@ -188,6 +188,7 @@ export class ValueWriter extends TokenWriter {
   #entries(source: object, keys: string[], depth: number): void {
     this.#count(keys.length);
     for (const key of keys) {
+      this.items += T.keyCost(key);
       this.string(key);
       try {
         this.#value((source as Fields)[key], depth);
@@ -241,11 +242,12 @@ export class ValueWriter extends TokenWriter {
     else if (tag === "RegExp") {
       const { source, flags } = value as RegExp;
       this.special(T.REGEXP);
-      this.items += T.patternCost(source);
+      this.items += T.patternCost(source, flags);
       this.string(source);
       this.string(flags);
     } else if (tag === "URL") {
       this.special(T.URL_);
+      this.items += T.urlCost((value as URL).href);
       this.string((value as URL).href);
     } else if (tag === "AbortSignal") {
       // One that has not fired yet is a live value, and does not come here.
@@ -274,7 +276,9 @@ export class ValueWriter extends TokenWriter {
     this.#count(entries.length);
     entries.forEach((entry, index) => {
       try {
-        for (const part of isMap ? (entry as unknown[]) : [entry]) this.#value(part, depth);
+        const parts = isMap ? (entry as unknown[]) : [entry];
+        this.items += T.keyCost(parts[0]);
+        for (const part of parts) this.#value(part, depth);
       } catch (error) {
         throw this.#within(`<entry ${index}>`, error);
       }

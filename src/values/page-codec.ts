@@ -1,0 +1,114 @@
+// Stands in for codec.ts in pages. Frames are only scalars in arrays, and cbor-x, which cannot be tree-shaken, would
+// add half again to the bundle. The tests hold the two codecs to the same results.
+import { KiB } from "../limits.js";
+
+const SCRATCH_BYTES = 64 * KiB;
+/** For less than this, a loop is faster than a call into the platform's UTF-8 codec. */
+const SHORT_TEXT = 24;
+const SIMPLE_VALUES: unknown[] = [false, true, null, undefined];
+
+const encoder = new TextEncoder();
+const decoder = new TextDecoder();
+let scratch = new Uint8Array();
+let scratchView = new DataView(scratch.buffer);
+let end = 0;
+
+function resize(size: number): void {
+  const kept = scratch.subarray(0, end);
+  (scratch = new Uint8Array(size)).set(kept);
+  scratchView = new DataView(scratch.buffer);
+}
+
+/** Writes a head, and makes room for that many bytes after it. */
+function writeHead(major: number, argument: number, room = 0): void {
+  if (end + room + 9 > scratch.length) resize(2 * end + room + SCRATCH_BYTES);
+  const size = argument < 24 ? 0 : argument < 256 ? 1 : argument < 65_536 ? 2 : 4;
+  scratch[end++] = (major << 5) | (size ? 24 + (size >> 1) : argument);
+  for (let shift = 8 * size - 8; shift >= 0; shift -= 8) scratch[end++] = argument >>> shift;
+}
+
+function writeBytes(major: number, bytes: Uint8Array): void {
+  writeHead(major, bytes.length, bytes.length);
+  scratch.set(bytes, end);
+  end += bytes.length;
+}
+
+function writeText(text: string): void {
+  const start = end;
+  if (text.length < SHORT_TEXT) {
+    let bits = 0;
+    writeHead(3, text.length, text.length);
+    for (let index = 0; index < text.length; index++) bits |= scratch[end++] = text.charCodeAt(index);
+    if (bits < 128) return;
+  }
+  end = start;
+  writeBytes(3, encoder.encode(text));
+}
+
+function write(item: unknown): void {
+  if (typeof item === "number") {
+    if (item >>> 0 === item) return writeHead(0, item);
+    if (item >> 0 === item) return writeHead(1, ~item);
+    writeHead(7, 0);
+    scratch[end - 1] = 0xfb;
+    scratchView.setFloat64(end, item);
+    end += 8;
+  } else if (typeof item === "string") writeText(item);
+  else if (Array.isArray(item)) {
+    writeHead(4, item.length);
+    for (const element of item) write(element);
+  } else if (item instanceof Uint8Array) writeBytes(2, item);
+  else writeHead(7, 20 + SIMPLE_VALUES.indexOf(item));
+}
+
+export function encodeItem(item: unknown[]): Uint8Array {
+  end = 0;
+  write(item);
+  const bytes = scratch.slice(0, end);
+  end = 0;
+  if (scratch.length > 4 * SCRATCH_BYTES) resize(0);
+  return bytes;
+}
+
+function fromHalf(bits: number): number {
+  const exponent = (bits >> 10) & 31;
+  const fraction = bits & 1023;
+  const special = fraction ? NaN : Infinity;
+  const size = exponent === 31 ? special : exponent ? (1024 + fraction) * 2 ** (exponent - 25) : fraction * 2 ** -24;
+  return bits >> 15 ? -size : size;
+}
+
+function readText(bytes: Uint8Array, start: number, stop: number): string {
+  let text = "";
+  let position = start;
+  if (stop - start < SHORT_TEXT) {
+    while (position < stop && bytes[position] < 128) text += String.fromCharCode(bytes[position++]);
+  }
+  return position === stop ? text : decoder.decode(bytes.subarray(start, stop));
+}
+
+/** Only for bytes that have passed the scan. */
+export function decodeItem(bytes: Uint8Array): unknown {
+  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  let position = 0;
+
+  function read(): unknown {
+    const head = bytes[position++];
+    if (head === 0xfb) return view.getFloat64((position += 8) - 8);
+    if (head === 0xfa) return view.getFloat32((position += 4) - 4);
+    const major = head >> 5;
+    let argument = head & 31;
+    if (argument > 23) {
+      const stop = position + (1 << (argument - 24));
+      for (argument = 0; position < stop;) argument = argument * 256 + bytes[position++];
+    }
+    if (major < 2) return major ? -1 - argument : argument;
+    if (major === 2) return bytes.subarray(position, (position += argument));
+    if (major === 3) return readText(bytes, position, (position += argument));
+    if (major === 7) return head === 0xf9 ? fromHalf(argument) : SIMPLE_VALUES[argument - 20];
+    const array = new Array<unknown>(argument);
+    for (let index = 0; index < argument; index++) array[index] = read();
+    return array;
+  }
+  return read();
+}
