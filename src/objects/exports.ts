@@ -5,6 +5,7 @@ import { DESCRIBE } from "../link/protocol.js";
 import { TokenWriter } from "../values/token-writer.js";
 import { isCount, weigh } from "../values/tokens.js";
 import { describe, type Description } from "./description.js";
+import { handleOf } from "./handle.js";
 import { onUnreferenced } from "./remote-object.js";
 import type { Scope } from "./scope.js";
 
@@ -29,7 +30,8 @@ export interface ExportHost {
 const holders = new WeakMap<object, number>();
 
 export function addHolder(object: object): void {
-  if (onUnreferenced in object) holders.set(object, (holders.get(object) ?? 0) + 1);
+  // A proxy may inherit the hook from its stub class, but only the owner can tell that the last peer has let go.
+  if (onUnreferenced in object && !handleOf(object)) holders.set(object, (holders.get(object) ?? 0) + 1);
 }
 
 export function removeHolder(object: object, host: ExportHost): void {
@@ -41,6 +43,12 @@ export function removeHolder(object: object, host: ExportHost): void {
     () => (object as { [onUnreferenced](): unknown })[onUnreferenced](),
     (error) => host.report(error),
   );
+}
+
+/** For the references in a result that is never sent. As nobody will release them, it is as if that were done. */
+export function abandon(objects: readonly object[] | undefined, host: ExportHost): void {
+  for (const object of objects ?? []) addHolder(object);
+  for (const object of objects ?? []) removeHolder(object, host);
 }
 
 /** The objects that one message will export. Planning can fail and changes nothing; `ExportTable.add` cannot fail. */
