@@ -10,7 +10,7 @@ const ANY_PORT = -1;
 
 /** The path of nats-server, which is installed first if it is missing. */
 export function findNatsServer() {
-  return findOrInstall({ commands: ["nats-server"], setting: "FARCALL_NATS_SERVER", aptPackage: "nats-server" });
+  return findOrInstall({ commands: ["nats-server"], setting: "NATS_SERVER_PATH", aptPackage: "nats-server" });
 }
 
 /** Resolves to what the server has logged, once it is ready. */
