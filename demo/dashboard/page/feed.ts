@@ -1,0 +1,25 @@
+import { Topic, type RMIConnection } from "farcall";
+import { HISTORY_SECONDS, type Client, type Monitor, type Report, type Vitals } from "../shared/monitor.js";
+import { inEachSession } from "./session.js";
+
+/** One subscription to the server's reports, for all the panels that show them. */
+export class Feed {
+  /** The last minute, never empty. */
+  readonly history = new Topic<Vitals[]>();
+  readonly clients = new Topic<Client[]>();
+  #samples: Vitals[] = [];
+
+  constructor(connection: RMIConnection<Monitor>) {
+    inEachSession(connection, async () => {
+      // A function travels by reference: the server keeps it, and calls it twice a second.
+      this.#samples = await connection.root.watch((report) => this.#add(report));
+      if (this.#samples.length > 0) this.history.publish(this.#samples);
+    });
+  }
+
+  #add({ vitals, clients }: Report): void {
+    this.#samples = [...this.#samples.filter(({ time }) => time >= vitals.time - HISTORY_SECONDS), vitals];
+    this.history.publish(this.#samples);
+    this.clients.publish(clients);
+  }
+}

@@ -1,0 +1,70 @@
+import type { Files, Path } from "../../shared/files.js";
+import { byId, onClick, say, setText } from "../dom.js";
+import { bytes } from "../format.js";
+
+/** Loopback is too fast to watch, so the page can read slowly. The server then slows down to match. */
+const SLOW_BYTES_PER_MS = 10_000;
+
+/** Returns the function that chooses the file to download. */
+export function showTransfer(files: Files): (file: Path, size: number) => void {
+  const [button, note] = [byId("download"), byId("transfer-note")];
+  const progress = byId<HTMLProgressElement>("progress");
+  const slowly = byId<HTMLInputElement>("slowly");
+  const save = byId<HTMLAnchorElement>("save");
+  let chosen: { file: Path; size: number };
+  let running: AbortController | undefined;
+
+  async function download(file: Path, size: number, signal: AbortSignal): Promise<Blob> {
+    const chunks: Uint8Array<ArrayBuffer>[] = [];
+    let received = 0;
+    let due = performance.now();
+    const sink = new WritableStream<Uint8Array<ArrayBuffer>>({
+      async write(chunk) {
+        chunks.push(chunk);
+        progress.value = (received += chunk.length) / size;
+        setText(byId("received"), `${bytes(received)} of ${bytes(size)}`);
+        due = Math.max(due + chunk.length / SLOW_BYTES_PER_MS, performance.now() - 100);
+        if (slowly.checked) await new Promise((resolve) => setTimeout(resolve, due - performance.now()));
+        else due = 0;
+      },
+    });
+    // An ordinary ReadableStream: aborting the pipe cancels it, and so closes the file on the server.
+    await (await files.stream(file)).pipeTo(sink, { signal });
+    return new Blob(chunks, { type: "application/octet-stream" });
+  }
+
+  function reset(message: string): void {
+    URL.revokeObjectURL(save.href);
+    save.hidden = true;
+    progress.value = 0;
+    setText(byId("received"), "");
+    say(note, message);
+  }
+
+  onClick(button, note, async () => {
+    if (running) return running.abort();
+    const { signal } = (running = new AbortController());
+    const { file, size } = chosen;
+    const name = file.at(-1)!;
+    reset(`Receiving ${name}`);
+    button.textContent = "Cancel";
+    try {
+      const blob = await download(file, size, signal);
+      progress.value = 1;
+      Object.assign(save, { href: URL.createObjectURL(blob), download: name, hidden: false });
+      say(note, `Received ${name}`, "good");
+    } catch (error) {
+      if (!signal.aborted) throw error;
+      say(note, `Cancelled ${name}`);
+    } finally {
+      running = undefined;
+      button.textContent = "Download";
+    }
+  });
+
+  return (file, size) => {
+    chosen = { file, size };
+    button.ariaDisabled = "false";
+    if (!running) reset(file.at(-1)!);
+  };
+}
