@@ -35,7 +35,7 @@ declare const VALUE: unique symbol;
 
 /** A by-value message that is already encoded; see `preEncode`. It arrives as the value. */
 export class PreEncoded<T = unknown> {
-  declare readonly [VALUE]?: T;
+  declare readonly [VALUE]: T;
 
   /** @internal */
   constructor(

@@ -18,7 +18,7 @@ function add(collection: Collection, entries: unknown[]): void {
 
 /** A pause or a rehash slows one try. Colliding keys slow them all. */
 function addQuickly(collection: Collection, batch: unknown[]): boolean {
-  for (let tries = 3; ; ) {
+  for (let tries = 3; ;) {
     const deadline = performance.now() + SLOW_BATCH;
     add(collection, batch);
     if (performance.now() < deadline) return true;

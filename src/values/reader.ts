@@ -45,6 +45,7 @@ function useHashTable(target: object): void {
  * peer broke the protocol or a limit.
  */
 export class ValueReader {
+  deepest = 0;
   readonly #tokens: readonly T.Token[];
   readonly #context: ReadContext;
   readonly #budget: T.Budget;
@@ -101,7 +102,7 @@ export class ValueReader {
         return this.#array(operand, depth + 1);
       case T.OBJECT:
         this.#charge(T.CONTAINER_COST);
-        return this.#record(this.#shapes?.[operand], depth + 1);
+        return this.#record(this.#shapes?.[operand], depth + 1, {});
       default:
         expectOfPeer(operand < T.SPECIAL_COST.length, "value");
         this.#charge(T.SPECIAL_COST[operand]);
@@ -118,8 +119,11 @@ export class ValueReader {
 
   /** Numbers an object, in the order in which the writer did. */
   #keep<V>(value: V, depth: number): V {
-    const { maxDepth } = this.#context.limits;
-    if (depth > maxDepth) throw limitError("maxDepth", depth, maxDepth);
+    if (depth > this.deepest) {
+      const { maxDepth } = this.#context.limits;
+      if (depth > maxDepth) throw limitError("maxDepth", depth, maxDepth);
+      this.deepest = depth;
+    }
     (this.#seen ??= []).push(value);
     return value;
   }
@@ -161,19 +165,22 @@ export class ValueReader {
     return array;
   }
 
-  #record(keys: string[] | undefined, depth: number): object {
+  #record(keys: string[] | undefined, depth: number, record: Record<string, unknown>): object {
     expectOfPeer(keys, "object");
-    const record = this.#keep<Record<string, unknown>>({}, depth);
+    this.#keep(record, depth);
     for (let index = 0; index < keys.length; index++) record[keys[index]] = this.#value(depth);
     return record;
   }
 
-  #shape(): string[] {
+  #firstOfShape(depth: number): object {
     const keys: string[] = [];
     for (let left = this.#count(T.SHAPE_KEY_COST); left > 0; left--) keys.push(this.#string());
     expectOfPeer(keys.length <= T.MAX_SHAPE_KEYS && keys.every(T.fitsShape), "object");
-    (this.#shapes ??= []).push(keys);
-    return keys;
+    const shapes = (this.#shapes ??= []).push(keys);
+    // If most objects so far had keys of their own, a hidden class for each is wasted. One without a prototype starts
+    // as a hash table, and stays one.
+    const isOdd = shapes > 16 && 2 * shapes > this.#seen!.length;
+    return this.#record(keys, depth, isOdd ? Object.setPrototypeOf(Object.create(null), Object.prototype) : {});
   }
 
   #entries<V extends object>(target: V, depth: number, enumerable = true, reserved?: object): V {
@@ -219,7 +226,10 @@ export class ValueReader {
       case T.PRE_ENCODED: {
         const [tokens] = decode(this.#bytes(), this.#budget);
         expectOfPeer(Array.isArray(tokens) && tokens[1] !== T.code(T.SPECIAL, T.PRE_ENCODED), "value");
-        return new ValueReader(tokens, 1, this.#context, this.#budget).#value(depth);
+        const inner = new ValueReader(tokens, 1, this.#context, this.#budget);
+        const value = inner.#value(depth);
+        this.deepest = Math.max(this.deepest, inner.deepest);
+        return value;
       }
       default:
         return this.#object(kind, depth + 1);
@@ -227,7 +237,7 @@ export class ValueReader {
   }
 
   #object(kind: number, depth: number): unknown {
-    if (kind === T.SHAPE && depth <= this.#context.limits.maxDepth) return this.#record(this.#shape(), depth);
+    if (kind === T.SHAPE && depth <= this.#context.limits.maxDepth) return this.#firstOfShape(depth);
     this.#keep(UNFINISHED, depth);
     const seen = this.#seen!;
     const number = seen.length - 1;

@@ -2,6 +2,7 @@ import { RMIError, RMITransferError, messageOf, quote } from "../errors.js";
 import { limitError, type Limits } from "../limits.js";
 import { copyBytes } from "./cbor.js";
 import { PreEncoded, builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
+import { Shapes } from "./shapes.js";
 import { TokenWriter } from "./token-writer.js";
 import * as T from "./tokens.js";
 
@@ -20,23 +21,7 @@ export interface WriteContext {
   unwrap(value: object): unknown;
 }
 
-interface Shape {
-  keys: string[];
-  code: number;
-  /** An older shape with the same first key. */
-  older: Shape | undefined;
-}
-
 type Fields = Record<string, unknown>;
-
-/** Shapes further back are sent again, so that objects that all differ cost a constant each. */
-const SHAPES_SEARCHED = 8;
-
-function sameKeys(a: string[], b: string[]): boolean {
-  if (a.length !== b.length) return false;
-  for (let index = 0; index < a.length; index++) if (a[index] !== b[index]) return false;
-  return true;
-}
 
 function tagOf(value: object): string {
   return Object.prototype.toString.call(value).slice(8, -1);
@@ -51,8 +36,7 @@ export class ValueWriter extends TokenWriter {
   #seen: Set<object> | undefined;
   /** The positions in `#seen`, worked out only for values that do share something. */
   #numbers: Map<object, number> | undefined;
-  #shapes: Map<string | undefined, Shape> | undefined;
-  #shapeCount = 0;
+  #shapes: Shapes | undefined;
   /** Where the failure lies, filled in as it unwinds. */
   #path = "";
   #probing = false;
@@ -80,7 +64,7 @@ export class ValueWriter extends TokenWriter {
   #value(value: unknown, depth: number): void {
     if (typeof value === "string") this.string(value, depth === 0);
     else if (typeof value === "number") {
-      if (value < 0 || Object.is(value, -0)) this.tokens.push(T.code(T.SPECIAL, T.NEGATIVE), -value);
+      if (value < 0 || (value === 0 && 1 / value < 0)) this.tokens.push(T.code(T.SPECIAL, T.NEGATIVE), -value);
       else this.tokens.push(value);
     } else if (typeof value === "object" && value !== null) this.#object(value, depth + 1);
     else if (typeof value === "function") {
@@ -151,38 +135,43 @@ export class ValueWriter extends TokenWriter {
   }
 
   #record(record: Fields, depth: number): void {
-    const keys = Object.keys(record);
-    if (!this.#shape(keys)) {
-      this.special(T.ENTRIES);
-      return this.#entries(record, keys, depth);
+    const shapes = (this.#shapes ??= new Shapes());
+    let shape = shapes.predict(record);
+    if (!shape) {
+      const keys = Object.keys(record);
+      shape = shapes.find(keys);
+      if (!shape) {
+        if (keys.length <= T.MAX_SHAPE_KEYS && keys.every(T.fitsShape)) {
+          this.special(T.SHAPE);
+          this.items += T.SHAPE_KEY_COST * keys.length;
+          this.tokens.push(keys.length);
+          for (const key of keys) this.string(key);
+          shapes.add(keys);
+          return this.#fields(record, keys, depth);
+        }
+        this.special(T.ENTRIES);
+        return this.#entries(record, keys, depth);
+      }
     }
+    this.items += T.CONTAINER_COST;
+    this.tokens.push(shape.code);
+    this.#fields(record, shape.keys, depth);
+  }
+
+  #fields(record: Fields, keys: string[], depth: number): void {
+    this.reserve(keys.length);
     let index = 0;
     try {
+      // Engines read fields fastest in this loop. The second is for an object that a getter has changed.
+      for (const key in record) {
+        if (key !== keys[index]) break;
+        this.#value(record[key], depth);
+        index++;
+      }
       for (; index < keys.length; index++) this.#value(record[keys[index]], depth);
     } catch (error) {
       throw this.#withinKey(keys[index], error);
     }
-  }
-
-  /** Starts an object with these keys, sending them only the first time. False if they cannot form a shape. */
-  #shape(keys: string[]): boolean {
-    this.reserve(keys.length);
-    const shapes = (this.#shapes ??= new Map<string | undefined, Shape>());
-    const newest = shapes.get(keys[0]);
-    for (let shape = newest, left = SHAPES_SEARCHED; shape && left > 0; shape = shape.older, left--) {
-      if (sameKeys(shape.keys, keys)) {
-        this.items += T.CONTAINER_COST;
-        this.tokens.push(shape.code);
-        return true;
-      }
-    }
-    if (keys.length > T.MAX_SHAPE_KEYS || !keys.every(T.fitsShape)) return false;
-    shapes.set(keys[0], { keys, code: T.code(T.OBJECT, this.#shapeCount++), older: newest });
-    this.special(T.SHAPE);
-    this.items += T.SHAPE_KEY_COST * keys.length;
-    this.tokens.push(keys.length);
-    for (const key of keys) this.string(key);
-    return true;
   }
 
   #entries(source: object, keys: string[], depth: number): void {
