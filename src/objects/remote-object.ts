@@ -18,7 +18,7 @@ export class RemoteObject {
 const marked = new WeakSet<object>();
 
 /** Marks an object to travel by reference, and returns it. */
-export function remote<T extends object>(object: T): T & ByReference {
+export function remote<T extends object>(object: T): NoInfer<T & ByReference> {
   marked.add(object);
   return object as T & ByReference;
 }

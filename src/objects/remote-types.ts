@@ -4,67 +4,149 @@ import type { ByReference } from "./remote-object.js";
 
 declare const ORIGINAL: unique symbol;
 
-/** Every proxy. It remembers its original's type, which it has again when it is sent home. */
+/** Every proxy. It remembers its original's type, so that it can be sent home for a parameter of that type. */
 export interface RemoteProxy<T> extends ByReference, Disposable {
-  readonly [ORIGINAL]?: [T];
+  readonly [ORIGINAL]: T;
 }
 
 type SomeFunction = (...args: never[]) => unknown;
 type Primitive = string | number | bigint | boolean | symbol | null | undefined | void;
-type Unchanged = Primitive | Date | RegExp | URL | Error | ArrayBuffer | ArrayBufferView | Blob | AbortSignal;
-type Hidden = `_${string}` | "then" | "toJSON" | keyof typeof Object.prototype;
+type NodeBuffer = Uint8Array & { readUInt8: unknown };
+type Live = PromiseLike<unknown> | AsyncIterable<unknown> | ReadableStream<unknown> | WritableStream<never>;
+type Hidden = `_${string}` | "then" | "toJSON" | keyof typeof Object.prototype | symbol;
 
-type MethodNames<T> = {
-  [Name in keyof T]-?: Name extends Hidden | symbol ? never : NonNullable<T[Name]> extends SomeFunction ? Name : never;
-}[keyof T];
+type IsAny<T> = 0 extends 1 & T ? true : false;
+type Same<A, B> = [A, B] extends [B, A] ? true : false;
+type Identical<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
 
-type RemoteFunction<F, Self> = F extends (...args: infer Args) => infer Result
-  ? (...args: SendableEach<Args>) => Promise<ReceivedResult<Awaited<Result>, Self>>
-  : F;
-
-/** `return this` gives a proxy, even from a class that has no mark. */
-type ReceivedResult<Result, Self> = 0 extends 1 & Result
-  ? Result
-  : [Result, Self] extends [Self, Result]
-    ? Remote<Self>
-    : Received<Result>;
-
-/** The type of a proxy of `T`: its methods only, with results as promises. */
-export type Remote<T> = 0 extends 1 & T
-  ? T
-  : T extends SomeFunction
-    ? RemoteFunction<T, never> & RemoteProxy<T>
-    : { readonly [Name in keyof T as Name & MethodNames<T>]: RemoteFunction<T[Name], T> } & RemoteProxy<T>;
+/** The types that are not looked into. Any record with a name and a message is an `Error` to the compiler. */
+type Leaf<T> =
+  | Primitive
+  | Date
+  | RegExp
+  | URL
+  | ArrayBuffer
+  | ArrayBufferView
+  | Blob
+  | AbortSignal
+  | ("stack" extends keyof T ? Error : never);
 
 /**
- * Whether an object type is plain data. A class or an interface that has methods is taken for a value class, which
- * arrives as itself; only a type literal is assignable to the record.
+ * `T`, with `never` for each part that changes on the way. A type that is assignable to this is left as it is, and so
+ * keeps its name and its brands. It is a type of its own because a test on `Received` inside `Received` would not end.
  */
-type IsData<T> = T extends Record<string, unknown> ? true : [MethodNames<T>] extends [never] ? true : false;
+type Inert<T> = unknown extends T
+  ? T
+  : T extends Leaf<T>
+    ? Exclude<T, NodeBuffer>
+    : T extends ByReference | SomeFunction | Live | PreEncoded
+      ? never
+      : T extends readonly unknown[]
+        ? readonly Inert<T[number]>[]
+        : T extends ReadonlyMap<infer Key, infer Value>
+          ? ReadonlyMap<Inert<Key>, Inert<Value>>
+          : T extends ReadonlySet<infer Value>
+            ? ReadonlySet<Inert<Value>>
+            : { [Key in keyof T]: Inert<T[Key]> };
+
+type IsFunction<T> =
+  IsAny<T> extends true ? false : [T] extends [never] ? false : [T] extends [SomeFunction] ? true : false;
+type MethodName<T, Name extends keyof T> = Name extends Hidden
+  ? never
+  : IsFunction<NonNullable<T[Name]>> extends true
+    ? Name
+    : never;
+
+/**
+ * Whether an object type is a plain object. A class or an interface that has methods is taken for a value class or a
+ * stub class, both of which arrive as themselves; only a type literal is assignable to the record.
+ */
+type IsPlain<T> =
+  T extends Record<string, unknown>
+    ? true
+    : [keyof { [Name in keyof T as MethodName<T, Name>]: 0 }] extends [never]
+      ? true
+      : false;
+
+/** The type of a proxy of `T`: its methods only, with results as promises. */
+export type Remote<T> =
+  IsAny<T> extends true
+    ? T
+    : T extends RemoteProxy<unknown> | null | undefined
+      ? T
+      : T extends SomeFunction
+        ? RemoteFunction<T, never> & RemoteProxy<T>
+        : { readonly [Name in keyof T as MethodName<T, Name>]: RemoteFunction<T[Name], T> } & RemoteProxy<T>;
+
+/** The plain case is written out, for editors to show. A function that is generic or overloaded is the other. */
+type RemoteFunction<F, Self> = F extends (...args: infer Args) => infer Result
+  ? Identical<(...args: Args) => Result, F> extends true
+    ? (...args: SendableEach<Args>) => Promise<ReceivedResult<Awaited<Result>, Self>>
+    : RemoteSignatures<F, Signatures<F>, Self>
+  : F;
+
+type Signature = [args: readonly unknown[], result: unknown];
+
+/** The last six overloads, with each type parameter replaced by its constraint. */
+type Signatures<F> = F extends {
+  (...args: infer A1): infer R1;
+  (...args: infer A2): infer R2;
+  (...args: infer A3): infer R3;
+  (...args: infer A4): infer R4;
+  (...args: infer A5): infer R5;
+  (...args: infer A6): infer R6;
+}
+  ? [[A1, R1], [A2, R2], [A3, R3], [A4, R4], [A5, R5], [A6, R6]]
+  : never;
+
+/** A type parameter cannot be mapped, so the function's own signatures come first if they are true of the proxy. */
+type RemoteSignatures<F, All extends Signature[], Self> = [HoldsRemotely<All[number]>, keyof F] extends [true, never]
+  ? F & Overloads<All, Self>
+  : Overloads<All, Self>;
+
+type HoldsRemotely<S> = S extends [infer Args extends readonly unknown[], Promise<infer Value>]
+  ? Args extends SendableEach<Args>
+    ? Same<Value, Received<Value>>
+    : false
+  : false;
+
+type Overloads<All, Self> = All extends [[infer Args extends readonly unknown[], infer Result], ...infer Rest]
+  ? Call<Args, Result, Self> & Overloads<Rest, Self>
+  : unknown;
+
+type Call<Args extends readonly unknown[], Result, Self> = (
+  ...args: SendableEach<Args>
+) => Promise<ReceivedResult<Awaited<Result>, Self>>;
+
+/** `return this` gives a proxy, even from a class that has no mark. */
+type ReceivedResult<Result, Self> =
+  IsAny<Result> extends true ? Result : Same<Result, Self> extends true ? Remote<Self> : Received<Result>;
 
 /** What a value of type `T` arrives as. */
 export type Received<T> = unknown extends T
   ? T
-  : T extends Unchanged
-    ? T extends Uint8Array & { readUInt8: unknown }
+  : T extends Inert<T>
+    ? T
+    : T extends NodeBuffer
       ? Uint8Array<ArrayBuffer>
-      : T
-    : T extends PreEncoded<infer Value>
-      ? Received<Value>
-      : typeof ORIGINAL extends keyof T
-        ? T
-        : T extends ByReference | SomeFunction
-          ? Remote<T>
+      : T extends ByReference | SomeFunction
+        ? Remote<T>
+        : T extends PreEncoded<infer Value>
+          ? Received<Value>
           : T extends readonly unknown[]
             ? ReceivedArray<T>
             : ReceivedObject<T>;
 
-// Written out for arrays, because that form is resolved lazily and so allows recursive types.
+// Arrays and short tuples are written out, because only that form is resolved lazily and so allows recursive types.
 type ReceivedArray<T extends readonly unknown[]> = T[number][] extends T
   ? T extends unknown[]
     ? Received<T[number]>[]
     : readonly Received<T[number]>[]
-  : { [Index in keyof T]: Received<T[Index]> };
+  : T extends readonly [infer A, infer B]
+    ? [Received<A>, Received<B>]
+    : T extends readonly [infer A, infer B, infer C]
+      ? [Received<A>, Received<B>, Received<C>]
+      : { [Index in keyof T]: Received<T[Index]> };
 
 type ReceivedObject<T> =
   T extends Promise<infer Value>
@@ -79,7 +161,7 @@ type ReceivedObject<T> =
             ? WritableStream<Sendable<Chunk>>
             : T extends AsyncIterable<infer Item>
               ? AsyncIterableIterator<Received<Item>>
-              : IsData<T> extends true
+              : IsPlain<T> extends true
                 ? { [Key in keyof T]: Received<T[Key]> }
                 : T;
 
@@ -90,26 +172,47 @@ export type SendableEach<Args extends readonly unknown[]> = {
 /** What may be sent for a parameter of type `T`: also a proxy for its original, and an original for its proxy. */
 export type Sendable<T> = unknown extends T
   ? T
-  : T extends Unchanged
+  : T extends Inert<T> | NodeBuffer
     ? T
-    : typeof ORIGINAL extends keyof T
-      ? T extends RemoteProxy<infer Original>
-        ? T | (Original extends SomeFunction ? SendableFunction<Original> : Original & ByReference)
-        : T
+    : T extends RemoteProxy<infer Original>
+      ? Original extends SomeFunction
+        ? Callback<Original> | RemoteProxy<Original>
+        : T | (Original & ByReference)
       : T extends SomeFunction
-        ? SendableFunction<T>
+        ? Callback<T> | RemoteProxy<T>
         : T extends ByReference
-          ? T | Remote<T>
+          ? T | RemoteProxy<T>
           : T extends readonly unknown[]
-            ? T[number][] extends T
-              ? readonly Sendable<T[number]>[]
-              : { [Index in keyof T]: Sendable<T[Index]> }
-            : IsData<T> extends true
-              ? { [Key in keyof T]: Sendable<T[Key]> }
-              : T;
+            ? SendableArray<T>
+            : SendableObject<T>;
+
+type SendableArray<T extends readonly unknown[]> = T[number][] extends T
+  ? readonly Sendable<T[number]>[]
+  : T extends readonly [infer A, infer B]
+    ? readonly [Sendable<A>, Sendable<B>]
+    : T extends readonly [infer A, infer B, infer C]
+      ? readonly [Sendable<A>, Sendable<B>, Sendable<C>]
+      : { [Index in keyof T]: Sendable<T[Index]> };
+
+type SendableObject<T> =
+  T extends Promise<infer Value>
+    ? Promise<Sendable<Value>>
+    : T extends ReadonlyMap<infer Key, infer Value>
+      ? ReadonlyMap<Sendable<Key>, Sendable<Value>>
+      : T extends ReadonlySet<infer Value>
+        ? ReadonlySet<Sendable<Value>>
+        : T extends ReadableStream<infer Chunk>
+          ? ReadableStream<Sendable<Chunk>>
+          : T extends WritableStream<infer Chunk>
+            ? WritableStream<Received<Chunk>>
+            : T extends AsyncIterable<infer Item>
+              ? AsyncIterable<Sendable<Item>>
+              : IsPlain<T> extends true
+                ? { [Key in keyof T]: Sendable<T[Key]> }
+                : T | RemoteProxy<T>;
 
 /** A callback gets what arrives, and may answer at once or later. */
-type SendableFunction<F> = F extends (...args: infer Args) => infer Result
+type Callback<F> = F extends (...args: infer Args) => infer Result
   ? (
       ...args: { [Index in keyof Args]: Received<Args[Index]> }
     ) => [Awaited<Result>] extends [void] ? unknown : Sendable<Awaited<Result>> | Promise<Sendable<Awaited<Result>>>
