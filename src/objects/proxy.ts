@@ -1,5 +1,5 @@
-import { RMIConfigurationError, handled, quote } from "../errors.js";
-import { BY_REFERENCE, contractOf, decorations, stubNames, type AnyFunction, type Invoke } from "../stubs/contracts.js";
+import { RMIConfigurationError, quote } from "../errors.js";
+import { BY_REFERENCE, contractOf, decorations, stubNames, type Invoke, type ProxyAccess } from "../stubs/contracts.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import { HANDLE, OPTIONS, handleOf, type CallOptions, type Handle, type Proxied, type RemoteClass } from "./handle.js";
 
@@ -51,15 +51,12 @@ export function createView<T extends object>(proxy: T, options: CallOptions): T 
   return Object.defineProperty(view, OPTIONS, { value: { ...(proxy as Proxied)[OPTIONS], ...options } }) as T;
 }
 
-/** Kept results belong to one session, so they are forgotten when the proxy binds to another. */
-const caches = new WeakMap<object, { scope: object; results: Map<string, Promise<unknown>> }>();
-
-function cacheOf(self: object): Map<string, Promise<unknown>> {
-  const { proxy, scope } = handleOf(self)!;
-  const key = proxy!.deref()!;
-  if (caches.get(key)?.scope !== scope) caches.set(key, { scope, results: new Map() });
-  return caches.get(key)!.results;
-}
+const access: ProxyAccess = {
+  handleOf,
+  createView,
+  optionsOf: (self) => (self as Proxied)[OPTIONS],
+  report: (self, error) => handleOf(self)!.scope.host.report(error),
+};
 
 function defineMethod(prototype: object, name: string, invoke: Invoke): void {
   function method(this: Proxied | undefined, ...args: unknown[]): unknown {
@@ -69,14 +66,6 @@ function defineMethod(prototype: object, name: string, invoke: Invoke): void {
     );
   }
   Object.defineProperty(prototype, name, { value: method, writable: true, configurable: true });
-}
-
-function redirectTo(redirect: AnyFunction): Invoke {
-  return (self, args) => {
-    // A pipeline goes on from the redirect's result, not from whichever call the redirect makes first.
-    const proxy = (self as Proxied)[OPTIONS]?.pipe ? createView(self, { pipe: undefined }) : self;
-    return handled((async () => redirect(proxy, ...args))());
-  };
 }
 
 function buildPrototype(remoteClass: RemoteClass, stub: AnyClass | undefined): object {
@@ -89,13 +78,10 @@ function buildPrototype(remoteClass: RemoteClass, stub: AnyClass | undefined): o
 
   const realCalls = new Map<string, Invoke>();
   for (const [name, method] of contractOf(stub.prototype as object).methods) {
-    const real = decorations.decorate?.(method, direct(name), cacheOf) ?? direct(name);
+    const plain = direct(name);
+    const { invoke, real } = decorations.behave?.(method, plain, access) ?? { invoke: plain, real: plain };
     realCalls.set(name, real);
-    defineMethod(
-      prototype,
-      name,
-      method.redirect ? redirectTo(method.redirect(method.owner!, name) as AnyFunction) : real,
-    );
+    defineMethod(prototype, name, invoke);
   }
   return Object.defineProperty(prototype, REAL_CALLS, { value: realCalls });
 }

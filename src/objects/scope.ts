@@ -18,6 +18,8 @@ export interface ScopeHost {
     args: unknown[],
     options?: CallOptions,
   ): Promise<unknown> | undefined;
+  /** For an error that has no caller to go to. */
+  report(error: unknown): void;
   /** Tells the peer that this side now holds the scope, or no longer does. */
   announceScope(key: string, held: boolean): void;
   /** Frees everything in a scope that has closed. */
