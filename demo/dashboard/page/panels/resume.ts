@@ -1,4 +1,4 @@
-import type { RMIConnection } from "farcall";
+import { release, type RMIConnection } from "farcall";
 import { LEDGER_SIZE, type Ledger, type Line } from "../../shared/line.js";
 import { byId, element, onClick, say } from "../dom.js";
 
@@ -26,7 +26,6 @@ export function showResume(connection: RMIConnection, line: Line): void {
     for (const cell of cells) cell.className = "";
     say(note, `Making ${LEDGER_SIZE} numbered calls…`);
     const ledger = await line.openLedger();
-    using _released = ledger as Ledger & Disposable;
 
     const calls: Promise<void>[] = [];
     for (let entry = 0; entry < LEDGER_SIZE; entry++) {
@@ -37,6 +36,7 @@ export function showResume(connection: RMIConnection, line: Line): void {
     await Promise.all(calls);
 
     const entries = await ledger.entries();
+    release(ledger);
     if (entries.length !== LEDGER_SIZE || entries.some((entry, index) => entry !== index)) {
       throw new Error(`The server ran these calls: ${entries.join(", ")}`);
     }
