@@ -1,0 +1,225 @@
+import type { NatsConnection } from "@nats-io/transport-node";
+import { onAbort } from "../calls/abort.js";
+import { RMIIOFailureError, RMIResourceUnavailableError, ignore, messageOf, quote } from "../errors.js";
+import { randomId } from "../link/handshake.js";
+import { every, type Timer } from "../link/timers.js";
+import { serveOnNats, type NatsService } from "../nats/index.js";
+import { withOptions } from "../objects/proxy-tools.js";
+import { release } from "../objects/proxy.js";
+import type { Placement, Site } from "./environment.js";
+import type { Settings } from "./options.js";
+import type { TicketQueues } from "./queues.js";
+import type { Task } from "./task.js";
+import { serviceOf, writeTicket, type Desk, type Report, type Verdict } from "./tickets.js";
+
+/** Milliseconds for which it is taken for granted that suitable workers are still there. */
+const SURVEY_LIFE = 1000;
+
+/** Nothing if the suitable workers all left before one of them started the task. */
+type Dispatched = { value: unknown; site: Site } | undefined;
+
+/** A run that waits for a worker, or has one. */
+interface Job {
+  readonly id: string;
+  readonly task: Task;
+  readonly input: unknown;
+  readonly signal: AbortSignal | undefined;
+  /** It has a ticket in the queue of each suitable environment, and the first claim wins. By the site's id. */
+  readonly tickets: Map<unknown, { site: Site; place?: number }>;
+  resolve(result: Dispatched): void;
+  reject(error: unknown): void;
+  running: boolean;
+  losses: number;
+  /** The last review found no suitable worker. */
+  stranded: boolean;
+}
+
+function failure(job: Job, reason: string, cause?: unknown): RMIIOFailureError {
+  const outcome = job.running || job.losses > 0 ? "unknown" : "not-run";
+  return new RMIIOFailureError(`The task ${quote(job.task.name)} failed: ${reason}`, { cause, outcome });
+}
+
+/**
+ * @internal Hands runs to workers. JetStream chooses the worker and delivers again; this side decides whether a
+ * delivery starts the task, so a ticket may be doubled or dropped at any time without harm.
+ */
+export class Coordinator {
+  readonly #nats: NatsConnection;
+  readonly #queues: TicketQueues;
+  readonly #settings: Settings;
+  readonly #id = randomId();
+  /** The oldest first. */
+  readonly #jobs = new Map<unknown, Job>();
+  readonly #surveys = new WeakMap<Task, { placement: Promise<Placement>; expires: number }>();
+  #service: Promise<NatsService> | undefined;
+  #reviews: Timer | undefined;
+  #reviewing = false;
+
+  constructor(nats: NatsConnection, queues: TicketQueues, settings: Settings) {
+    this.#nats = nats;
+    this.#queues = queues;
+    this.#settings = settings;
+    void nats.closed().then(() => {
+      clearInterval(this.#reviews);
+      for (const job of this.#jobs.values()) job.reject(failure(job, "the NATS connection is closed"));
+    });
+  }
+
+  /** The environments of the task's workers. */
+  survey(task: Task): Promise<Placement> {
+    const known = this.#surveys.get(task);
+    if (known && performance.now() < known.expires) return known.placement;
+    const survey = { placement: this.#survey(task), expires: Infinity };
+    this.#surveys.set(task, survey);
+    survey.placement.then(
+      ({ suitable }) => (survey.expires = suitable.length > 0 ? performance.now() + SURVEY_LIFE : 0),
+      () => (survey.expires = 0),
+    );
+    return survey.placement;
+  }
+
+  async dispatch(task: Task, input: unknown, sites: readonly Site[], signal?: AbortSignal): Promise<Dispatched> {
+    await (this.#service ??= this.#listen().catch((error: unknown) => {
+      this.#service = undefined;
+      throw error;
+    }));
+    signal?.throwIfAborted();
+    return new Promise((resolve, reject) => {
+      const settle =
+        <T>(finish: (outcome: T) => void) =>
+        (outcome: T): void => {
+          this.#jobs.delete(job.id);
+          stopListening?.();
+          finish(outcome);
+        };
+      const state = { tickets: new Map(), running: false, losses: 0, stranded: false };
+      const job: Job = {
+        id: randomId(),
+        task,
+        input,
+        signal,
+        resolve: settle(resolve),
+        reject: settle(reject),
+        ...state,
+      };
+      const stopListening = signal && onAbort(signal, (reason) => job.reject(reason));
+      this.#jobs.set(job.id, job);
+      for (const site of sites) {
+        this.#post(job, site).catch((cause: unknown) => {
+          if (!job.running) job.reject(failure(job, `its ticket could not be queued: ${messageOf(cause)}`, cause));
+        });
+      }
+    });
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.#reviews);
+    const service = await this.#service?.catch(ignore);
+    // Closing only the service would have the workers look for another instance of it.
+    for (const connection of service?.connections ?? []) connection.close();
+    await service?.closeWait();
+  }
+
+  async #listen(): Promise<NatsService> {
+    const { connection, report, ackWait } = this.#settings;
+    const root: Desk = { claim: (run, siteId, perform) => this.#claim(run, siteId, perform) };
+    // The handshake of a worker waits whenever one of its tasks computes.
+    const options = { ...connection, root, onError: report, connectionTimeout: connection.heartbeat?.timeout };
+    const service = await serveOnNats(this.#nats, serviceOf(this.#id), options);
+    this.#reviews = every(ackWait, () => void this.#review());
+    return service;
+  }
+
+  async #survey(task: Task): Promise<Placement> {
+    const offered = await this.#queues.offers(task).catch((cause: unknown) => {
+      throw new RMIIOFailureError(`Cannot find the workers of ${quote(task.name)}: ${messageOf(cause)}`, { cause });
+    });
+    const selector = task.configuration.environmentSelector;
+    const suitable: Site[] = [];
+    for (const site of offered)
+      if (typeof selector !== "function" || (await selector(site.environment))) suitable.push(site);
+    return { offered, suitable };
+  }
+
+  #ticketOf(job: Job): string {
+    return writeTicket({ coordinator: this.#id, run: job.id });
+  }
+
+  async #post(job: Job, site: Site): Promise<void> {
+    const ticket: { site: Site; place?: number } = { site };
+    job.tickets.set(site.id, ticket);
+    try {
+      ticket.place = await this.#queues.post(job.task, site, this.#ticketOf(job), () => this.#jobs.has(job.id));
+    } catch (error) {
+      // No ticket has this place, so the next review posts it again.
+      ticket.place = Number.MAX_SAFE_INTEGER;
+      throw error;
+    }
+  }
+
+  async #claim(run: unknown, siteId: unknown, perform: (input: unknown) => Promise<Report>): Promise<Verdict> {
+    const job = this.#jobs.get(run);
+    const site = job?.tickets.get(siteId)?.site;
+    try {
+      if (!job || !site) return "over";
+      // A worker that computes cannot renew its ticket, but its connection shows that it lives.
+      if (!job.running) await this.#attempt(job, site, perform);
+      return this.#jobs.has(run) ? "later" : "over";
+    } finally {
+      release(perform);
+    }
+  }
+
+  async #attempt(job: Job, site: Site, perform: (input: unknown) => Promise<Report>): Promise<void> {
+    const { maxAttempts } = this.#settings;
+    job.running = true;
+    job.stranded = false;
+    try {
+      const report = await withOptions(perform, { signal: job.signal })(job.input);
+      if ("error" in report) job.reject(report.error);
+      else job.resolve({ value: report.value, site });
+    } catch (error) {
+      if (!(error instanceof RMIIOFailureError || error instanceof RMIResourceUnavailableError)) job.reject(error);
+      else if (++job.losses >= maxAttempts) {
+        job.reject(failure(job, `it lost its worker in each of maxAttempts (${maxAttempts}) attempts`, error));
+      }
+    }
+    job.running = false;
+  }
+
+  /** Makes sure that no job waits for ever: for workers that have left, or for a ticket that is gone. */
+  async #review(): Promise<void> {
+    if (this.#reviewing) return;
+    this.#reviewing = true;
+    const waiting = new Map<Task, Job[]>();
+    for (const job of this.#jobs.values()) {
+      if (!job.running && !waiting.get(job.task)?.push(job)) waiting.set(job.task, [job]);
+    }
+    for (const [task, jobs] of waiting) await this.#reviewTask(task, jobs).catch(this.#settings.report);
+    this.#reviewing = false;
+  }
+
+  async #reviewTask(task: Task, jobs: Job[]): Promise<void> {
+    const { suitable } = await this.#survey(task);
+    const waits = (job: Job): boolean => !job.running && this.#jobs.has(job.id);
+    if (suitable.length === 0) this.#surveys.delete(task);
+    for (const job of jobs.filter(waits)) {
+      // One review's grace lets workers restart, or reconnect.
+      if (suitable.length > 0 || !job.stranded) job.stranded = suitable.length === 0;
+      else if (job.losses === 0) job.resolve(undefined);
+      // It may be what killed them, so it is not run here instead.
+      else job.reject(failure(job, "it lost its worker, and no other is left"));
+    }
+    for (const site of suitable) {
+      // Tickets go from the front of a queue, so the search ends at the first that is there. Each job gets to be first.
+      let searching = true;
+      for (const job of jobs) {
+        if (!waits(job)) continue;
+        const ticket = job.tickets.get(site.id);
+        if (ticket)
+          searching &&= ticket.place !== undefined && !(await this.#queues.holds(ticket.place, this.#ticketOf(job)));
+        if (!ticket || searching) await this.#post(job, site);
+      }
+    }
+  }
+}

@@ -1,0 +1,79 @@
+import { availableParallelism } from "node:os";
+import { isDeepStrictEqual } from "node:util";
+import { checkDuration, resolveOptions, type ConnectionOptions } from "../connection/options.js";
+import { guarded, ignore } from "../errors.js";
+import { MiB } from "../limits.js";
+import { check } from "./configuration.js";
+import { parseSite, type Site, type TaskEnvironment } from "./environment.js";
+
+export interface TaskRunnerOptions {
+  /** The computation tokens that running tasks may hold together. Default: the number of cores. */
+  tokens?: number;
+  /** What selectors see, and a part of every cache key. Default: `{}`. */
+  environment?: TaskEnvironment;
+  /** The bound of the cache in memory. False: results are neither kept nor looked up. Default: 64 MiB. */
+  cache?: false | { maxBytes?: number };
+  /** A `NatsConnection` to a server with JetStream. That type is not named, so that this one needs no NATS package. */
+  nats?: { isClosed(): boolean; flush(): Promise<void> };
+  /** Runners share work and results only within one namespace: letters, digits, `_` and `-`. Default: `"default"`. */
+  namespace?: string;
+  /** Milliseconds after which the ticket of a silent worker is delivered again. Default: 10,000. */
+  ackWait?: number;
+  /** How many workers may be lost while they run one task, before it fails. Default: 3. */
+  maxAttempts?: number;
+  /** For the connections between coordinators and workers. */
+  connection?: Pick<ConnectionOptions, "limits" | "exposeStacks" | "traceLevel">;
+  /** Told of errors that have no caller, such as a shared cache that cannot be reached. */
+  onError?: (error: unknown) => unknown;
+}
+
+/** @internal Options that are checked, with their defaults filled in. */
+export interface Settings {
+  tokens: number;
+  site: Site;
+  cacheBytes: number | false;
+  namespace: string;
+  ackWait: number;
+  maxAttempts: number;
+  connection: ConnectionOptions & { probeInterval: number; failoverDelay: number };
+  report: (error: unknown) => void;
+}
+
+/** Blocked for longer than this, a process counts as dead. NATS's default pings give up on it sooner. */
+const LONGEST_SILENCE = 60 * 60_000;
+/** It must fit in a consumer's description. */
+const MAX_ENVIRONMENT_BYTES = 4096;
+
+function siteOf(environment: TaskEnvironment): Site {
+  const json = JSON.stringify(environment);
+  const site = parseSite(json?.startsWith("{") ? json : "{}");
+  check(
+    isDeepStrictEqual(site.environment, environment) && Buffer.byteLength(json) <= MAX_ENVIRONMENT_BYTES,
+    `environment must be a plain object of JSON data, of at most ${MAX_ENVIRONMENT_BYTES} bytes`,
+  );
+  return site;
+}
+
+/** @internal */
+export function resolveRunnerOptions(options: TaskRunnerOptions): Settings {
+  const { tokens = availableParallelism(), environment = {}, cache, nats, namespace = "default" } = options;
+  const { ackWait = 10_000, maxAttempts = 3, onError } = options;
+  const cacheBytes = cache !== false && (cache?.maxBytes ?? 64 * MiB);
+  check(Number.isSafeInteger(tokens) && tokens > 0, "tokens must be a whole number above 0");
+  check(cacheBytes === false || cacheBytes >= 0, "cache.maxBytes must be 0 or more");
+  check(nats === undefined || typeof nats?.isClosed === "function", "nats must be a NATS connection");
+  check(/^[\w-]{1,64}$/.test(namespace), 'namespace must be 1 to 64 letters, digits, "_" or "-"');
+  check(Number.isSafeInteger(maxAttempts) && maxAttempts > 0, "maxAttempts must be a whole number above 0");
+  check(checkDuration("ackWait", ackWait, 100) <= LONGEST_SILENCE, "ackWait must be at most an hour");
+  const connection = {
+    ...options.connection,
+    // A task may block its process, so silence does not mean death. The broker's answer to a probe does.
+    heartbeat: { timeout: LONGEST_SILENCE },
+    probeInterval: ackWait / 10,
+    reconnect: { resumeWindow: ackWait, maxDelay: ackWait / 10 },
+    failoverDelay: ackWait,
+  };
+  resolveOptions(connection);
+  const report = (error: unknown): void => guarded(() => onError?.(error), ignore);
+  return { tokens, site: siteOf(environment), cacheBytes, namespace, ackWait, maxAttempts, connection, report };
+}
