@@ -1,5 +1,6 @@
 import { onAbort } from "../calls/abort.js";
-import { RMIError, RMIIOFailureError, RMIResourceUnavailableError, expectOfPeer, messageOf } from "../errors.js";
+import { RMIConfigurationError, RMIError, RMIIOFailureError, RMIResourceUnavailableError } from "../errors.js";
+import { expectOfPeer, messageOf } from "../errors.js";
 import { readHandshake, sendHello, sendWelcome, welcomeLimits, type Handshake } from "../link/handshake.js";
 import { after, type Timer } from "../link/timers.js";
 import type { Transport } from "../link/transport.js";
@@ -74,7 +75,12 @@ class Dialler implements Keeper {
     signal?.throwIfAborted();
     this.#stopListening = signal && onAbort(signal, (reason) => this.#giveUp(reason));
     this.#stopWatchingPage = watchPage({
-      woke: () => this.#dialNow(),
+      online: () => {
+        // An attempt that began on the old network may hang until it times out.
+        if (this.#attempt && !this.#caller) this.#attemptFailed(this.#attempt, { retry: true });
+        this.#dialNow();
+      },
+      visible: () => this.#dialNow(),
       left: () => {
         this.#pageIsAway = true;
         this.#cancelAttempt();
@@ -104,7 +110,7 @@ class Dialler implements Keeper {
   ended(ending: Ending): boolean {
     this.#ticket = undefined;
     if (!this.#mayRetry(ending)) {
-      this.#caller?.reject(ending.error ?? new RMIResourceUnavailableError("The peer closed the connection"));
+      this.#reject(ending.error);
       return false;
     }
     this.#backOff();
@@ -118,13 +124,19 @@ class Dialler implements Keeper {
     this.#stopWatchingPage?.();
   }
 
-  #mayRetry({ retry }: Ending): boolean {
+  #mayRetry({ retry, error }: Ending): boolean {
     if (!retry || this.#stopped || typeof this.#target !== "function") return false;
-    return this.#caller ? this.#options.waitForServer === true : this.#endpoint.options.reconnect !== false;
+    if (!this.#caller) return this.#endpoint.options.reconnect !== false;
+    // Nobody could hear of a wrong option while `connect` waits.
+    return this.#options.waitForServer === true && !(error instanceof RMIConfigurationError);
+  }
+
+  #reject(reason: unknown): void {
+    this.#caller?.reject(reason ?? new RMIResourceUnavailableError("The peer closed the connection"));
   }
 
   #giveUp(reason: unknown): void {
-    this.#caller?.reject(reason);
+    this.#reject(reason);
     const error = reason instanceof RMIError ? reason : undefined;
     this.#session?.link.end({ error, retry: false });
     this.#endpoint.finish(error);
@@ -155,7 +167,7 @@ class Dialler implements Keeper {
     this.#attempt.wire?.abort();
     this.#cancelAttempt();
     this.#endpoint.trace(TRACE_EVENTS, `dialling failed: ${messageOf(cause)}`);
-    if (!this.#mayRetry(ending)) return this.#giveUp(cause ?? new RMIIOFailureError("The peer closed the connection"));
+    if (!this.#mayRetry(ending)) return this.#giveUp(cause);
     this.#backOff();
     if (cause && !(cause instanceof RMIIOFailureError)) this.#endpoint.report(cause);
   }

@@ -18,6 +18,8 @@ export interface Keeper {
   /** The peer is ready for calls, in a new session. */
   ready?(): void;
   interrupted?(): void;
+  /** The program has called `close`. */
+  dismissed?(): void;
   /** Returns whether it will try for another session. */
   ended(ending: Ending): boolean;
   /** The connection has closed, for good. */
@@ -119,6 +121,7 @@ export class Endpoint implements SessionOwner {
 
   close(): void {
     if (this.finished) return;
+    this.keeper.dismissed?.();
     if (this.session.failure) this.finish();
     else this.session.close(false);
   }
@@ -162,7 +165,8 @@ export class Endpoint implements SessionOwner {
 
   sessionReady(): void {
     this.keeper.ready?.();
-    if (this.state !== "reconnecting") return;
+    // The program never saw the sessions that were lost before `connect` resolved.
+    if (this.state !== "reconnecting") return void (this.#unbound = undefined);
     const { session } = this;
     void Promise.all(Array.from(this.#unbound ?? [], (handle) => this.#rebind(session, handle))).then(() => {
       if (session.failure || session.closing) return;
@@ -184,6 +188,8 @@ export class Endpoint implements SessionOwner {
 
   sessionEnded(ending: Ending): void {
     if (!this.keeper.ended({ ...ending, retry: ending.retry && !this.finished })) return this.finish(ending.error);
+    // Not a public event: mailboxes must hear of every loss, even one with no error and no change of state.
+    this.#emit("lost", this.session.failure);
     this.#unbound ??= new Set();
     for (const handle of this.session.imports.handles()) if (handle.variable !== undefined) this.#unbound.add(handle);
     this.#setState("reconnecting");

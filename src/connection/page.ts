@@ -1,6 +1,6 @@
 export interface PageEvents {
-  /** The page is back online, or visible again. */
-  woke(): void;
+  online(): void;
+  visible(): void;
   /** The page is closing, or going into the back-forward cache. */
   left(): void;
   returned(): void;
@@ -11,9 +11,13 @@ export function watchPage(events: PageEvents): (() => void) | undefined {
   if (typeof document === "undefined" || typeof addEventListener === "undefined") return undefined;
   const controller = new AbortController();
   const options = { signal: controller.signal };
-  addEventListener("online", () => events.woke(), options);
+  addEventListener("online", () => events.online(), options);
   addEventListener("pagehide", () => events.left(), options);
   addEventListener("pageshow", () => events.returned(), options);
-  document.addEventListener("visibilitychange", () => document.visibilityState === "visible" && events.woke(), options);
+  document.addEventListener(
+    "visibilitychange",
+    () => document.visibilityState === "visible" && events.visible(),
+    options,
+  );
   return () => controller.abort();
 }

@@ -6,7 +6,7 @@ import { ACK, HELLO, PING, WELCOME } from "./protocol.js";
 import { Receiver, type MessageHandler } from "./receiver.js";
 import { Sender, type Message } from "./sender.js";
 import { after, every, soon, type Timer } from "./timers.js";
-import type { Ending, Wire, WireListener } from "./wire.js";
+import { FRAME_WEIGHT, type Attachment, type Ending, type Wire, type WireListener } from "./wire.js";
 
 export interface Heartbeat {
   /** Milliseconds between signs of life. Default: 15,000. */
@@ -36,7 +36,6 @@ export interface LinkSettings {
 
 // An acknowledgement is sent by itself only when this much has arrived with no frame going the other way.
 const ACK_BYTES = 64 * KiB;
-const ACK_FRAMES = 32;
 const PROGRESS_INTERVAL = 50;
 
 /** Ordered, exactly-once delivery of one session's messages, over one wire after another. */
@@ -53,11 +52,12 @@ export class Link implements WireListener {
   // Beats are counted, not timed: a throttled timer or a jump of the clock then says nothing about the peer.
   #silentBeats = 0;
   #stalledBeats = 0;
-  /** The last frame that this side acknowledges, the last that it has told the peer of, and the bytes since. */
+  /** The last frame that this side acknowledges, the last that it has told the peer of, and the weight since. */
   #acknowledging = 0;
   #told = 0;
   #untoldBytes = 0;
-  #askedForAck = false;
+  /** How many messages had been written when this side last said that it is stuck. */
+  #stuckAt = 0;
   #progressToldAt = 0;
 
   constructor(handler: LinkHandler, settings: LinkSettings) {
@@ -86,8 +86,7 @@ export class Link implements WireListener {
     this.#wire = wire;
     wire.listener = this;
     wire.limits = this.#settings.limits;
-    this.#silentBeats = this.#stalledBeats = 0;
-    this.#askedForAck = false;
+    this.#silentBeats = this.#stalledBeats = this.#stuckAt = 0;
     clearTimeout(this.#timer);
     this.#timer = every(this.#settings.heartbeat.interval, () => this.#beat());
     this.sender.acknowledge(peerReceived);
@@ -141,7 +140,7 @@ export class Link implements WireListener {
     this.#wire?.sayGoodbye(ending);
   }
 
-  frame(frame: Frame, budget: Budget, size: number): void {
+  frame(frame: Frame, budget: Budget, size: number, bytes: Uint8Array, attachments?: Attachment[]): void {
     const sequence = frame[0] as number;
     const acknowledged = frame[1] as number;
     this.#silentBeats = 0;
@@ -149,23 +148,16 @@ export class Link implements WireListener {
       expectOfPeer(this.sender.canResumeFrom(acknowledged), "acknowledgement");
       this.sender.acknowledge(acknowledged);
       this.#stalledBeats = 0;
-      this.#askedForAck = false;
-      this.#checkTransportBuffer();
       this.#drained();
     }
+    this.#checkBuffers();
     if (sequence === 0) return this.#control(frame[2] as Token[]);
     if (sequence <= this.receiver.sequence || this.#ended) return;
     // A transport that lost a frame is treated as broken, and the resume sends it again.
     if (sequence > this.receiver.sequence + 1) return this.#wire?.close(new Error("a frame was lost"));
 
-    const { limits } = this.#settings;
-    const maxBacklog = 2 * limits.maxBufferedBytes + 16 * MiB;
-    if (this.receiver.backlog > maxBacklog) {
-      throw limitError("maxBufferedBytes", this.receiver.backlog, limits.maxBufferedBytes);
-    }
-    this.#untoldBytes += size;
-    // The frame itself counts too: tiny ones can each keep a whole read buffer alive.
-    this.receiver.accept(frame, budget, size + 16 * (limits.maxItems - budget.items) + 64 * frame.length + 256);
+    this.#untoldBytes += size + FRAME_WEIGHT;
+    this.receiver.accept(frame, budget, size + FRAME_WEIGHT, bytes, attachments);
     if (this.receiver.backlog === 0) this.#stalledBeats = 0;
     this.#accepted();
   }
@@ -192,10 +184,12 @@ export class Link implements WireListener {
     this.#handler.interrupted(ending.error!);
   }
 
-  #control([type, receiving]: Token[]): void {
-    if (type === PING) this.#sendControl([ACK, false]);
-    else if (type === ACK) {
-      if (receiving) this.#stalledBeats = 0;
+  #control([type, flag]: Token[]): void {
+    if (type === PING) {
+      if (flag) this.#acknowledging = this.receiver.sequence;
+      this.#sendControl([ACK, false]);
+    } else if (type === ACK) {
+      if (flag) this.#stalledBeats = 0;
       this.#drained();
     }
     // When both ends say hello, the second greeting comes after the link has started.
@@ -203,16 +197,24 @@ export class Link implements WireListener {
   }
 
   /** Acknowledgements are held back while much is waiting here, which in turn makes an honest peer stop. */
+  get #holdsBack(): boolean {
+    return this.receiver.backlog > this.#settings.sendLimits.maxBufferedBytes / 4;
+  }
+
   #accepted(): void {
-    if (this.receiver.backlog > this.#settings.sendLimits.maxBufferedBytes / 4) return;
+    if (this.#holdsBack) return this.scheduleFlush();
     this.#acknowledging = this.receiver.sequence;
     if (this.#ackIsDue()) this.scheduleFlush();
   }
 
   #ackIsDue(): boolean {
-    const frames = this.#acknowledging - this.#told;
     const bytes = Math.min(ACK_BYTES, this.#settings.sendLimits.maxBufferedBytes / 8);
-    return frames >= ACK_FRAMES || (frames > 0 && this.#untoldBytes >= bytes);
+    return this.#acknowledging > this.#told && this.#untoldBytes >= bytes;
+  }
+
+  #noteTold(): void {
+    this.#told = this.#acknowledging;
+    if (this.#told === this.receiver.sequence) this.#untoldBytes = 0;
   }
 
   #drained(): void {
@@ -221,9 +223,14 @@ export class Link implements WireListener {
     this.#handler.drained();
   }
 
-  /** A peer could acknowledge frames that it never read, and leave them piling up in the transport. */
-  #checkTransportBuffer(): void {
-    const { maxBufferedBytes } = this.#settings.limits;
+  #checkBuffers(): void {
+    const { maxBufferedBytes, maxMessageBytes } = this.#settings.limits;
+    // A peer could go on sending without acknowledgements.
+    const { backlog } = this.receiver;
+    if (backlog > 2 * maxBufferedBytes + maxMessageBytes + MiB) {
+      throw limitError("maxBufferedBytes", backlog, maxBufferedBytes);
+    }
+    // It could also acknowledge frames, or ask for answers, that it never reads.
     const unaccounted = (this.#wire?.transport.bufferedAmount ?? 0) - this.sender.buffered;
     if (unaccounted > maxBufferedBytes + 4 * MiB) throw limitError("maxBufferedBytes", unaccounted, maxBufferedBytes);
   }
@@ -233,24 +240,20 @@ export class Link implements WireListener {
     this.#handler.beforeFlush();
     this.#flushScheduled = false;
     this.#write();
-    if (this.#ackIsDue()) this.#sendControl([ACK, false]);
+    if (this.#holdsBack && this.congested && this.#stuckAt !== this.sender.written) {
+      // If the peer holds back too, each would wait for the other for ever.
+      this.#stuckAt = this.sender.written;
+      this.#sendControl([PING, true]);
+    } else if (this.#ackIsDue()) this.#sendControl([ACK, false]);
   };
 
   #write(): void {
-    if (!this.#wire || !this.sender.flush(this.#wire, this.#acknowledging)) return;
-    this.#told = this.#acknowledging;
-    this.#untoldBytes = 0;
-    if (!this.#askedForAck && this.sender.buffered > this.#settings.sendLimits.maxBufferedBytes / 2) {
-      this.#askedForAck = true;
-      this.#sendControl([PING]);
-    }
+    if (this.#wire && this.sender.flush(this.#wire, this.#acknowledging)) this.#noteTold();
   }
 
   #sendControl(message: Token[]): void {
-    // Answers to a peer that asks but does not read would pile up. An honest one gets the frames that are waiting.
-    if (!this.#wire || this.unsent > this.sender.buffered + 64 * KiB) return;
-    this.#told = this.#acknowledging;
-    this.#untoldBytes = 0;
+    if (!this.#wire) return;
+    this.#noteTold();
     this.#wire.sendControl(message, this.#acknowledging);
   }
 

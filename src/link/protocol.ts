@@ -12,7 +12,7 @@ export const HELLO = 0;
 export const WELCOME = 1;
 /** [GOODBYE, may dial again, failure name or null, text] */
 export const GOODBYE = 2;
-/** [PING] */
+/** [PING, whether its sender is stuck until all that it sent is acknowledged] */
 export const PING = 3;
 /** [ACK, whether a parcel is arriving] */
 export const ACK = 4;

@@ -2,7 +2,7 @@ import { KiB, type Limits } from "../limits.js";
 import { copyBytes, encode, type Frame } from "../values/cbor.js";
 import { BULK_BYTES, type Token } from "../values/tokens.js";
 import { Queue } from "./queue.js";
-import { MAX_ATTACHMENTS, type Attachment, type Wire } from "./wire.js";
+import { FRAME_WEIGHT, MAX_ATTACHMENTS, type Attachment, type Wire } from "./wire.js";
 
 export interface Message {
   readonly tokens: Token[];
@@ -30,8 +30,6 @@ interface SentFrame {
 // A full batch leaves before the tick ends, so that the peer works on it while this side makes the next.
 const BATCH_MESSAGES = 64;
 const BATCH_BYTES = 128 * KiB;
-/** What a kept frame costs beyond its bytes. */
-const FRAME_WEIGHT = 128;
 /** Later frames are copied out of the encoder's slabs, or a peer that never acknowledges could pin one with each. */
 const MAX_PINNING_FRAMES = 64;
 

@@ -8,7 +8,7 @@ export interface TransportEvents {
   close(error?: Error): void;
 }
 
-/** Carries binary messages, whole and in order, until it closes. It is used once. */
+/** Carries binary messages, whole and in order, until it closes. It is used once, and tells nothing from within `send`. */
 export interface Transport {
   /** Starts the events. `send` may follow at once. */
   open(events: TransportEvents): void;
@@ -18,7 +18,7 @@ export interface Transport {
   close(): void;
   /** Ends at once. Default: `close`. */
   abort?(): void;
-  /** The bytes given to `send` that are still in this process. */
+  /** The memory taken by what was given to `send` and is still in this process. */
   readonly bufferedAmount?: number;
   /** Whether it calls `progress`. If not, the peer sends large messages in small pieces, to show that it is alive. */
   readonly reportsProgress?: boolean;

@@ -1,7 +1,7 @@
 import { RMIError, RMIIOFailureError, RMIProtocolError, expectOfPeer, failureClasses, messageOf } from "../errors.js";
 import { KiB, MiB, limitError, type Limits } from "../limits.js";
 import { copyBytes, decode, encode, type Frame } from "../values/cbor.js";
-import { BYTES_COST, isCount, type Budget, type Token } from "../values/tokens.js";
+import { BULK_BYTES, BYTES_COST, isCount, type Budget, type Token } from "../values/tokens.js";
 import { GOODBYE, PARCEL } from "./protocol.js";
 import type { Transport, TransportEvents } from "./transport.js";
 
@@ -10,8 +10,11 @@ export const SMALL_PIECE = 64 * KiB;
 /** No transport message is larger. */
 export const LARGE_PIECE = 4 * MiB;
 export const MAX_ATTACHMENTS = 64;
+const GOODBYE_TEXT = 300;
 /** Room for a frame's own numbers, around a message that is just within maxMessageBytes. */
 const FRAME_OVERHEAD = 32;
+/** The heap that a frame takes beyond its bytes while it waits. Both ends count it, so they agree on what is buffered. */
+export const FRAME_WEIGHT = 512;
 
 export interface Traffic {
   bytesSent: number;
@@ -36,8 +39,8 @@ export interface Ending {
 }
 
 export interface WireListener {
-  /** A frame whose first two entries are counts. What this throws ends the wire with that error. */
-  frame(frame: Frame, budget: Budget, size: number): void;
+  /** A frame that starts with two counts, and what it was unpacked from. What this throws ends the wire. */
+  frame(frame: Frame, budget: Budget, size: number, bytes: Uint8Array, attachments?: Attachment[]): void;
   /** Part of a large frame has arrived. */
   progress?(): void;
   /** `deliberate` is false if the transport broke, and true after a goodbye, in either direction. */
@@ -51,6 +54,18 @@ interface Parcel {
   /** The part that is arriving in pieces, and how much of it has. */
   part: Uint8Array | undefined;
   filled: number;
+}
+
+export function unpack(bytes: Uint8Array, attachments: Attachment[] | undefined, budget: Budget): Frame {
+  const frame = decode(bytes, budget);
+  const last = frame[frame.length - 1];
+  expectOfPeer(isCount(frame[0]) && isCount(frame[1]) && Array.isArray(last), "frame");
+  attachments?.forEach(([position, part]) => {
+    expectOfPeer(last[position] === null && part.length >= BULK_BYTES, "parcel");
+    last[position] = part;
+    budget.items -= BYTES_COST;
+  });
+  return frame;
 }
 
 /** Frames over one transport. */
@@ -95,7 +110,7 @@ export class Wire implements TransportEvents {
   /** Tells the peer why, and closes. The listener is not told. */
   sayGoodbye({ error, retry }: Ending): void {
     if (this.closed) return;
-    this.sendControl([GOODBYE, retry, error?.name ?? null, error?.message.slice(0, 300).toWellFormed() ?? ""]);
+    this.sendControl([GOODBYE, retry, error?.name ?? null, error?.message.slice(0, GOODBYE_TEXT).toWellFormed() ?? ""]);
     this.closed = true;
     this.transport.close();
   }
@@ -157,30 +172,23 @@ export class Wire implements TransportEvents {
     if (size > maxMessageBytes + FRAME_OVERHEAD) throw limitError("maxMessageBytes", size, maxMessageBytes);
   }
 
-  #frame(bytes: Uint8Array, size: number, parcel?: Parcel): void {
+  #frame(bytes: Uint8Array, size: number, attachments?: Attachment[]): void {
     this.#checkSize(size);
     const budget = { items: this.limits.maxItems };
-    const frame = decode(bytes, budget);
-    const last = frame[frame.length - 1];
-    expectOfPeer(isCount(frame[0]) && isCount(frame[1]) && Array.isArray(last), "frame");
+    const frame = unpack(bytes, attachments, budget);
     if (frame[0] === 0) {
       expectOfPeer(frame.length === 3, "frame");
-      if (last[0] === PARCEL && !parcel) return this.#startParcel(last);
-      if (last[0] === GOODBYE) return this.#hearGoodbye(last);
-    }
-    for (let index = 1; parcel && index < parcel.parts.length; index++) {
-      const position = parcel.header[2 * index];
-      expectOfPeer(last[position] === null, "parcel");
-      last[position] = parcel.parts[index];
-      budget.items -= BYTES_COST;
+      const control = frame[2] as Token[];
+      if (control[0] === PARCEL && !attachments) return this.#startParcel(control);
+      if (control[0] === GOODBYE) return this.#hearGoodbye(control);
     }
     this.traffic.framesReceived++;
-    this.listener.frame(frame, budget, size);
+    this.listener.frame(frame, budget, size, bytes, attachments);
   }
 
   #hearGoodbye([, retry, name, text]: Token[]): void {
     const Failure = failureClasses.get(name) ?? RMIError;
-    const error = name === null ? undefined : new Failure(typeof text === "string" ? text : "");
+    const error = name === null ? undefined : new Failure(typeof text === "string" ? text.slice(0, GOODBYE_TEXT) : "");
     this.closed = true;
     this.transport.close();
     this.listener.ended({ error, retry: retry === true }, true);
@@ -207,6 +215,7 @@ export class Wire implements TransportEvents {
     }
     if (2 * parts.length < header.length) return this.progress();
     this.#parcel = undefined;
-    this.#frame(parts[0], parcel.size, parcel);
+    const attachments = parts.slice(1).map((part, index): Attachment => [header[2 * index + 2], part]);
+    this.#frame(parts[0], parcel.size, attachments);
   }
 }

@@ -30,9 +30,9 @@ export interface AcceptOptions<Request> extends Omit<ConnectionOptions, "root"> 
   connectionOptions?(request: Request, protocolVersion: number): Eventually<ConnectionOptions | undefined | void>;
   /** Runs before the client's `connect` resolves. It may call the client. */
   setupConnection?(connection: RMIConnection, request: Request): unknown;
-  /** Refuses `pingServer` by throwing or returning false. Default: allow. */
+  /** Refuses `pingServer` by throwing, or by any falsy result but `undefined`. Default: allow. */
   validatePingRequest?(credentials: unknown, request: Request): unknown;
-  /** Refuses `shutdownServer` by throwing or returning false. Default: refuse. */
+  /** Refuses `shutdownServer` likewise. Default: refuse. */
   validateShutdownRequest?(credentials: unknown, request: Request): unknown;
   /** Told of refused clients, and of all that their connections tell "error" listeners. */
   onError?(error: unknown, connection?: RMIConnection): unknown;
@@ -43,6 +43,7 @@ export interface AcceptOptions<Request> extends Omit<ConnectionOptions, "root"> 
 /** Past these, the oldest gives way: a flood then cannot lock out the clients that come after it. */
 const MAX_HANDSHAKES = 10_000;
 const MAX_PARKED_SESSIONS = 50_000;
+const MAX_DISMISSED = 10_000;
 
 function sameSecret(a: string, b: string): boolean {
   const [left, right] = [Buffer.from(a), Buffer.from(b)];
@@ -52,6 +53,11 @@ function sameSecret(a: string, b: string): boolean {
 function refusal(cause: unknown, retry = (cause as { retry?: unknown } | undefined)?.retry === true): Ending {
   if (cause instanceof RMIShutdownRequestDeniedError) return { error: cause, retry };
   return { error: new RMIConnectionRefusedError(`The server refused the connection: ${messageOf(cause)}`), retry };
+}
+
+/** A hook that refuses by throwing returns nothing otherwise. Any other falsy result is a test that failed. */
+function agrees(verdict: unknown): boolean {
+  return verdict === undefined || Boolean(verdict);
 }
 
 function temporary(error: Error): Error {
@@ -74,6 +80,10 @@ class Client implements Keeper {
 
   interrupted(): void {
     this.acceptor.park(this);
+  }
+
+  dismissed(): void {
+    this.acceptor.dismiss(this);
   }
 
   ended(): boolean {
@@ -99,20 +109,23 @@ interface Admission {
 
 /** @internal The server's side of the handshake, for any kind of transport, and the sessions that come of it. */
 export class Acceptor<Request> {
+  /** The `connectionTimeout`. */
+  readonly timeout: number;
   readonly #options: AcceptOptions<Request>;
   readonly #settings: Settings;
-  readonly #timeout: number;
   readonly #shutDown: () => void;
   readonly #admissions = new Set<Admission>();
   readonly #clients = new Map<unknown, Client>();
   readonly #parked = new Set<Client>();
+  /** Sessions that the program closed. A client whose socket was broken then hears of it when it tries to resume. */
+  readonly #dismissed = new Set<unknown>();
   #closing: { done: Promise<void>; finish: () => void } | undefined;
 
   /** `shutDown` runs when a client's request for that is granted. */
   constructor(options: AcceptOptions<Request>, shutDown: () => void) {
     this.#options = options;
     this.#settings = resolveOptions(options);
-    this.#timeout = checkDuration("connectionTimeout", options.connectionTimeout ?? 10_000, 1);
+    this.timeout = checkDuration("connectionTimeout", options.connectionTimeout ?? 10_000, 1);
     this.#shutDown = shutDown;
   }
 
@@ -149,8 +162,8 @@ export class Acceptor<Request> {
         admission.client?.endpoint.session.link.end({ retry: false });
       },
     });
-    const timer = after(this.#timeout, () => {
-      const error = new RMITimeoutError(`the handshake took longer than connectionTimeout (${this.#timeout} ms)`);
+    const timer = after(this.timeout, () => {
+      const error = new RMITimeoutError(`the handshake took longer than connectionTimeout (${this.timeout} ms)`);
       this.#refuse(admission, temporary(error));
     });
     const admission: Admission = { wire, timer };
@@ -183,6 +196,12 @@ export class Acceptor<Request> {
     if (this.#parked.add(client).size <= MAX_PARKED_SESSIONS) return;
     const [oldest] = this.#parked;
     oldest.endpoint.session.link.end({ retry: true });
+  }
+
+  dismiss({ id }: Client): void {
+    if (this.#dismissed.add(id).size <= MAX_DISMISSED) return;
+    const [oldest] = this.#dismissed;
+    this.#dismissed.delete(oldest);
   }
 
   forget(client: Client): void {
@@ -218,6 +237,7 @@ export class Acceptor<Request> {
     if (greeting.intent !== undefined) return this.#answerRequest(admission, request, greeting);
 
     const earlier = this.#resumable(greeting);
+    if (!earlier && this.#dismissed.has(greeting.session)) return this.#refuse(admission, undefined, { retry: false });
     if (!earlier) this.#checkRoom();
     const identity = await options.authenticate?.(greeting.credentials, request, earlier?.endpoint.identity);
     if (isOver()) return;
@@ -300,12 +320,12 @@ export class Acceptor<Request> {
       let allowed = false;
       try {
         if (options.validateShutdownRequest)
-          allowed = (await options.validateShutdownRequest(credentials, request)) !== false;
+          allowed = agrees(await options.validateShutdownRequest(credentials, request));
       } catch (error) {
         reason = messageOf(error);
       }
       if (!allowed) throw new RMIShutdownRequestDeniedError(`The server refused to shut down: ${reason}`);
-    } else if (intent !== "ping" || (await options.validatePingRequest?.(credentials, request)) === false) {
+    } else if (intent !== "ping" || !agrees(await options.validatePingRequest?.(credentials, request))) {
       throw new Error("it does not answer that request");
     }
     if (!this.#settle(admission)) return;

@@ -44,6 +44,16 @@ function limitHandshakeBytes(raw: Duplex, wire: Wire): void {
   raw.on("data", count);
 }
 
+/** A socket that never asks for its upgrade gets as long as one that never says hello, not Node's minutes. */
+function createOwnServer(connectionTimeout: number): Server {
+  const timeout = Math.ceil(Math.min(connectionTimeout, 300_000));
+  const options = { headersTimeout: timeout, requestTimeout: timeout, connectionsCheckingInterval: timeout };
+  return createServer(options, (_request, response) => {
+    response.writeHead(426, { "content-type": "text/plain", upgrade: "websocket", connection: "close" });
+    response.end("This is a farcall server. Reach it with connect().\n");
+  });
+}
+
 /** Serves connections over WebSockets. */
 export class RMIServer {
   readonly #options: RMIServerOptions;
@@ -117,12 +127,7 @@ export class RMIServer {
 
   async #start(): Promise<this> {
     const { httpServer, path, port = 0, host = "127.0.0.1" } = this.#options;
-    const http = (this.#http =
-      httpServer ??
-      createServer((_request, response) => {
-        response.writeHead(426, { "content-type": "text/plain", upgrade: "websocket", connection: "close" });
-        response.end("This is a farcall server. Reach it with connect().\n");
-      }));
+    const http = (this.#http = httpServer ?? createOwnServer(this.#acceptor.timeout));
     this.#stopRouting = routeUpgrades(http, path, (request, raw, head) => {
       this.#sockets.handleUpgrade(request, raw, head, (socket) => this.#accept(socket, raw, request));
     });

@@ -1,7 +1,8 @@
 import WebSocket from "isomorphic-ws";
 import { RMIConfigurationError, RMIProtocolError } from "../errors.js";
 import type { Transport, TransportEvents } from "../link/transport.js";
-import { LARGE_PIECE } from "../link/wire.js";
+import { FRAME_WEIGHT, LARGE_PIECE, SMALL_PIECE } from "../link/wire.js";
+import { copyBytes } from "../values/cbor.js";
 
 export interface WebSocketOptions {
   /** In Node: headers for the upgrade request. */
@@ -22,9 +23,18 @@ export const socketOptions = {
 };
 
 const CONNECTING = 0;
+/** Later writes are copied, or a peer that never reads could pin one of the encoder's slabs with each. */
+const MAX_PINNING_WRITES = 64;
+
+/** Node's sockets point at their transports, so that a server needs no listeners of its own for each. */
+const OWNER = Symbol();
+
+interface Owned {
+  [OWNER]?: WebSocketTransport;
+}
 
 interface RawSocket {
-  on(event: "data", listener: (chunk: Uint8Array) => void): unknown;
+  on(event: "data", listener: () => void): unknown;
 }
 
 /** @internal A browser's WebSocket, or one of ws. */
@@ -36,6 +46,9 @@ export class WebSocketTransport implements Transport {
   #address: string | undefined;
   #early: Uint8Array[] | undefined;
   #events: TransportEvents | undefined;
+  /** Writes that wait in a socket of ws. Each takes far more memory than a small frame has bytes. */
+  #queued = 0;
+  #ponging = false;
 
   constructor(socket: WebSocket, address?: string) {
     this.#socket = socket;
@@ -43,13 +56,14 @@ export class WebSocketTransport implements Transport {
   }
 
   get bufferedAmount(): number {
-    return this.#socket.bufferedAmount;
+    return this.#socket.bufferedAmount + FRAME_WEIGHT * this.#queued;
   }
 
   /** Watches the TCP socket under a ws socket, whose messages come only when they are whole. */
-  watchBytes(raw: RawSocket | undefined): void {
-    raw?.on("data", () => this.#events?.progress());
-    this.reportsProgress = raw !== undefined;
+  watchBytes(raw: RawSocket): void {
+    (raw as Owned)[OWNER] = this;
+    raw.on("data", WebSocketTransport.#onBytes);
+    this.reportsProgress = true;
   }
 
   open(events: TransportEvents): void {
@@ -69,15 +83,21 @@ export class WebSocketTransport implements Transport {
       if (this.reportsProgress)
         socket.once("upgrade", ({ socket: raw }) => socket.once("open", () => this.watchBytes(raw)));
     }
-    socket.on("message", (data, isBinary) => events.message(isBinary ? data : ""));
-    socket.on("ping", (data) => socket.bufferedAmount < LARGE_PIECE && socket.pong(data));
-    socket.on("error", (error) => this.#closed(error));
-    socket.on("close", () => this.#closed());
+    (socket as Owned)[OWNER] = this;
+    socket.on("message", WebSocketTransport.#onMessage);
+    socket.on("ping", WebSocketTransport.#onPing);
+    socket.on("error", WebSocketTransport.#onEnd);
+    socket.on("close", WebSocketTransport.#onEnd);
   }
 
   send(bytes: Uint8Array): void {
+    const socket = this.#socket;
     if (this.#address) (this.#early ??= []).push(bytes);
-    else this.#socket.send(bytes);
+    else if (!(OWNER in socket) || socket.bufferedAmount === 0) this.#socket.send(bytes);
+    else {
+      const pins = this.#queued++ >= MAX_PINNING_WRITES && bytes.length < SMALL_PIECE;
+      socket.send(pins ? copyBytes(bytes) : bytes, () => this.#queued--);
+    }
   }
 
   close(): void {
@@ -87,6 +107,25 @@ export class WebSocketTransport implements Transport {
   abort(): void {
     if (this.#socket.terminate) this.#socket.terminate();
     else this.#socket.close();
+  }
+
+  static #onBytes(this: unknown): void {
+    (this as Owned)[OWNER]!.#events?.progress();
+  }
+
+  static #onMessage(this: unknown, data: unknown, isBinary: boolean): void {
+    (this as Owned)[OWNER]!.#events!.message(isBinary ? data : "");
+  }
+
+  static #onPing(this: unknown, data: Uint8Array): void {
+    const transport = (this as Owned)[OWNER]!;
+    if (transport.#ponging) return;
+    transport.#ponging = true;
+    transport.#socket.pong(data, undefined, () => (transport.#ponging = false));
+  }
+
+  static #onEnd(this: unknown, errorOrCode: Error | number): void {
+    (this as Owned)[OWNER]!.#closed(typeof errorOrCode === "object" ? errorOrCode : undefined);
   }
 
   #opened(): void {
