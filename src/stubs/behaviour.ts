@@ -1,39 +1,98 @@
+// What the caller's decorators do around a call.
 import { RMICallForbiddenError, asFailure, handled, isFailure, quote } from "../errors.js";
-import type { Invoke, Method } from "./contracts.js";
+import type { AnyFunction, Invoke, Method, ProxyAccess, StubMethod } from "./contracts.js";
 
-/** What the caller's decorators do around a call, from the outside in: default or rethrow, forbidden, cache. */
-export function decorate(
-  method: Method,
-  call: Invoke,
-  cacheOf: (self: object) => Map<string, Promise<unknown>>,
-): Invoke {
-  const { name, rethrow: Rethrown, defaultOnFailure } = method;
-  let attempt = call;
+interface Kept {
+  readonly result: Promise<unknown>;
+  succeeded: boolean;
+}
 
-  if (method.forbidden) {
-    attempt = () => {
-      const error = new RMICallForbiddenError(`Call to ${quote(name)} failed: it is marked @RMIForbidden`);
-      return handled(Promise.reject(asFailure(error)));
-    };
-  } else if (method.cache) {
-    attempt = (self, args) => {
-      const cache = cacheOf(self);
-      const kept = cache.get(name);
-      if (kept) return kept;
-      const result = call(self, args);
-      if (result) cache.set(name, result);
-      result?.catch(() => cache.delete(name));
-      return result;
-    };
-  }
-  if (!Rethrown && !defaultOnFailure) return attempt;
+/** By proxy. Results belong to one session, so they are forgotten when the proxy binds to a scope of another. */
+const caches = new WeakMap<object, { scope: object; results: Map<string, Kept> }>();
 
+function cacheOf(self: object, access: ProxyAccess): Map<string, Kept> {
+  const { proxy, scope } = access.handleOf(self)!;
+  const key = proxy!.deref()!;
+  if (caches.get(key)?.scope !== scope) caches.set(key, { scope, results: new Map() });
+  return caches.get(key)!.results;
+}
+
+function caching(name: string, call: Invoke, access: ProxyAccess): Invoke {
+  // The arrival is the cache's. Each caller gets a hold of its own, so its `release` cannot break the next one.
+  const share = (value: unknown): unknown => {
+    const handle = access.handleOf(value);
+    if (handle?.holds) handle.holds++;
+    return value;
+  };
   return (self, args) => {
-    const result = attempt(self, args)?.catch((error: unknown) => {
+    const { signal, timeout, oneWay } = access.optionsOf(self) ?? {};
+    // Default and rest parameters do not show when the class is defined.
+    if (args.length > 0 || oneWay || signal?.aborted) return call(self, args);
+    const cache = cacheOf(self, access);
+    // A caller that may give up neither waits for another's call, nor lets others wait for its own.
+    const alone = signal !== undefined || timeout !== undefined;
+    let kept = cache.get(name);
+    if (!kept || (alone && !kept.succeeded)) {
+      const own: Kept = (kept = { result: call(self, args)!, succeeded: false });
+      if (!alone) cache.set(name, own);
+      own.result.then(
+        () => {
+          own.succeeded = true;
+          if (!cache.get(name)?.succeeded) cache.set(name, own);
+        },
+        () => cache.get(name) === own && cache.delete(name),
+      );
+    }
+    return handled(kept.result.then(share));
+  };
+}
+
+function forbidding(name: string): Invoke {
+  return () => {
+    const error = new RMICallForbiddenError(`Call to ${quote(name)} failed: it is marked @RMIForbidden`);
+    return handled(Promise.reject(asFailure(error)));
+  };
+}
+
+/** Runs code of the caller's own. That needs the results of the calls it makes, and they are no part of a pipeline. */
+function runLocally(self: object, access: ProxyAccess, run: (proxy: object) => unknown): Promise<unknown> {
+  const { pipe, oneWay } = access.optionsOf(self) ?? {};
+  const proxy = pipe || oneWay ? access.createView(self, { pipe: undefined, oneWay: false }) : self;
+  return handled(new Promise((resolve) => resolve(run(proxy))));
+}
+
+function recovering({ rethrow: Rethrown, body }: Method, call: Invoke, access: ProxyAccess): Invoke {
+  return (self, args) => {
+    const result = call(self, args)?.catch((error: unknown) => {
       if (!isFailure(error)) throw error;
       if (Rethrown) throw new Rethrown(error.message, { cause: error });
-      return method.body!.apply(self, args);
+      return runLocally(self, access, (proxy) => body!.apply(proxy, args));
     });
     return result && handled(result);
   };
+}
+
+/** A one-way call returns nothing, even if it ends on this side. Its error goes where those without a caller go. */
+function silencing(call: Invoke, access: ProxyAccess): Invoke {
+  return (self, args) => {
+    const result = call(self, args);
+    if (!access.optionsOf(self)?.oneWay) return result;
+    result?.catch((error: unknown) => access.report(self, error));
+    return undefined;
+  };
+}
+
+/** From the outside in: redirect, default or rethrow, forbidden or cache, the call. */
+export function behave(method: Method, call: Invoke, access: ProxyAccess): StubMethod {
+  const { name } = method;
+  let real = call;
+  if (method.forbidden) real = forbidding(name);
+  else if (method.cache) real = caching(name, call, access);
+  if (method.rethrow || method.defaultOnFailure) real = recovering(method, real, access);
+  if (method.forbidden) real = silencing(real, access);
+
+  const redirect = method.redirect?.(method.owner!, name) as AnyFunction | undefined;
+  if (!redirect) return { invoke: real, real };
+  const redirected: Invoke = (self, args) => runLocally(self, access, (proxy) => redirect(proxy, ...args));
+  return { invoke: silencing(redirected, access), real };
 }

@@ -30,13 +30,31 @@ export interface Method extends MethodSettings {
 /** A call on `self`, which is a proxy or a view of one. It gives nothing if the view is one-way. */
 export type Invoke = (self: object, args: unknown[]) => Promise<unknown> | undefined;
 
+/** How the decorators see proxies, which belong to a higher layer. */
+export interface ProxyAccess {
+  handleOf(value: unknown): { scope: object; proxy: WeakRef<object> | undefined; holds: number } | undefined;
+  optionsOf(self: object): { timeout?: number; signal?: AbortSignal; oneWay?: boolean; pipe?: object } | undefined;
+  createView(self: object, options: { pipe: undefined; oneWay: boolean }): object;
+  /** Tells the proxy's connection of an error that has no caller. */
+  report(self: object, error: unknown): void;
+}
+
+/** What a proxy's method does, and the real call, which is the same without the redirect. */
+export interface StubMethod {
+  invoke: Invoke;
+  real: Invoke;
+}
+
 export const stubNames = new WeakMap<AnyClass, string>();
+
+/** The functions that stand in for calls. They are the caller's, so a peer cannot call them as static methods. */
+export const redirects = new WeakSet<object>();
 
 export const decorations: {
   /** The settings recorded on this very prototype, or on this class for a static method. */
   settingsOf?(holder: object, method: string): MethodSettings | undefined;
-  /** Adds everything but the redirect to a call. `cacheOf` gives a proxy's kept results. */
-  decorate?(method: Method, call: Invoke, cacheOf: (self: object) => Map<string, Promise<unknown>>): Invoke;
+  /** Adds the caller's decorators to a call. */
+  behave?(method: Method, call: Invoke, access: ProxyAccess): StubMethod;
 } = {};
 
 export function isCallableName(name: string): boolean {
@@ -45,6 +63,13 @@ export function isCallableName(name: string): boolean {
 
 function classOf(prototype: object): AnyClass | undefined {
   return Object.getOwnPropertyDescriptor(prototype, "constructor")?.value as AnyClass | undefined;
+}
+
+/** If a standard class decorator returns a subclass, that gets the metadata of methods which it only inherits. */
+function settingsAt(baseFirst: object[], level: number, name: string): MethodSettings | undefined {
+  const settings = decorations.settingsOf?.(baseFirst[level], name);
+  const heir = baseFirst[level + 1];
+  return settings || !heir || Object.hasOwn(heir, name) ? settings : settingsAt(baseFirst, level + 1, name);
 }
 
 /**
@@ -58,21 +83,25 @@ export function contractOf(start: object, inherit = true): { stubs: string[]; me
   }
   const stubs = chain.flatMap((holder) => stubNames.get(classOf(holder)!) ?? []);
   const methods = new Map<string, Method>();
+  const isStatic = typeof start === "function";
 
-  for (const holder of chain.reverse()) {
+  chain.reverse().forEach((holder, level) => {
     const owner = classOf(holder);
     for (const name of Object.getOwnPropertyNames(holder).filter(isCallableName)) {
-      const body: unknown = Object.getOwnPropertyDescriptor(holder, name)!.value;
-      const settings = decorations.settingsOf?.(holder, name);
+      const { value: body, enumerable } = Object.getOwnPropertyDescriptor(holder, name)!;
+      const settings = settingsAt(chain, level, name);
       const inherited = methods.get(name);
-      if (typeof body !== "function") methods.delete(name);
+      // Static fields are enumerable, and static methods are not.
+      if (typeof body !== "function" || (isStatic && (enumerable || redirects.has(body)))) methods.delete(name);
       else if (stubNames.has(owner!)) methods.set(name, { ...settings, name, owner, body: body as AnyFunction });
       else if (inherited || stubs.length === 0) {
         // An implementation can add to the callee's checks, but never lift them.
-        const checks = settings?.checks ? [...(inherited?.checks ?? []), ...settings.checks] : inherited?.checks;
+        const checks = settings?.checks
+          ? [...new Set(inherited?.checks?.concat(settings.checks) ?? settings.checks)]
+          : inherited?.checks;
         methods.set(name, { ...inherited, name, checks, forbidden: inherited?.forbidden || settings?.forbidden });
       }
     }
-  }
+  });
   return { stubs, methods };
 }

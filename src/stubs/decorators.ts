@@ -1,52 +1,37 @@
 import { RMIConfigurationError } from "../errors.js";
 import type { AnyClass } from "../values/classes.js";
-import { BY_REFERENCE, contractOf, stubNames } from "./contracts.js";
+import { BY_REFERENCE, contractOf, redirects, stubNames } from "./contracts.js";
 import { recording, type RMIMethodDecorator } from "./metadata.js";
+import type { RedirectDecorator, SomeFunction, StubDecorator } from "./redirect-types.js";
 import { nameClass } from "./resolvers.js";
 import { checkWith, type StandardSchema } from "./validation.js";
 
-type SomeFunction = (...args: never[]) => unknown;
-
-/** A decorator that returns this does not compile. */
-interface RedirectDoesNotFit<Name = unknown> {
-  "The redirect must take the proxy and the method's arguments, and give the method's result": Name;
+/** Without its parentheses, a decorator would record nothing, and a forbidden method would stay open. */
+function expectParentheses(title: string, extraArguments: number): void {
+  if (extraArguments > 0) throw new RMIConfigurationError(`Write @${title}(), with the parentheses`);
 }
 
-type Fits<Redirect, Self, Method> = Method extends (...args: infer Args) => infer Result
-  ? [Redirect] extends [(self: Self, ...args: Args) => Awaited<Result> | PromiseLike<Awaited<Result>>]
-    ? true
-    : false
-  : true;
-
-interface RedirectDecorator<Redirect> {
-  <Self, Method extends SomeFunction>(
-    method: Method,
-    context: ClassMethodDecoratorContext<Self>,
-  ): Fits<Redirect, Self, Method> extends true ? void : RedirectDoesNotFit;
-  <Self extends object, Method>(
-    target: Self,
-    name: string,
-    descriptor: TypedPropertyDescriptor<Method>,
-  ): Fits<Redirect, Self, Method> extends true ? void : RedirectDoesNotFit;
+function markStub(type: AnyClass<object>, name: string): void {
+  const prototype = type.prototype as object;
+  // These differ if another decorator has put a Proxy or a function in the class's place.
+  for (const each of [prototype.constructor as AnyClass, type]) {
+    stubNames.set(each, name);
+    nameClass(each, name);
+  }
+  Object.defineProperty(prototype, BY_REFERENCE, { value: true });
 }
 
-/** A method's decorator cannot see the statics, so the class's decorator checks those that look like redirects. */
-type Misfits<Class, Self> = {
-  [Name in keyof Class & keyof Self]: Class[Name] extends (first: infer First, ...rest: never[]) => unknown
-    ? [Self] extends [First]
-      ? Fits<Class[Name], Self, Self[Name]> extends true
-        ? never
-        : Name
-      : never
-    : never;
-}[keyof Class & keyof Self];
+function checkName(name: unknown): void {
+  if (typeof name !== "string" || !name) throw new RMIConfigurationError("A stub class needs a name");
+}
 
-type StubDecorator = <Class extends AnyClass<object>>(
-  type: Class,
-  context?: ClassDecoratorContext,
-) => [Misfits<Class, InstanceType<Class>>] extends [never]
-  ? void
-  : RedirectDoesNotFit<Misfits<Class, InstanceType<Class>>>;
+function checkRedirects(type: AnyClass): void {
+  for (const { name, owner, redirect } of contractOf(type.prototype as object).methods.values()) {
+    if (redirect && !redirect(owner!, name)) {
+      throw new RMIConfigurationError(`@RMIRedirect on ${name}: there is no static method to redirect to`);
+    }
+  }
+}
 
 /** Makes a class a stub without decorator syntax. */
 export function defineStub<Class extends AnyClass<object>>(
@@ -54,33 +39,31 @@ export function defineStub<Class extends AnyClass<object>>(
   name: string,
   methods: { [Name in keyof InstanceType<Class>]?: readonly SomeFunction[] } = {},
 ): Class {
-  if (typeof name !== "string" || !name) throw new RMIConfigurationError("A stub class needs a name");
+  checkName(name);
   const prototype = type.prototype as object;
-  for (const [method, decorators] of Object.entries(methods) as [string, RMIMethodDecorator[]][]) {
-    for (const decorator of decorators)
-      decorator(prototype, method, Object.getOwnPropertyDescriptor(prototype, method)!);
+  for (const [method, decorators = []] of Object.entries(methods) as [string, RMIMethodDecorator[]?][]) {
+    const descriptor = Object.getOwnPropertyDescriptor(prototype, method);
+    if (!descriptor) throw new RMIConfigurationError(`The stub ${name} declares no method ${method}`);
+    if (!Array.isArray(decorators)) throw new RMIConfigurationError(`The decorators of ${method} must be in an array`);
+    // Last first, as decorator syntax does it.
+    for (const decorator of decorators.toReversed()) decorator(prototype, method, descriptor);
   }
-  stubNames.set(type, name);
-  nameClass(type, name);
-  Object.defineProperty(prototype, BY_REFERENCE, { value: true });
+  markStub(type, name);
+  checkRedirects(type);
   return type;
-}
-
-function checkRedirects(type: AnyClass): void {
-  for (const { name, owner, redirect } of contractOf(type.prototype as object).methods.values()) {
-    if (redirect && typeof redirect(owner!, name) !== "function") {
-      throw new RMIConfigurationError(`@RMIRedirect on ${name}: there is no static method to redirect to`);
-    }
-  }
 }
 
 /** Makes a class a contract that both sides import, under a name that survives minifying. */
 export function RMIStub(name: string): StubDecorator {
+  checkName(name);
   return ((type: AnyClass<object>, context?: ClassDecoratorContext): void => {
-    defineStub(type, name);
-    // With standard decorators, the class gets its metadata and its static fields only after this returns.
-    if (context) context.addInitializer(() => checkRedirects(type));
-    else checkRedirects(type);
+    if (!context) return void defineStub(type, name);
+    // The compiler attaches the metadata to whichever class the outermost decorator returns.
+    const metadata = { value: context.metadata, configurable: true, writable: true };
+    if (Symbol.metadata) Object.defineProperty((type.prototype as object).constructor, Symbol.metadata, metadata);
+    markStub(type, name);
+    // Its static fields come only after this returns.
+    context.addInitializer(() => checkRedirects(type));
   }) as StubDecorator;
 }
 
@@ -92,22 +75,25 @@ export function declared(..._args: unknown[]): never {
 }
 
 /** The proxy runs a local function in place of the call: by default, the static method of the same name. */
-export function RMIRedirect(): RMIMethodDecorator;
-export function RMIRedirect<Redirect extends SomeFunction>(redirect: Redirect): RedirectDecorator<Redirect>;
+export function RMIRedirect(target?: { type?: undefined; method?: string }): RMIMethodDecorator;
+export function RMIRedirect<Redirect extends SomeFunction>(
+  redirect: Redirect,
+): RedirectDecorator<Record<string, Redirect>>;
 export function RMIRedirect<Type extends object, Name extends keyof Type & string>(target: {
   type: Type;
   method: Name;
-}): RedirectDecorator<Type[Name]>;
-export function RMIRedirect(
-  target: { type: object; method?: undefined } | { type?: undefined; method: string },
-): RMIMethodDecorator;
+}): RedirectDecorator<Record<string, Type[Name]>>;
+export function RMIRedirect<Type extends object>(target: { type: Type; method?: undefined }): RedirectDecorator<Type>;
 export function RMIRedirect(target: SomeFunction | { type?: object; method?: string } = {}): unknown {
+  expectParentheses("RMIRedirect", arguments.length - 1);
   return recording("RMIRedirect", {
     redirect(owner, name) {
-      if (typeof target === "function") return target;
-      const type = (target.type ?? owner) as Record<string, unknown>;
-      const redirect = type[target.method ?? name];
-      return typeof redirect === "function" ? redirect.bind(type) : undefined;
+      const isFunction = typeof target === "function";
+      const type = isFunction ? undefined : ((target.type ?? owner) as Record<string, unknown>);
+      const redirect = isFunction ? target : type![target.method ?? name];
+      if (typeof redirect !== "function") return undefined;
+      redirects.add(redirect);
+      return redirect.bind(type);
     },
   });
 }
@@ -116,21 +102,27 @@ export function RMIRedirect(target: SomeFunction | { type?: object; method?: str
 export function RMIExceptionRethrow(
   ErrorClass: new (message: string, options: { cause: unknown }) => unknown,
 ): RMIMethodDecorator {
+  if (typeof ErrorClass !== "function" || !ErrorClass.prototype) {
+    throw new RMIConfigurationError("@RMIExceptionRethrow takes an error class, which must be defined before the stub");
+  }
   return recording("RMIExceptionRethrow", { rethrow: ErrorClass });
 }
 
 /** After an RMI failure the stub's own body runs, with the proxy as `this`. */
 export function RMIDefaultOnFailure(): RMIMethodDecorator {
+  expectParentheses("RMIDefaultOnFailure", arguments.length);
   return recording("RMIDefaultOnFailure", { defaultOnFailure: true });
 }
 
 /** For methods without parameters: each proxy keeps the first success. */
 export function RMICacheResult(): RMIMethodDecorator {
-  return recording("RMICacheResult", { cache: true }, true);
+  expectParentheses("RMICacheResult", arguments.length);
+  return recording("RMICacheResult", { cache: true });
 }
 
 /** Not callable remotely: refused by the proxy, and by the callee. */
 export function RMIForbidden(): RMIMethodDecorator {
+  expectParentheses("RMIForbidden", arguments.length);
   return recording("RMIForbidden", { forbidden: true });
 }
 

@@ -2,8 +2,8 @@
 // This entry of reflect-metadata has no `eval`, and leaves the global Reflect alone.
 import * as reflection from "reflect-metadata/no-conflict";
 import { RMIConfigurationError } from "../errors.js";
-import { decorate } from "./behaviour.js";
-import { decorations, type MethodSettings } from "./contracts.js";
+import { behave } from "./behaviour.js";
+import { decorations, isCallableName, type MethodSettings } from "./contracts.js";
 
 // Without this symbol, tsc gives standard decorators no metadata object. esbuild falls back on the same one.
 (Symbol as { metadata: symbol }).metadata ??= Symbol.for("Symbol.metadata");
@@ -30,8 +30,8 @@ function settingsOf(holder: object, method: string): MethodSettings | undefined 
 }
 
 /** A decorator that records settings, and leaves the method as it is. */
-export function recording(title: string, added: MethodSettings, takesNoParameters = false): RMIMethodDecorator {
-  Object.assign(decorations, { settingsOf, decorate });
+export function recording(title: string, added: MethodSettings): RMIMethodDecorator {
+  Object.assign(decorations, { settingsOf, behave });
   return (target: object, context: ClassMethodDecoratorContext | string, descriptor?: PropertyDescriptor): void => {
     const standard = typeof context === "object";
     const name = standard ? context.name : context;
@@ -40,16 +40,20 @@ export function recording(title: string, added: MethodSettings, takesNoParameter
       throw new RMIConfigurationError(`@${title} on ${String(name)}: ${reason}`);
     };
     if (typeof method !== "function" || typeof name !== "string") return refuse("it is for public, named methods");
-    if (takesNoParameters && method.length > 0) refuse("it is for methods without parameters");
+    if (added.cache && method.length > 0) refuse("it is for methods without parameters");
+    if (!added.forbidden && !isCallableName(name)) refuse("a method of that name cannot be called remotely");
+    const isStatic = standard ? context.static : typeof target === "function";
+    if (isStatic && !added.forbidden && !added.checks) refuse("it acts in a proxy, and static methods have none");
 
     const holder = standard ? context.metadata : target;
     if (!holder) refuse("the compiler gave it no metadata; use TypeScript 5.2 or later");
-    const key = (standard ? context.static : typeof target === "function") ? STATIC : INSTANCE;
+    const key = isStatic ? STATIC : INSTANCE;
     const earlier = recorded(key, holder, name);
     const settings = { ...earlier, ...added };
     if (earlier?.checks && added.checks) settings.checks = [...added.checks, ...earlier.checks];
-    if (settings.rethrow && settings.defaultOnFailure) refuse("use @RMIExceptionRethrow or @RMIDefaultOnFailure");
-    if (settings.cache && settings.forbidden) refuse("use @RMICacheResult or @RMIForbidden");
+    if (settings.rethrow && settings.defaultOnFailure)
+      refuse("use either @RMIExceptionRethrow or @RMIDefaultOnFailure, not both");
+    if (settings.cache && settings.forbidden) refuse("use either @RMICacheResult or @RMIForbidden, not both");
     reflection.defineMetadata(key, settings, holder, name);
   };
 }

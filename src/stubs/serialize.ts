@@ -1,5 +1,6 @@
 import { RMIConfigurationError } from "../errors.js";
 import { valueClasses, type AnyClass, type ValueClass } from "../values/classes.js";
+import { BY_REFERENCE } from "./contracts.js";
 import { nameClass } from "./resolvers.js";
 
 export interface ValueCodec<Instance, Data> {
@@ -17,6 +18,16 @@ export function defineValueClass<Class extends AnyClass<object>, Data>(
 ): Class {
   if (typeof name !== "string" || !name) throw new RMIConfigurationError("A value class needs a name");
   if (!codec?.write !== !codec?.read) throw new RMIConfigurationError(`${name} needs both write and read, or neither`);
+  const prototype = type.prototype as object;
+  if (BY_REFERENCE in prototype) {
+    throw new RMIConfigurationError(`${name} cannot travel by value: it is a RemoteObject or a stub`);
+  }
+  const base = [Array, Map, Set, Date, RegExp, URL, ArrayBuffer, Object.getPrototypeOf(Uint8Array) as AnyClass].find(
+    (builtIn) => prototype instanceof builtIn,
+  );
+  if (base && !codec?.write) {
+    throw new RMIConfigurationError(`${name} needs write and read: a copy of its fields would be no ${base.name}`);
+  }
   valueClasses.set(type, { name, write: codec?.write?.bind(codec), read: codec?.read?.bind(codec) } as ValueClass);
   nameClass(type, name);
   return type;

@@ -1,4 +1,4 @@
-import { RMIValidationError, type ValidationIssue } from "../errors.js";
+import { RMIValidationError, handled, type ValidationIssue } from "../errors.js";
 import type { ArgumentCheck } from "./contracts.js";
 
 interface SchemaIssue {
@@ -19,12 +19,15 @@ export interface StandardSchema {
 /** One bad argument can have a million issues, and they all would be sent back. */
 const MAX_ISSUES = 20;
 
+/** The key of a Map can be any of the peer's objects, which must not be asked for its text. */
+function toKey(key: unknown): string | number {
+  if (typeof key === "number") return key;
+  return Object(key) === key ? "(object)" : String(key).slice(0, 80);
+}
+
 function toIssue({ message, path = [] }: SchemaIssue, argument: number): ValidationIssue {
-  const keys = Array.from(path, (step) => (typeof step === "object" ? step.key : step));
-  return {
-    message: message.slice(0, 200),
-    path: [argument, ...keys.map((key) => (typeof key === "number" ? key : String(key).slice(0, 80)))],
-  };
+  const keys = Array.from(path, (step) => toKey(typeof step === "object" && step ? step.key : step));
+  return { message: message.slice(0, 200), path: [argument, ...keys] };
 }
 
 function conclude(args: unknown[], results: (SchemaResult | undefined)[]): unknown[] {
@@ -44,8 +47,16 @@ function conclude(args: unknown[], results: (SchemaResult | undefined)[]): unkno
 /** Stays synchronous unless a schema is not, so that calls still start in order. */
 export function checkWith(schemas: (StandardSchema | undefined)[]): ArgumentCheck {
   return (args) => {
-    const results = schemas.map((schema, index) => schema?.["~standard"].validate(args[index]));
-    if (!results.some((result) => result instanceof Promise)) return conclude(args, results as SchemaResult[]);
-    return Promise.all(results.map(async (result) => result)).then((settled) => conclude(args, settled));
+    let waits = false;
+    const results = schemas.map((schema, index) => {
+      const result = schema?.["~standard"].validate(args[index]);
+      // Not `instanceof`: zone.js replaces the global Promise, and an unseen promise would pass for a success.
+      if (!result || !("then" in result)) return result;
+      waits = true;
+      // A later schema may throw before anything waits for this one.
+      return handled(Promise.resolve(result));
+    });
+    if (!waits) return conclude(args, results as SchemaResult[]);
+    return Promise.all(results as Promise<SchemaResult>[]).then((settled) => conclude(args, settled));
   };
 }
