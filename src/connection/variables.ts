@@ -1,9 +1,9 @@
-import { namesOf } from "../calls/invocation.js";
 import { RMIResourceUnavailableError, asFailure, handled } from "../errors.js";
 import { CALL_STATIC, CONSTRUCT, GET_VARIABLE } from "../link/protocol.js";
 import { handleOf } from "../objects/handle.js";
 import { DISPOSE } from "../objects/proxy.js";
 import type { Received, Remote, SendableEach } from "../objects/remote-types.js";
+import { stubNames } from "../stubs/contracts.js";
 import type { AnyClass } from "../values/classes.js";
 import type { Endpoint } from "./endpoint.js";
 
@@ -75,8 +75,10 @@ export class ScopeAccess<Root> {
     return handled(Promise.reject(asFailure(new RMIResourceUnavailableError("These variables are closed"))));
   }
 
+  /** Never the name of a stub that the class only extends: that would also match the stub's other implementations. */
   #nameOf(type: AnyClass | string): string {
-    return typeof type === "string" ? type : namesOf(type, this.endpoint.options.resolver)[0];
+    if (typeof type === "string") return type;
+    return this.endpoint.options.resolver.getName(type) ?? stubNames.get(type) ?? type.name;
   }
 }
 
