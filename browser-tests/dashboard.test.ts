@@ -133,6 +133,7 @@ describe("the dashboard", () => {
     const page = await open();
     const streams = async () => (await row(page, "#clients", "Ada (you)"))[3];
     await entry(page, "huge.bin").click();
+    await shows(page, "#transfer-note", "huge.bin");
     await page.click("#download");
     await until(async () => Number(await page.getAttribute("#progress", "value")) > 0 && (await streams()) === "1");
     await shows(page, "#received", "of 2.0 GB");

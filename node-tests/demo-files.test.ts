@@ -1,6 +1,6 @@
 import { execFileSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
-import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readdirSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { inspect } from "node:util";
@@ -10,7 +10,7 @@ import { RMIError, RMIValidationError } from "farcall";
 import { DiskFiles } from "../demo/dashboard/server/files.js";
 import { FileError, Files, PREVIEW_BYTES } from "../demo/dashboard/shared/files.js";
 import { overSocket } from "./support/connections.js";
-import { rejection } from "./support/waiting.js";
+import { rejection, until } from "./support/waiting.js";
 
 describe("the dashboard's files", () => {
   const large = randomBytes(300_000);
@@ -61,6 +61,21 @@ describe("the dashboard's files", () => {
   it("streams a whole file", async () => {
     const received = await new Response(await files.stream(["large"])).arrayBuffer();
     expect(large.equals(new Uint8Array(received))).to.equal(true);
+  });
+
+  it("closes the file when its reader cancels, and when the connection closes", async () => {
+    const openFiles = () => readdirSync("/dev/fd").length;
+    const before = openFiles();
+    const open = () => Promise.all(Array.from({ length: 20 }, () => files.stream(["large"])));
+    const streams = await open();
+    expect(openFiles()).to.be.above(before + 10);
+    await Promise.all(streams.map((stream) => stream.cancel()));
+    await until(() => openFiles() <= before);
+
+    streams.push(...(await open()));
+    expect(openFiles()).to.be.above(before + 10);
+    await client.closeWait();
+    await until(() => openFiles() <= before);
   });
 
   it("previews in the caller, without half a character at the end", async () => {

@@ -1,9 +1,18 @@
+import { withOptions } from "farcall";
 import type { Files, Path } from "../../shared/files.js";
 import { byId, onClick, say, setText } from "../dom.js";
 import { bytes } from "../format.js";
 
 /** Loopback is too fast to watch, so the page can read slowly. The server then slows down to match. */
 const SLOW_BYTES_PER_MS = 10_000;
+
+let due = 0;
+
+/** Timers run late, so a chunk may make up for the ones before it, though not for a long stall. */
+function pace(size: number): Promise<void> {
+  due = Math.max(due, performance.now() - 100) + size / SLOW_BYTES_PER_MS;
+  return new Promise((resolve) => setTimeout(resolve, due - performance.now()));
+}
 
 /** Returns the function that chooses the file to download. */
 export function showTransfer(files: Files): (file: Path, size: number) => void {
@@ -17,19 +26,19 @@ export function showTransfer(files: Files): (file: Path, size: number) => void {
   async function download(file: Path, size: number, signal: AbortSignal): Promise<Blob> {
     const chunks: Uint8Array<ArrayBuffer>[] = [];
     let received = 0;
-    let due = performance.now();
     const sink = new WritableStream<Uint8Array<ArrayBuffer>>({
       async write(chunk) {
         chunks.push(chunk);
-        progress.value = (received += chunk.length) / size;
+        received += chunk.length;
+        // The file may have grown since it was listed.
+        progress.value = received / Math.max(received, size);
         setText(byId("received"), `${bytes(received)} of ${bytes(size)}`);
-        due = Math.max(due + chunk.length / SLOW_BYTES_PER_MS, performance.now() - 100);
-        if (slowly.checked) await new Promise((resolve) => setTimeout(resolve, due - performance.now()));
-        else due = 0;
+        if (slowly.checked) await pace(chunk.length);
       },
     });
+    const stream = await withOptions(files, { signal }).stream(file);
     // An ordinary ReadableStream: aborting the pipe cancels it, and so closes the file on the server.
-    await (await files.stream(file)).pipeTo(sink, { signal });
+    await stream.pipeTo(sink, { signal });
     return new Blob(chunks, { type: "application/octet-stream" });
   }
 

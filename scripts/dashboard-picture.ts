@@ -1,0 +1,43 @@
+// Takes the README's picture: `node --import tsx scripts/dashboard-picture.ts [file]`.
+// It works the dashboard for a minute, which fills the charts. The figures are real, so use an idle machine.
+import { startProcess } from "../node-tests/support/processes.js";
+import { launchChromium } from "./browsers.mjs";
+
+const dashboard = startProcess(new URL("../demo/dashboard/main.ts", import.meta.url), [], { env: { PORT: "0" } });
+const browser = await launchChromium();
+try {
+  const url = /http\S+/.exec(await dashboard.line())![0];
+  const page = await browser.newPage({ viewport: { width: 1280, height: 980 }, deviceScaleFactor: 1.5 });
+  const other = await browser.newPage();
+  await page.goto(url);
+  await other.goto(url);
+  await other.click("#increase");
+
+  const entry = (name: string) => `#entries >> text=${name}`;
+  const times = (count: number, selector: string, seconds: number) => Array(count).fill([selector, seconds]);
+  // What to click, and the seconds to wait after it.
+  const steps: [string, number][] = [
+    ...times(6, "#increase", 0.5),
+    ...times(3, "#create", 3),
+    ["#load", 9],
+    ["#load", 1],
+    ["#release", 3],
+    ["#cut", 7],
+    ...times(4, "#create", 2.5),
+    ["#release", 3],
+    ["#load", 3],
+    ...times(2, "#create", 3),
+    [entry("large.bin"), 1],
+    ["#download", 0],
+    [entry("shared"), 0],
+    [entry("counter.ts"), 4],
+  ];
+  for (const [selector, seconds] of steps) {
+    await page.click(selector);
+    await page.waitForTimeout(seconds * 1000);
+  }
+  await page.screenshot({ path: process.argv[2] ?? "docs/dashboard.png" });
+} finally {
+  await browser.close();
+  dashboard.child.kill();
+}
