@@ -1,17 +1,22 @@
 // Everything that depends on when the garbage collector runs.
 import { MiB } from "../limits.js";
+import { every, type Timer } from "../link/timers.js";
 
 /** V8 counts this as external memory and starts a major collection. Untouched, it costs no resident memory. */
 const BALLAST_BYTES = 128 * MiB;
 /** For the whole process, as is the heap: a collection serves every table, and no peer can force them faster. */
 const MIN_PROMPT_INTERVAL = 20;
+/** Between the prompts for a table that stays crowded. */
+const FIRST_REMINDER = 100;
+const LAST_REMINDER = 10_000;
 
 /** Written to, so that the allocation cannot be optimised away. */
 const lastPrompt = { at: -Infinity, bytes: 0 };
 
-function promptCollection(): boolean {
+/** Does nothing if any table has prompted within `interval`. */
+function promptCollection(interval: number): boolean {
   const now = performance.now();
-  if (now - lastPrompt.at < MIN_PROMPT_INTERVAL) return false;
+  if (now - lastPrompt.at < interval) return false;
   lastPrompt.at = now;
   try {
     lastPrompt.bytes = new ArrayBuffer(BALLAST_BYTES).byteLength;
@@ -33,8 +38,12 @@ export class Collector<Held> {
   #countdown = 0;
   #gap: number;
   #finalized = 0;
+  readonly #size: (() => number) | undefined;
+  #reminder: Timer | undefined;
 
-  constructor(limit: number, finalize: (held: Held) => void) {
+  /** With `size`, a table that stays over half full goes on prompting, until `stop`. */
+  constructor(limit: number, finalize: (held: Held) => void, size?: () => number) {
+    this.#size = size;
     this.#limit = Math.min(limit, 1_000_000);
     this.#gap = this.#limit / 32;
     this.#registry = new FinalizationRegistry((held) => {
@@ -47,10 +56,26 @@ export class Collector<Held> {
   watch(target: object, held: Held, size: number): void {
     this.#registry.register(target, held);
     const limit = this.#limit;
-    if (size < limit / 4 || --this.#countdown > 0 || !promptCollection()) return;
+    if (size >= limit / 2 && this.#size && !this.#reminder) this.#remind(FIRST_REMINDER);
+    if (size < limit / 4 || --this.#countdown > 0 || !promptCollection(MIN_PROMPT_INTERVAL)) return;
     // If the last prompt freed little, the program really holds these, so back off; but never past the room left.
     this.#gap = this.#finalized < this.#gap / 4 ? 2 * this.#gap : limit / 32;
-    this.#countdown = Math.max(limit / 32, Math.min(this.#gap, (limit - size) / 4));
+    this.#countdown = Math.max(limit / 32, Math.min(this.#gap, (size < limit ? limit - size : size) / 4));
     this.#finalized = 0;
+  }
+
+  stop(): void {
+    clearInterval(this.#reminder);
+    this.#reminder = undefined;
+  }
+
+  /** Nothing arrives in a full table, so without this, proxies that were dropped after it filled would block it. */
+  #remind(delay: number): void {
+    this.#reminder = every(delay, () => {
+      this.stop();
+      if (this.#size!() < this.#limit / 2) return;
+      promptCollection(delay / 2);
+      this.#remind(Math.min(2 * delay, LAST_REMINDER));
+    });
   }
 }

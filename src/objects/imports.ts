@@ -124,13 +124,14 @@ export class ImportTable {
 
   clear(): void {
     for (const handle of this.handles()) handle.arrivals = 0;
+    this.#collector?.stop();
     this.#byId = this.#releases = this.#collector = undefined;
   }
 
   #track(handle: Handle, proxy: object): void {
     (this.#byId ??= new Map()).set(handle.target as number, handle);
     if (handle.scope.key) (handle.scope.imported ??= new Set()).add(handle);
-    this.#collector ??= new Collector(this.#host.limits.maxReferences, finalize);
+    this.#collector ??= new Collector(this.#host.limits.maxReferences, finalize, () => this.size);
     this.#collector.watch(proxy, handle, this.size);
   }
 
