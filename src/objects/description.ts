@@ -34,6 +34,11 @@ function describeRelayed({ stubs, methods }: RemoteClass): Description {
   );
 }
 
+/** Compilers and bundlers turn a module's exports into getters, and mark it in one of these ways. */
+function isModule(object: object): boolean {
+  return "__esModule" in object || (object as { [Symbol.toStringTag]?: string })[Symbol.toStringTag] === "Module";
+}
+
 /** A function has no description: only the call itself is offered. */
 export function describe(object: object): Description | undefined {
   if (typeof object === "function") return undefined;
@@ -44,7 +49,7 @@ export function describe(object: object): Description | undefined {
 
   // The test is not for Object.prototype itself, because each realm has its own.
   const isPlain = !prototype || (!Object.getPrototypeOf(prototype) && Object.hasOwn(prototype, "hasOwnProperty"));
-  if (isPlain) return describeContract(object, false);
+  if (isPlain) return describeContract(isModule(object) ? { ...object } : object, false);
   description = remoteClass ? describeRelayed(remoteClass) : describeContract(prototype);
   known.set(remoteClass ?? prototype, description);
   return description;

@@ -2,12 +2,16 @@ import { RMIConfigurationError } from "../errors.js";
 import type { AnyFunction, Invoke } from "../stubs/contracts.js";
 import { OPTIONS, handleOf, type CallOptions, type Proxied } from "./handle.js";
 import { REAL_CALLS, createView } from "./proxy.js";
+import type { RemoteProxy } from "./remote-types.js";
 
 type SomeFunction = (...args: never[]) => unknown;
 type Silent<F> = F extends (...args: infer Args) => unknown ? (...args: Args) => void : F;
 
 /** A proxy whose calls return nothing. */
-export type OneWay<T> = T extends SomeFunction ? Silent<T> : { [Name in keyof T]: Silent<T[Name]> };
+export type OneWay<T> = (T extends SomeFunction
+  ? Silent<T>
+  : { [Name in keyof T as Exclude<Name, symbol>]: Silent<T[Name]> }) &
+  (T extends RemoteProxy<infer Original> ? RemoteProxy<Original> : unknown);
 
 /** Whether the value is a proxy, alive or not. */
 export function isRemoteObject(value: unknown): boolean {

@@ -1,4 +1,5 @@
 import { BY_REFERENCE } from "../stubs/contracts.js";
+import { DISPOSE } from "./proxy.js";
 
 /** The key of a method that runs when the last peer lets go of its object. */
 export const onUnreferenced: unique symbol = Symbol("farcall.onUnreferenced");
@@ -13,6 +14,9 @@ export class RemoteObject {
   get [BY_REFERENCE](): true {
     return true;
   }
+
+  /** Releases a proxy, and does nothing here; so `using` takes whatever has the type of a stub class. */
+  [DISPOSE](): void {}
 }
 
 const marked = new WeakSet<object>();
