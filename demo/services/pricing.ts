@@ -20,7 +20,7 @@ class ScarcityPricing extends Pricing {
 const server = await new RMIServer({
   port: Number(process.argv[2]),
   stub: Stock,
-  root: (connection) => new ScarcityPricing(connection.root as Stock),
+  root: (connection) => new ScarcityPricing(connection.root),
 }).start();
 console.log(`process ${process.pid} listens at ${server.url}`);
 

@@ -28,7 +28,7 @@ export async function startDashboard(port: number, folder: string): Promise<Dash
     root: monitor,
     interceptors: { incoming: monitor.countCall },
     // A real service checks credentials here. It runs again for each resume, with the identity so far.
-    authenticate: (_credentials, request, line = new SocketLine()) => (line as SocketLine).plugIn(request.socket),
+    authenticate: (_credentials, request, line: SocketLine = new SocketLine()) => line.plugIn(request.socket),
     // A page's proxies of context variables, like that of the root, outlive a restart of the server.
     setupConnection(connection) {
       connection.putContextVariable("files", files);

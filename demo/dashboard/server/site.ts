@@ -35,7 +35,7 @@ export async function buildSite(): Promise<RequestListener> {
     minify: true,
     sourcemap: true,
     format: "esm",
-    // Later targets leave decorators in the output.
+    // Later targets leave decorators and `using` in the output.
     target: "es2022",
   });
   const files = new Map(outputFiles.map((file) => [`/${basename(file.path)}`.replace("index.html", ""), file]));

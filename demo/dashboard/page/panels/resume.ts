@@ -1,4 +1,4 @@
-import { release, type RMIConnection } from "farcall";
+import type { RMIConnection } from "farcall";
 import { LEDGER_SIZE, type Ledger, type Line } from "../../shared/line.js";
 import { byId, element, onClick, say } from "../dom.js";
 
@@ -25,7 +25,7 @@ export function showResume(connection: RMIConnection, line: Line): void {
   const run = async (): Promise<void> => {
     for (const cell of cells) cell.className = "";
     say(note, `Making ${LEDGER_SIZE} numbered calls…`);
-    const ledger = await line.openLedger();
+    using ledger = await line.openLedger();
 
     const calls: Promise<void>[] = [];
     for (let entry = 0; entry < LEDGER_SIZE; entry++) {
@@ -36,7 +36,6 @@ export function showResume(connection: RMIConnection, line: Line): void {
     await Promise.all(calls);
 
     const entries = await ledger.entries();
-    release(ledger);
     if (entries.length !== LEDGER_SIZE || entries.some((entry, index) => entry !== index)) {
       throw new Error(`The server ran these calls: ${entries.join(", ")}`);
     }
