@@ -23,7 +23,7 @@ defineValueClass(Secret, "tasks.Secret", { write: ({ x }) => x, read: (x) => new
 /** A task whose result is the number of the run that made it. */
 function counter(fields: object = { cacheable: true }) {
   let runs = 0;
-  return defineTask("count", fields, (_: unknown) => ++runs);
+  return defineTask("count", fields, (_input: unknown) => ++runs);
 }
 
 async function inTurn(inputs: unknown[], task = counter(), runner = new TaskRunner()) {

@@ -11,6 +11,7 @@ import {
   defineTask,
 } from "farcall/tasks";
 import { afterTest } from "./support/clean-up.js";
+import { startProcess } from "./support/processes.js";
 import { deferred, rejection, until } from "./support/waiting.js";
 
 const { DEFAULT, SHORT } = TaskInvocationConfiguration;
@@ -100,11 +101,19 @@ describe("TaskRunner", () => {
       { nats: "nats://127.0.0.1" },
       { namespace: "a.>" },
       { ackWait: 0 },
+      { maxSilence: Infinity },
       { maxAttempts: 0 },
     ];
     for (const options of wrong) expect(() => new TaskRunner(options as never)).to.throw(RMIConfigurationError);
     expect(await rejection(new TaskRunner().run("name" as never))).to.be.instanceOf(RMIConfigurationError);
     expect((await rejection(new TaskRunner().serve([]))).message).to.include("nats option");
+  });
+
+  it("needs no NATS package until it is given nats, and then names those that are missing", async () => {
+    const child = startProcess(new URL("fixtures/tasks/without-nats.ts", import.meta.url));
+    expect(await child.line()).to.equal("ran");
+    expect(await child.line()).to.include("npm install @nats-io/jetstream @nats-io/kv");
+    expect(await child.exited).to.equal(0);
   });
 
   it("lets runs and what they start finish when it closes, and refuses new ones", async () => {
@@ -326,7 +335,7 @@ describe("TaskRunner", () => {
         log.push(`${name} done`);
       });
       const runner = new TaskRunner({ tokens: 1 });
-      await Promise.all([..."abcdef"].map((name) => runner.run(outer, name)));
+      await Promise.all("abcdef".split("").map((name) => runner.run(outer, name)));
       expect(log.indexOf("a done")).to.be.below(log.indexOf("c inner"));
     });
 

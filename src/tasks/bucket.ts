@@ -3,8 +3,8 @@ import type { NatsConnection } from "@nats-io/transport-node";
 import { RMIIOFailureError, messageOf } from "../errors.js";
 import { MiB } from "../limits.js";
 import type { SharedStore } from "./cache.js";
-import type { Settings } from "./options.js";
-import { DAY, REQUESTS_AT_ONCE } from "./queues.js";
+import { DAY, type Settings } from "./options.js";
+import { REQUESTS_AT_ONCE } from "./queues.js";
 import { TokenPool } from "./tokens.js";
 
 /** After a failure the bucket is left alone for this long, or each task would wait for a time-out of its own. */

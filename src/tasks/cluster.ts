@@ -19,7 +19,10 @@ function missing(cause: unknown): never {
   throw new RMIConfigurationError(`A task runner with the nats option needs two more packages: ${advice}`, { cause });
 }
 
-/** @internal The only importer of these packages. With `catch` right on the import, bundlers do without them too. */
+/**
+ * @internal The only importer of these packages, so that a runner without `nats` needs none of them. With `catch`
+ * right on the import, a bundler does without them too.
+ */
 export async function joinCluster(nats: NatsConnection, settings: Settings): Promise<Cluster> {
   const { jetstreamManager } = await import("@nats-io/jetstream").catch(missing);
   const { Kvm } = await import("@nats-io/kv").catch(missing);

@@ -1,6 +1,14 @@
 import type { NatsConnection } from "@nats-io/transport-node";
 import { onAbort } from "../calls/abort.js";
-import { RMIIOFailureError, RMIResourceUnavailableError, ignore, messageOf, quote } from "../errors.js";
+import {
+  RMIError,
+  RMIIOFailureError,
+  RMIResourceUnavailableError,
+  ignore,
+  messageOf,
+  quote,
+  restate,
+} from "../errors.js";
 import { randomId } from "../link/handshake.js";
 import { every, type Timer } from "../link/timers.js";
 import { serveOnNats, type NatsService } from "../nats/index.js";
@@ -121,10 +129,10 @@ export class Coordinator {
   }
 
   async #listen(): Promise<NatsService> {
-    const { connection, report, ackWait } = this.#settings;
+    const { connection, report, ackWait, maxSilence } = this.#settings;
     const root: Desk = { claim: (run, siteId, perform) => this.#claim(run, siteId, perform) };
     // The handshake of a worker waits whenever one of its tasks computes.
-    const options = { ...connection, root, onError: report, connectionTimeout: connection.heartbeat?.timeout };
+    const options = { ...connection, root, onError: report, connectionTimeout: maxSilence };
     const service = await serveOnNats(this.#nats, serviceOf(this.#id), options);
     this.#reviews = every(ackWait, () => void this.#review());
     return service;
@@ -179,8 +187,10 @@ export class Coordinator {
       if ("error" in report) job.reject(report.error);
       else job.resolve({ value: report.value, site });
     } catch (error) {
-      if (!(error instanceof RMIIOFailureError || error instanceof RMIResourceUnavailableError)) job.reject(error);
-      else if (++job.losses >= maxAttempts) {
+      if (!(error instanceof RMIError)) job.reject(error);
+      else if (!(error instanceof RMIIOFailureError || error instanceof RMIResourceUnavailableError)) {
+        job.reject(restate(error, `The task ${quote(job.task.name)} failed`, error.outcome));
+      } else if (++job.losses >= maxAttempts) {
         job.reject(failure(job, `it lost its worker in each of maxAttempts (${maxAttempts}) attempts`, error));
       }
     }

@@ -19,6 +19,8 @@ export interface TaskRunnerOptions {
   namespace?: string;
   /** Milliseconds after which the ticket of a silent worker is delivered again. Default: 10,000. */
   ackWait?: number;
+  /** Milliseconds for which a runner may be blocked or frozen, before others count it as lost. Default: 300,000. */
+  maxSilence?: number;
   /** How many workers may be lost while they run one task, before it fails. Default: 3. */
   maxAttempts?: number;
   /** For the connections between coordinators and workers. */
@@ -34,13 +36,14 @@ export interface Settings {
   cacheBytes: number | false;
   namespace: string;
   ackWait: number;
+  maxSilence: number;
   maxAttempts: number;
   connection: ConnectionOptions & { probeInterval: number; failoverDelay: number };
   report: (error: unknown) => void;
 }
 
-/** Blocked for longer than this, a process counts as dead. NATS's default pings give up on it sooner. */
-const LONGEST_SILENCE = 60 * 60_000;
+/** @internal */
+export const DAY = 24 * 60 * 60_000;
 /** It must fit in a consumer's description. */
 const MAX_ENVIRONMENT_BYTES = 4096;
 
@@ -57,23 +60,35 @@ function siteOf(environment: TaskEnvironment): Site {
 /** @internal */
 export function resolveRunnerOptions(options: TaskRunnerOptions): Settings {
   const { tokens = availableParallelism(), environment = {}, cache, nats, namespace = "default" } = options;
-  const { ackWait = 10_000, maxAttempts = 3, onError } = options;
+  const { ackWait = 10_000, maxSilence = 300_000, maxAttempts = 3, onError } = options;
   const cacheBytes = cache !== false && (cache?.maxBytes ?? 64 * MiB);
   check(Number.isSafeInteger(tokens) && tokens > 0, "tokens must be a whole number above 0");
   check(cacheBytes === false || cacheBytes >= 0, "cache.maxBytes must be 0 or more");
   check(nats === undefined || typeof nats?.isClosed === "function", "nats must be a NATS connection");
   check(/^[\w-]{1,64}$/.test(namespace), 'namespace must be 1 to 64 letters, digits, "_" or "-"');
   check(Number.isSafeInteger(maxAttempts) && maxAttempts > 0, "maxAttempts must be a whole number above 0");
-  check(checkDuration("ackWait", ackWait, 100) <= LONGEST_SILENCE, "ackWait must be at most an hour");
+  for (const [name, duration] of Object.entries({ ackWait, maxSilence })) {
+    check(checkDuration(name, duration, 100) <= DAY, `${name} must be at most a day`);
+  }
   const connection = {
     ...options.connection,
-    // A task may block its process, so silence does not mean death. The broker's answer to a probe does.
-    heartbeat: { timeout: LONGEST_SILENCE },
+    // A task may block its process, so silence is borne for long. A death shows sooner, in the broker's answer to a probe.
+    heartbeat: { interval: maxSilence / 20, timeout: maxSilence },
     probeInterval: ackWait / 10,
     reconnect: { resumeWindow: ackWait, maxDelay: ackWait / 10 },
     failoverDelay: ackWait,
   };
   resolveOptions(connection);
   const report = (error: unknown): void => guarded(() => onError?.(error), ignore);
-  return { tokens, site: siteOf(environment), cacheBytes, namespace, ackWait, maxAttempts, connection, report };
+  return {
+    tokens,
+    site: siteOf(environment),
+    cacheBytes,
+    namespace,
+    ackWait,
+    maxSilence,
+    maxAttempts,
+    connection,
+    report,
+  };
 }

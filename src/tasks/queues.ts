@@ -1,13 +1,13 @@
 import type { Consumer, ConsumerInfo, JetStreamClient, JetStreamManager } from "@nats-io/jetstream";
 import type { NatsConnection, RequestError, Subscription } from "@nats-io/transport-node";
 import { guarded, ignore } from "../errors.js";
+import { after } from "../link/timers.js";
 import { parseSite, type Site } from "./environment.js";
-import type { Settings } from "./options.js";
+import { DAY, type Settings } from "./options.js";
 import type { Task } from "./task.js";
 import { TICKET_VERSION } from "./tickets.js";
 import { TokenPool } from "./tokens.js";
 
-export const DAY = 24 * 60 * 60_000;
 /** Each request's time-out runs from when it is made, so thousands at once would expire behind each other. */
 export const REQUESTS_AT_ONCE = 64;
 
@@ -53,6 +53,8 @@ export class TicketQueues {
   readonly #stream: string;
   readonly #prefix: string;
   readonly #requests = new TokenPool(REQUESTS_AT_ONCE);
+  /** By queue: when the first of the probes was sent that no worker has answered. */
+  readonly #silentSince = new Map<string, number>();
 
   constructor(nats: NatsConnection, manager: JetStreamManager, settings: Settings) {
     this.#nats = nats;
@@ -95,7 +97,6 @@ export class TicketQueues {
   /** Shows that the queue has a worker, for as long as the subscription lasts. */
   attend(task: Task): Subscription {
     return this.#nats.subscribe(`${this.#prefix}.workers.${queueOf(task, this.#settings.site)}`, {
-      queue: "workers",
       callback: (error, message) => {
         if (error) this.#settings.report(error);
         else guarded(() => message.respond(), ignore);
@@ -126,14 +127,26 @@ export class TicketQueues {
     return (await this.#manager.streams.getMessage(this.#stream, { seq: place }))?.string() === ticket;
   }
 
-  async #isAttended(queue: string): Promise<boolean> {
-    try {
-      await this.#nats.request(`${this.#prefix}.workers.${queue}`, undefined, { timeout: PROBE_TIMEOUT });
-      return true;
-    } catch (error) {
-      if ((error as Error).name === "TimeoutError") return true;
-      if ((error as Partial<RequestError>).isNoResponders?.()) return false;
-      throw error;
-    }
+  /** The broker's pings cannot be left to remove a frozen worker: 2.9 sends none to a client that gets messages. */
+  #isAttended(queue: string): Promise<boolean> {
+    const { maxSilence } = this.#settings;
+    const since = this.#silentSince.get(queue) ?? performance.now();
+    this.#silentSince.set(queue, since);
+    return new Promise((resolve, reject) => {
+      const timer = after(PROBE_TIMEOUT, () => resolve(performance.now() - since < maxSilence));
+      const answered = (attended: boolean): void => {
+        clearTimeout(timer);
+        this.#silentSince.delete(queue);
+        resolve(attended);
+      };
+      // It stays open beyond PROBE_TIMEOUT, because a late answer ends the silence too.
+      this.#nats.request(`${this.#prefix}.workers.${queue}`, undefined, { timeout: maxSilence }).then(
+        () => answered(true),
+        (error: Partial<RequestError>) => {
+          if (error.isNoResponders?.()) answered(false);
+          else if (error.name !== "TimeoutError") reject(error);
+        },
+      );
+    });
   }
 }

@@ -2,7 +2,7 @@ import { setImmediate } from "node:timers/promises";
 import { RMIConfigurationError, RMIResourceUnavailableError, quote } from "../errors.js";
 import { ASYNC_DISPOSE } from "../objects/proxy.js";
 import { ResultCache, keyInput, type Product } from "./cache.js";
-import type { Cluster } from "./cluster.js";
+import { joinCluster, type Cluster } from "./cluster.js";
 import { check } from "./configuration.js";
 import { selectionFailure, type Placement } from "./environment.js";
 import { Flights, abortable, type Run } from "./flights.js";
@@ -105,11 +105,8 @@ export class TaskRunner {
     return work;
   }
 
-  /** Loaded on first use, so that a runner without `nats` needs no NATS package. */
   #join(): Promise<Cluster> {
-    return (this.#cluster ??= import("./cluster.js").then((module) =>
-      module.joinCluster(this.#nats as never, this.#settings),
-    ));
+    return (this.#cluster ??= joinCluster(this.#nats as never, this.#settings));
   }
 
   async #run(task: Task, input: unknown, signal: AbortSignal | undefined, caller?: Run): Promise<unknown> {
