@@ -1,3 +1,5 @@
+import { handled } from "../errors.js";
+
 type Listener = (reason: unknown) => void;
 
 const listenersOf = new WeakMap<AbortSignal, Set<Listener>>();
@@ -19,4 +21,16 @@ export function onAbort(signal: AbortSignal, listener: Listener): () => void {
   return () => {
     if (listeners.delete(listener) && listeners.size === 0) weak.deref()?.removeEventListener("abort", notify);
   };
+}
+
+export function unlessAborted(promise: Promise<unknown>, signal: AbortSignal | undefined): Promise<unknown> {
+  if (!signal) return promise;
+  return handled(
+    new Promise((resolve, reject) => {
+      signal.throwIfAborted();
+      const stop = onAbort(signal, reject);
+      promise.then(stop, stop);
+      promise.then(resolve, reject);
+    }),
+  );
 }

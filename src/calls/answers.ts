@@ -1,12 +1,17 @@
-import { RMIError, expectOfPeer } from "../errors.js";
-import { limitError } from "../limits.js";
-import { FAIL, RETURN } from "../link/protocol.js";
+import { RMIResourceUnavailableError, RMITransferError, expectOfPeer } from "../errors.js";
+import { boundError, limitError } from "../limits.js";
+import { BLOB, FAIL, RETURN } from "../link/protocol.js";
+import type { Export } from "../objects/exports.js";
+import { handleOf } from "../objects/handle.js";
+import { isByReference } from "../objects/remote-object.js";
 import type { Scope } from "../objects/scope.js";
 import { copyBytes } from "../values/cbor.js";
+import { valueClasses, type AnyClass } from "../values/classes.js";
 import { ValueReader } from "../values/reader.js";
-import { weigh } from "../values/tokens.js";
-import type { ValueWriter } from "../values/writer.js";
-import type { CallContext, Dependency } from "./context.js";
+import { weigh, type Token } from "../values/tokens.js";
+import { ValueWriter } from "../values/writer.js";
+import type { CallContext } from "./context.js";
+import { isStream, liveKindOf } from "./live-kinds.js";
 import { follow } from "./pipe.js";
 
 /** How an earlier call of a pipeline went wrong. Its dependents answer in the same way. */
@@ -15,6 +20,23 @@ export class EarlierError {
     readonly replyType: number,
     readonly error: unknown,
   ) {}
+}
+
+/** What the copies for one message may still count against maxItems, and the memory that they take. */
+export interface Copies {
+  items: number;
+  weight: number;
+}
+
+/** Roughly the memory that values take once they are read. `items` is what they count against maxItems. */
+export function weighValues(tokens: readonly Token[], items: number): number {
+  return weigh(tokens) + 64 * items - 16 * tokens.length;
+}
+
+/** Its `read` may put more into an instance here than the caller's would, such as a whole database row. */
+function isBuiltByRead(value: unknown): boolean {
+  const prototype = Object.getPrototypeOf(value) as object | null;
+  return valueClasses.get(prototype?.constructor as AnyClass)?.read !== undefined;
 }
 
 /**
@@ -27,6 +49,8 @@ export class Answer {
   readonly done: Promise<void>;
   #wake!: () => void;
   #reply: ValueWriter | EarlierError | undefined;
+  #copiedWeight = 0;
+  /** No method ever gets this, or what one added to it could be read by the next call. */
   #copy: { value: unknown; references: Set<unknown> } | undefined;
 
   constructor(
@@ -56,18 +80,44 @@ export class Answer {
       const value = new ValueReader(tokens, 2, this.context, { items: Infinity }, reply.references).read();
       this.#copy = { value, references: new Set(reply.references) };
     }
-    return follow(this.#copy.value, path, (value) => this.isReference(value));
+    return follow(this.#copy.value, path, (value) => this.isReference(value) || isBuiltByRead(value));
   }
 
-  dependency(path: readonly unknown[]): Dependency {
-    const isReady = (): boolean => this.ready;
-    return {
-      get ready(): boolean {
-        return isReady();
-      },
-      done: this.done,
-      get: () => this.at(path),
-    };
+  /** The export of a reference in the result, if it has one. Throws if the peer has given it back. */
+  exportOf(reference: object): Export | undefined {
+    const { context, scope } = this;
+    if (scope.closed) throw new RMIResourceUnavailableError("its scope is closed");
+    const handle = handleOf(reference);
+    const object = handle?.proxy!.deref() ?? reference;
+    const entry = scope.exported?.get(object);
+    if (entry || object === context.root || handle?.scope.host === context) return entry;
+    throw new RMIResourceUnavailableError("the object was released");
+  }
+
+  /** A part of the result, as an argument of its own. */
+  copyAt(path: readonly unknown[], copies: Copies): unknown {
+    const { context } = this;
+    const value = this.at(path);
+    if (Object(value) !== value) return value;
+    const { maxItems, maxBufferedBytes } = context.own.limits;
+    // A few bytes ask for each copy, so both the message and the result have an allowance.
+    const copied = Math.max(copies.weight, this.#copiedWeight);
+    if (copied > 2 * maxBufferedBytes) {
+      throw boundError("Twice limits.maxBufferedBytes, for copies of a pending result,", copied, 2 * maxBufferedBytes);
+    }
+    const { tokens, references, items } = new ValueWriter([0], context).write(value, "a pending result").finish();
+    const weight = weighValues(tokens, items);
+    copies.weight += weight;
+    this.#copiedWeight += weight;
+    if ((copies.items -= items) < 0) throw limitError("maxItems", maxItems - copies.items, maxItems);
+    for (const reference of references ?? []) {
+      const kind = isByReference(reference) ? undefined : liveKindOf(reference);
+      if (kind === undefined) this.exportOf(reference);
+      else if (isStream(kind) && kind !== BLOB) {
+        throw new RMITransferError("a stream in a pending result is on its way to the caller; await it first");
+      }
+    }
+    return new ValueReader(tokens, 1, context, { items: Infinity }, references).read();
   }
 }
 
@@ -102,12 +152,12 @@ export class Answers {
 
   settle(id: number, answer: Answer, replyType: number, value: unknown, reply: ValueWriter, now: boolean): void {
     const { maxBufferedBytes } = this.#context.own.limits;
-    const weight = this.#kept.has(id) ? weigh(reply.tokens) : 0;
-    if (this.#weight + weight > 2 * maxBufferedBytes) {
-      const error: RMIError = limitError("maxBufferedBytes", this.#weight + weight, maxBufferedBytes);
+    if (this.#weight > 2 * maxBufferedBytes) {
+      const error = boundError("Twice limits.maxBufferedBytes, for kept results,", this.#weight, 2 * maxBufferedBytes);
       return answer.settle(new EarlierError(FAIL, error), now);
     }
-    this.#weight += answer.weight = weight;
+    // It is not kept if its caller has given it up.
+    if (this.#kept.has(id)) this.#weight += answer.weight = weighValues(reply.tokens, reply.items);
     answer.settle(replyType === RETURN ? reply : new EarlierError(replyType, value), now);
   }
 

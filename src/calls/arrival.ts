@@ -1,13 +1,15 @@
 import { RMICallForbiddenError, RMIError, RMIProtocolError, RMIResourceUnavailableError } from "../errors.js";
 import { RMILimitError, expectOfPeer } from "../errors.js";
 import { limitError } from "../limits.js";
-import { BLOB, EXPORTED, OWN_ROOT, PIPED, PROMISE, REPEATED, RETURNED } from "../link/protocol.js";
+import { BLOB, CALL, EXPORTED, OWN_ROOT, PIPED, PROMISE, REPEATED, RETURNED } from "../link/protocol.js";
 import { release } from "../objects/proxy.js";
 import type { Scope } from "../objects/scope.js";
 import { ValueReader } from "../values/reader.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
-import type { CallContext, Dependency } from "./context.js";
-import { REFERENCE_COST, liveCost } from "./live-kinds.js";
+import { weighValues, type Answer, type Copies } from "./answers.js";
+import { ArrivingBlob, checkBlobBytes } from "./blobs.js";
+import type { CallContext } from "./context.js";
+import { REFERENCE_COST, isStream, liveCost } from "./live-kinds.js";
 
 /** Why a target or a returned reference is not in the export table. */
 export function missingExport(context: CallContext, id: unknown): RMIError {
@@ -17,18 +19,35 @@ export function missingExport(context: CallContext, id: unknown): RMIError {
     : new RMICallForbiddenError("there is no such object");
 }
 
+/** Stands in the reference table for a part of an earlier call's result. */
+class Piped {
+  constructor(
+    readonly answer: Answer,
+    readonly path: Token[],
+  ) {}
+}
+
 /**
  * A message with values. Its references are counted as it arrives, whether its values are then read now, later or
  * never; `discard` gives them back.
  */
 export class Arrival {
   readonly tokens: Token[];
+  /** How many streams and blobs it opens. */
+  streams = 0;
+  /** After `read`: what that counted against maxItems beyond the tokens, and how deeply the values nest. */
+  items = 0;
+  depth = 0;
+  /** For a call: gives back the room that its blobs take. */
+  freeBlobs: (() => void) | undefined;
   readonly #context: CallContext;
   readonly #budget: Budget;
   #references: unknown[] | undefined;
   #undo: (() => void)[] | undefined;
-  /** What it waits for, with the references that each fills in. */
-  #dependencies: [index: number, Dependency][] | undefined;
+  /** What it waits for: the results of earlier calls, and then its blobs. */
+  #answers: Set<Answer> | undefined;
+  #blobs: { all: ArrivingBlob[]; size: number; fetched?: boolean } | undefined;
+  #copies: Copies | undefined;
   #failure: RMIError | undefined;
 
   constructor(context: CallContext, tokens: Token[], budget: Budget, scope: Scope) {
@@ -39,25 +58,41 @@ export class Arrival {
   }
 
   get ready(): boolean {
-    return !this.#dependencies || this.#dependencies.every(([, dependency]) => dependency.ready);
+    if (this.#failure) return true;
+    if (this.#answers) for (const answer of this.#answers) if (!answer.ready) return false;
+    return !this.#blobs || this.#blobs.fetched === true;
   }
 
-  waitFor(dependency: Dependency, index = -1): void {
-    (this.#dependencies ??= []).push([index, dependency]);
+  /** The memory that it takes, with its values. */
+  get weight(): number {
+    return weighValues(this.tokens, this.tokens.length + this.items) + (this.#copies?.weight ?? 0);
   }
 
-  /** Messages that wait for the same thing go on in the order in which they arrived. */
+  get blobBytes(): number {
+    return this.#blobs?.size ?? 0;
+  }
+
+  waitFor(answer: Answer): void {
+    (this.#answers ??= new Set()).add(answer);
+  }
+
+  /** Call it once, if not `ready`. Messages that wait for the same result go on in the order in which they arrived. */
   whenReady(run: () => void): void {
-    const waits = this.#dependencies!.filter(([, dependency]) => !dependency.ready);
+    const waits = Array.from(this.#answers ?? []).filter((answer) => !answer.ready);
     let left = waits.length;
-    for (const [, { done }] of waits) void done.then(() => --left === 0 && run());
+    const proceed = this.#blobs ? () => void this.#fetchBlobs().then(run) : run;
+    if (left === 0) proceed();
+    for (const { done } of waits) void done.then(() => --left === 0 && proceed());
   }
 
   /** Reads `count` values, from `start` on. What it throws fails the call; a peer's fault also ends the session. */
   read(start: number, count: number): unknown[] {
     const reader = this.#reader(start);
     const values: unknown[] = [];
+    const { items } = this.#budget;
     while (values.length < count) values.push(this.#next(reader));
+    this.items = items - this.#budget.items;
+    this.depth = reader.deepest;
     return values;
   }
 
@@ -71,10 +106,28 @@ export class Arrival {
     if (undo) for (const step of undo) step();
   }
 
+  async #fetchBlobs(): Promise<void> {
+    const blobs = this.#blobs!;
+    const { roomForCalls, roomForResults } = this.#context.channels;
+    const room = this.tokens[0] === CALL ? roomForCalls : roomForResults;
+    await room.take(blobs.size);
+    await Promise.all(blobs.all.map((blob) => blob.fetch()));
+    blobs.fetched = true;
+    if (room === roomForCalls) this.freeBlobs = () => room.give(blobs.size);
+    else room.give(blobs.size);
+  }
+
   #reader(start: number): ValueReader {
     if (this.#failure) throw this.#failure;
-    if (this.#dependencies) {
-      for (const [index, dependency] of this.#dependencies) if (index >= 0) this.#references![index] = dependency.get();
+    if (this.#answers || this.#blobs) {
+      this.#references = this.#references?.map((entry) => {
+        if (entry instanceof ArrivingBlob) return entry.get();
+        if (!(entry instanceof Piped)) return entry;
+        return entry.answer.copyAt(
+          entry.path,
+          (this.#copies ??= { items: this.#context.own.limits.maxItems, weight: 0 }),
+        );
+      });
     }
     return new ValueReader(this.tokens, start, this.#context.own, this.#budget, this.#references);
   }
@@ -95,7 +148,6 @@ export class Arrival {
     expectOfPeer(isCount(length) && length < end, "reference table");
     const references: unknown[] = (this.#references = []);
     this.#undo = [];
-    const dependencies = new Map<unknown, Dependency>();
 
     let position = end - length;
     const next = (): Token => {
@@ -110,18 +162,13 @@ export class Arrival {
         throw limitError("maxItems", maxItems - this.#budget.items, maxItems);
       }
       const index = references.push(undefined) - 1;
+      if (isStream(kind)) this.streams++;
       try {
-        let dependency: Dependency | undefined;
         if (kind === REPEATED) {
           const earlier = next();
           expectOfPeer(isCount(earlier) && earlier < index, "reference table");
           references[index] = references[earlier];
-          dependency = dependencies.get(earlier);
-        } else if (kind === PIPED) dependency = this.#piped(next);
-        else references[index] = this.#entry(kind, next, scope);
-
-        if (kind === BLOB) dependencies.set(index, (dependency = references[index] as Dependency));
-        if (dependency) this.waitFor(dependency, index);
+        } else references[index] = kind === PIPED ? this.#piped(next) : this.#entry(kind, next, scope);
       } catch (error) {
         if (error instanceof RMIProtocolError || !(error instanceof RMIError)) throw error;
         // The rest of the table must still be counted.
@@ -130,13 +177,14 @@ export class Arrival {
     }
   }
 
-  #piped(next: () => Token): Dependency {
+  #piped(next: () => Token): Piped {
     const answer = this.#context.answers.get(next());
     const keys = next();
     expectOfPeer(isCount(keys), "reference table");
     const path: Token[] = [];
     while (path.length < keys) path.push(next());
-    return answer.dependency(path);
+    this.waitFor(answer);
+    return new Piped(answer, path);
   }
 
   #entry(kind: number, next: () => Token, scope: Scope): unknown {
@@ -156,6 +204,10 @@ export class Arrival {
     }
     const { value, cancel } = context.channels.accept(kind, next(), next(), scope);
     if (cancel) this.#undo!.push(cancel);
+    if (value instanceof ArrivingBlob) {
+      (this.#blobs ??= { all: [], size: 0 }).all.push(value);
+      checkBlobBytes((this.#blobs.size += value.size), context.own.limits.maxBlobBytes);
+    }
     return value;
   }
 }

@@ -6,11 +6,12 @@ import type { Scope } from "../objects/scope.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { onAbort } from "./abort.js";
 import { Arrival } from "./arrival.js";
+import { ArrivingBlob, BlobRoom, checkBlobBytes } from "./blobs.js";
 import { Consumer } from "./consumer.js";
 import type { CallContext } from "./context.js";
 import { isStream } from "./live-kinds.js";
 import { drainInto, produce } from "./live-sources.js";
-import { ArrivingBlob, RemoteIterator, toPromise, toReadable, toSignal, toWritable } from "./live-values.js";
+import { RemoteIterator, toPromise, toReadable, toSignal, toWritable } from "./live-values.js";
 import { Producer } from "./producer.js";
 
 /** One end of a live value. Its id is positive on the side that sent the value, and negative on the other. */
@@ -62,21 +63,29 @@ export class Channels {
   /** The weight of all that consumers hold, and how far all their windows have grown. */
   unread = 0;
   grownWindows = 0;
+  /** What producers have sent since the peer was last heard to take any. */
+  burst = 0;
+  /** Calls keep their room until they end. A method may wait for a result or an item, so those have their own. */
+  readonly roomForCalls: BlobRoom;
+  readonly roomForResults: BlobRoom;
   readonly #context: CallContext;
   readonly #open = new Map<number, Channel>();
+  /** Not kept for the default scope, which ends only with its session. */
+  readonly #byScope = new WeakMap<Scope, Set<Channel>>();
   readonly #sent = new Load();
   readonly #received = new Load();
   #lastSentId = 0;
   #lastReceivedId = 0;
-  #arrivingBlobBytes = 0;
   /** A signal has one channel, however often it is sent. */
   readonly #signals = new WeakMap<object, Producer>();
-  readonly #streamCollector = new Collector(MAX_STREAMS, abandon);
+  readonly #streamCollector = new Collector(MAX_STREAMS, abandon, () => this.#received.streams);
   readonly #signalCollector: Collector<Channel>;
 
   constructor(context: CallContext) {
     this.#context = context;
-    this.#signalCollector = new Collector(context.limits.maxReferences, abandon);
+    this.roomForCalls = new BlobRoom(context.own.limits.maxBlobBytes);
+    this.roomForResults = new BlobRoom(context.own.limits.maxBlobBytes);
+    this.#signalCollector = new Collector(context.limits.maxReferences, abandon, () => this.#sent.singles);
   }
 
   get size(): number {
@@ -93,7 +102,7 @@ export class Channels {
       if (kind === BLOB) blobBytes += (value as Blob).size;
     });
     load.check(maxReferences);
-    if (blobBytes > maxBlobBytes) throw blobsTooLarge(blobBytes, maxBlobBytes);
+    checkBlobBytes(blobBytes, maxBlobBytes);
   }
 
   /** Opens the channel for a value that is being sent, and returns its id. None of the program's code runs in here. */
@@ -129,7 +138,6 @@ export class Channels {
     try {
       if (home.closed) throw new RMIResourceUnavailableError("its scope is closed");
       this.#received.check(context.own.limits.maxReferences);
-      if (kind === BLOB) return { value: this.#acceptBlob(channel as Consumer, size), cancel };
     } catch (error) {
       cancel();
       throw error;
@@ -138,6 +146,7 @@ export class Channels {
     const consumer = channel as Consumer;
     // Other calls may share a signal, so a refused one does not cancel it.
     if (kind === SIGNAL) return { value: (consumer.value = toSignal(consumer)) };
+    if (kind === BLOB) return { value: new ArrivingBlob(consumer, size), cancel };
     if (kind === PROMISE) return { value: toPromise(consumer), cancel };
     const value =
       kind === ITERABLE
@@ -161,38 +170,27 @@ export class Channels {
 
   remove(channel: Channel): void {
     if (this.#open.delete(channel.id)) (channel.id > 0 ? this.#sent : this.#received).add(channel.kind, -1);
+    this.#byScope.get(channel.scope)?.delete(channel);
     this.blocked.delete(channel as Producer);
   }
 
   wakeBlocked(): void {
+    this.burst = 0;
     for (const producer of this.blocked) producer.wake();
     this.blocked.clear();
   }
 
   /** Ends the channels of a scope, or all of them. */
   abort(error: RMIError, scope?: Scope): void {
-    for (const channel of this.#open.values()) if (!scope || channel.scope === scope) channel.abort(error);
+    if (!scope) for (const collector of [this.#streamCollector, this.#signalCollector]) collector.stop();
+    for (const channel of (scope ? this.#byScope.get(scope) : this.#open.values()) ?? []) channel.abort(error);
   }
 
   #add<C extends Channel>(channel: C): C {
-    this.#open.set(channel.id, channel);
-    (channel.id > 0 ? this.#sent : this.#received).add(channel.kind, 1);
+    const { id, scope } = channel;
+    this.#open.set(id, channel);
+    if (scope.key) this.#byScope.set(scope, (this.#byScope.get(scope) ?? new Set<Channel>()).add(channel));
+    (id > 0 ? this.#sent : this.#received).add(channel.kind, 1);
     return channel;
   }
-
-  #acceptBlob(consumer: Consumer, size: number): ArrivingBlob {
-    const { maxBlobBytes } = this.#context.own.limits;
-    if (this.#arrivingBlobBytes + size > maxBlobBytes)
-      throw blobsTooLarge(this.#arrivingBlobBytes + size, maxBlobBytes);
-    this.#arrivingBlobBytes += size;
-    const blob = new ArrivingBlob(consumer, size);
-    void blob.done.then(() => (this.#arrivingBlobBytes -= size));
-    return blob;
-  }
-}
-
-function blobsTooLarge(size: number, limit: number): RMIError {
-  const error = limitError("maxBlobBytes", size, limit);
-  error.message += ". Send blob.stream(), which has no limit";
-  return error;
 }

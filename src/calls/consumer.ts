@@ -5,6 +5,7 @@ import { Queue } from "../link/queue.js";
 import { plainMessage } from "../link/sender.js";
 import type { Scope } from "../objects/scope.js";
 import { weigh, type Budget, type Token } from "../values/tokens.js";
+import { EarlierError } from "./answers.js";
 import { Arrival } from "./arrival.js";
 import type { Channel } from "./channels.js";
 import type { CallContext } from "./context.js";
@@ -35,12 +36,17 @@ export class Consumer implements Channel {
   readonly #items = new Queue<{ arrival: Arrival; weight: number }>();
   readonly #readers = new Queue<Reader>();
   #parts: Uint8Array[] = [];
+  #partsBytes = 0;
   #partsWeight = 0;
   #window = FIRST_WINDOW;
-  /** What the producer may still send; what was read and not yet credited; what was read since the window grew. */
+  /** What the producer may still send; what was read and not yet credited; what was read since `#timedFrom`. */
   #allowed = FIRST_WINDOW;
   #owed = 0;
   #readInWindow = 0;
+  #timedFrom = 0;
+  /** The shortest time from giving credit until an item used it; when some was given, and the credit before that. */
+  #roundTrip = Infinity;
+  #probe: { at: number; before: number } | undefined;
   /** No more will arrive. */
   #ended = false;
   /** For the reader who finds the queue empty, after the channel was lost. */
@@ -80,10 +86,12 @@ export class Consumer implements Channel {
     const type = message[0];
     const { channels, own } = this.#context;
     expectOfPeer(type === END || ((type === ITEM || type === PART) && this.#allowed > 0), "stream message");
-    const weight = weigh(message);
+    const arrival = new Arrival(this.#context, message, budget, this.scope);
+    const weight = weigh(message) + arrival.streams * FIRST_WINDOW;
     this.#allowed -= weight;
+    if (this.#probe) this.#timeCredit(this.#probe, weight);
     channels.unread += weight;
-    this.#items.push({ arrival: new Arrival(this.#context, message, budget, this.scope), weight });
+    this.#items.push({ arrival, weight });
     if (type === END) this.#end();
     this.#serve();
 
@@ -124,7 +132,7 @@ export class Consumer implements Channel {
 
   #dropParts(): void {
     this.#context.channels.unread -= this.#partsWeight;
-    this.#partsWeight = 0;
+    this.#partsBytes = this.#partsWeight = 0;
     this.#parts = [];
   }
 
@@ -142,7 +150,7 @@ export class Consumer implements Channel {
           this.#deliver(arrival, this.#take()!.weight);
         } catch (error) {
           arrival.discard();
-          this.#fail(error);
+          this.#fail(error instanceof EarlierError ? error.error : error);
         }
       } else {
         this.#waiting = true;
@@ -158,6 +166,7 @@ export class Consumer implements Channel {
     const [type, , succeeded] = arrival.tokens;
     let value = arrival.readOne(type === END ? 3 : 2);
     if (type === END) {
+      this.#dropParts();
       const reader = this.#readers.shift()!;
       return succeeded ? reader.resolve({ done: true, value }) : reader.reject(value);
     }
@@ -165,6 +174,7 @@ export class Consumer implements Channel {
     if ((this.#owed += weight) >= this.#window / 4) this.#grant();
     if (type === PART || this.#parts.length > 0) {
       expectOfPeer(value instanceof Uint8Array, "stream message");
+      expectOfPeer((this.#partsBytes += value.length) <= this.#context.own.limits.maxMessageBytes, "stream message");
       this.#parts.push(value);
       // Parts have left the window, but still take memory; tiny ones take more than their bytes.
       this.#partsWeight += weight + 256;
@@ -176,21 +186,37 @@ export class Consumer implements Channel {
     this.#readers.shift()!.resolve({ done: false, value });
   }
 
-  /** A reader that has to wait, though it has read much, is faster than the window allows. */
+  #timeCredit(probe: { at: number; before: number }, weight: number): void {
+    if (probe.before > 0) probe.before -= weight;
+    else {
+      this.#roundTrip = Math.min(this.#roundTrip, performance.now() - probe.at);
+      this.#probe = undefined;
+    }
+  }
+
+  /**
+   * A reader that has to wait, though it read half a window in about a round trip, is faster than the window allows.
+   * Any more window than that would only be a queue, in front of every other message.
+   */
   #grow(): void {
     const { channels, limits } = this.#context;
     const window = this.#window;
     if (this.#readInWindow < window / 2 || window >= MAX_WINDOW) return;
+    const since = this.#timedFrom;
+    this.#timedFrom = performance.now();
+    this.#readInWindow = 0;
+    // Browsers round the time to as much as a millisecond.
+    if (this.#timedFrom - since > 2 * this.#roundTrip + 1) return;
     if (channels.grownWindows + window > limits.maxBufferedBytes / 2) return;
     channels.grownWindows += window;
     this.#window += window;
     this.#owed += window;
-    this.#readInWindow = 0;
     this.#grant();
   }
 
   #grant(): void {
     if (!this.#ended) this.#context.link.send(plainMessage([CREDIT, this.id, this.#owed]));
+    this.#probe ??= { at: performance.now(), before: this.#allowed };
     this.#allowed += this.#owed;
     this.#owed = 0;
   }

@@ -51,16 +51,6 @@ export interface CallContext extends WriteContext, ScopeHost {
   report(error: unknown): void;
 }
 
-/** Something that a message needs before it can be read: a blob, or the result of an earlier call. */
-export interface Dependency {
-  /** Set before anything that waits on `done` runs. */
-  readonly ready: boolean;
-  /** Never rejects. */
-  readonly done: Promise<unknown>;
-  /** Throws if it failed. */
-  get(): unknown;
-}
-
 /** What `mapError` makes of an application error. If it throws, the original must still not get out. */
 export function mapError(context: CallContext, error: unknown): unknown {
   const map = context.owner.options.mapError;

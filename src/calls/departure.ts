@@ -7,28 +7,30 @@ import { isByReference } from "../objects/remote-object.js";
 import type { Scope } from "../objects/scope.js";
 import type { ValueWriter } from "../values/writer.js";
 import type { CallContext } from "./context.js";
-import { REFERENCE_COST, liveCost, liveKindOf } from "./live-kinds.js";
-import { NotYet, pendingResults } from "./pipe.js";
+import { REFERENCE_COST, isStream, liveCost, liveKindOf } from "./live-kinds.js";
+import { NOT_YET, NotYet, pendingResults } from "./pipe.js";
 
 /** Stands for a number that is given out later. None is encoded in more bytes. */
 const UNASSIGNED = Number.MAX_SAFE_INTEGER;
 
 /**
  * Adds the reference table to a message whose values are written, and sends it. Everything that can fail comes before
- * anything is counted, so a message that throws here leaves no trace.
+ * anything is counted, so a message that throws here leaves no trace. Returns how many streams and blobs it opens.
  */
-export function post(context: CallContext, writer: ValueWriter, scope: Scope): void {
+export function post(context: CallContext, writer: ValueWriter, scope: Scope): number {
   if (writer.references) return postWithReferences(context, writer, writer.references, scope);
   writer.append(0);
   context.link.send(writer.finish());
+  return 0;
 }
 
-function postWithReferences(context: CallContext, writer: ValueWriter, references: object[], scope: Scope): void {
+function postWithReferences(context: CallContext, writer: ValueWriter, references: object[], scope: Scope): number {
   const { tokens } = writer;
   const { exports } = context;
   const tableStart = tokens.length;
   const plan: ExportPlan = { objects: new Map(), classes: undefined, classText: 0 };
   const exported: [position: number, object: object][] = [];
+  let streams = 0;
   let live: Map<object, { index: number; position: number; kind: number }> | undefined;
 
   references.forEach((value, index) => {
@@ -43,7 +45,7 @@ function postWithReferences(context: CallContext, writer: ValueWriter, reference
     const pending = typeof value === "function" && pendingResults.get(value);
     if (pending) {
       const { pipe, promise } = pending.step;
-      if (!pipe.id || pipe.scope!.host !== context) throw new NotYet(promise);
+      if (!pipe.id || pipe.scope!.host !== context) throw Object.assign(new NotYet(NOT_YET), { promise });
       return append(writer, PIPED, pipe.id, pending.path.length, ...pending.path);
     }
     // A view travels as its proxy.
@@ -59,6 +61,7 @@ function postWithReferences(context: CallContext, writer: ValueWriter, reference
     if (earlier) return append(writer, REPEATED, earlier.index);
     live.set(object, { index, position: tokens.length + 1, kind });
     writer.items += liveCost(kind);
+    if (isStream(kind)) streams++;
     append(writer, kind, UNASSIGNED, object instanceof Blob ? object.size : 0);
   });
   writer.append(tokens.length - tableStart);
@@ -73,6 +76,7 @@ function postWithReferences(context: CallContext, writer: ValueWriter, reference
   }
   live?.forEach(({ position, kind }, value) => (tokens[position] = context.channels.offer(kind, value, scope)));
   context.link.send(writer);
+  return streams;
 }
 
 function append(writer: ValueWriter, ...tokens: (number | string)[]): void {

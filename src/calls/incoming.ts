@@ -1,10 +1,11 @@
-import { RMICallForbiddenError, RMIError, RMIResourceUnavailableError, expectOfPeer } from "../errors.js";
+import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer } from "../errors.js";
 import { boundError, limitError } from "../limits.js";
 import { FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
 import { soon } from "../link/timers.js";
 import { describe, type Description } from "../objects/description.js";
 import type { MethodKey } from "../objects/handle.js";
-import { isCount, weigh, type Budget, type Token } from "../values/tokens.js";
+import { isByReference } from "../objects/remote-object.js";
+import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { EarlierError, type Answer } from "./answers.js";
 import { Arrival, missingExport } from "./arrival.js";
 import { mapError, type CallContext } from "./context.js";
@@ -13,12 +14,23 @@ import { findMethod, findOperation, invoke, type Callee } from "./invocation.js"
 import { liveKindOf } from "./live-kinds.js";
 import { publicFailure, reply } from "./reply.js";
 import { ServedCall } from "./served-call.js";
+import { dropUnsent } from "./unsent.js";
 
 const FIRST_VALUE = 6;
 /** Engines overflow their stack at not many more. */
 const MAX_ARGUMENTS = 32_768;
 /** After starting this many asynchronous methods, dispatch lets their results out, and so sees a full buffer. */
 const BURST = 64;
+
+function givenUp(): RMIError {
+  return new RMIError("the call was given up before it started");
+}
+
+/** Spreading text or bytes would make a property of each character. */
+function toMetadata(value: unknown): Record<string, unknown> {
+  if (value && Object.getPrototypeOf(value) === Object.prototype) return value as Record<string, unknown>;
+  throw new RMITransferError("metadata must be a plain object");
+}
 
 /** The one way in for a call. */
 export class Incoming {
@@ -68,11 +80,10 @@ export class Incoming {
     const call = new ServedCall(context, id, method, scope, new Arrival(context, message, budget, scope));
     if (id && flags & KEEP) call.answer = context.answers.open(id, scope);
     if (entry) (call.entry = entry).users++;
-    if (earlier) call.arrival.waitFor(earlier.dependency([]));
+    if (earlier) call.arrival.waitFor(earlier);
     this.active++;
 
-    const refusal =
-      flags & WITHDRAWN ? new RMIError("withdrawn") : found ? this.#admit() : missingExport(context, target);
+    const refusal = flags & WITHDRAWN ? givenUp() : found ? this.#admit() : missingExport(context, target);
     if (refusal) this.#refuse(call, refusal);
     else if (call.arrival.ready) this.#start(call, earlier);
     else {
@@ -101,13 +112,10 @@ export class Incoming {
   }
 
   #admit(): RMIError | undefined {
-    const { maxPendingCalls, maxBufferedBytes, maxCallsPerSecond } = this.#context.own.limits;
+    const { maxPendingCalls, maxCallsPerSecond } = this.#context.own.limits;
     if (this.active > maxPendingCalls) return limitError("maxPendingCalls", this.active, maxPendingCalls);
-    if (this.#runningWeight > 2 * maxBufferedBytes) {
-      const what = "Twice limits.maxBufferedBytes, for the arguments of running calls,";
-      return boundError(what, this.#runningWeight, 2 * maxBufferedBytes);
-    }
-    if (maxCallsPerSecond === Infinity) return undefined;
+    const overweight = this.#overweight(2);
+    if (overweight || maxCallsPerSecond === Infinity) return overweight;
     const now = performance.now();
     const earned = ((now - this.#allowanceAt) / 1000) * maxCallsPerSecond;
     this.#allowance = Math.min(Math.ceil(maxCallsPerSecond), this.#allowance + earned);
@@ -117,6 +125,13 @@ export class Incoming {
     return undefined;
   }
 
+  #overweight(times: number): RMIError | undefined {
+    const most = times * this.#context.own.limits.maxBufferedBytes;
+    if (this.#runningWeight <= most) return undefined;
+    const what = `${times} times limits.maxBufferedBytes, for the arguments of running calls,`;
+    return boundError(what, this.#runningWeight, most);
+  }
+
   #start(call: ServedCall, earlier: Answer | undefined): void {
     const { tokens } = call.arrival;
     const count = tokens[5] as number;
@@ -124,10 +139,13 @@ export class Incoming {
     let args: unknown[];
     let callee: Callee;
     try {
+      // Calls that waited were admitted by the weight of their tokens; they grow as they are read.
+      const refusal = call.key && (call.aborted ? givenUp() : this.#overweight(4));
+      if (refusal) throw refusal;
       if (count > MAX_ARGUMENTS) throw boundError("The number of arguments", count, MAX_ARGUMENTS);
       args = call.arrival.read(FIRST_VALUE, leading + count);
       const path = earlier && args.shift();
-      if (args.length > count) call.metadata = { ...(args.shift() as object) };
+      if (args.length > count) call.metadata = toMetadata(args.shift());
       callee = earlier ? this.#findPipelined(call, earlier, path) : this.#find(call, args);
     } catch (error) {
       return this.#refuse(call, error);
@@ -170,13 +188,14 @@ export class Incoming {
       target = earlier.at([...(path as unknown[]), method]);
       method = null;
     }
-    if (call.scope.closed) throw new RMIResourceUnavailableError("its scope is closed");
-    if (!earlier.isReference(target) || liveKindOf(target as object) !== undefined) {
+    const object = target as object;
+    if (!earlier.isReference(object) || (!isByReference(object) && liveKindOf(object) !== undefined)) {
       throw new RMICallForbiddenError("a pipeline can only call remote objects and functions");
     }
-    const isRoot = target === this.#context.root;
-    const description = call.scope.exported?.get(target as object)?.description;
-    return findMethod(target, isRoot ? this.rootDescription : (description ?? describe(target as object)), method);
+    const entry = earlier.exportOf(object);
+    if (entry) (call.entry = entry).users++;
+    const isRoot = object === this.#context.root;
+    return findMethod(object, isRoot ? this.rootDescription : (entry?.description ?? describe(object)), method);
   }
 
   #intercept(call: ServedCall, callee: Callee, args: unknown[]): Promise<unknown> {
@@ -202,10 +221,12 @@ export class Incoming {
   }
 
   #track(call: ServedCall): void {
+    const { weight } = call.arrival;
+    this.#runningWeight += weight - call.weight;
+    call.weight = weight;
     if (call.key) return;
     this.#burst++;
     call.key = call.id || --this.#lastOneWayKey;
-    this.#runningWeight += call.weight = weigh(call.arrival.tokens);
     (this.#running ??= new Map()).set(call.key, call);
     if (this.#context.failure) call.abort(this.#context.failure);
   }
@@ -218,10 +239,11 @@ export class Incoming {
   }
 
   #threw(call: ServedCall, error: unknown): void {
+    // An interceptor or a check has refused it, so nobody has its arguments, and nobody may get them later.
+    if (!call.started) call.abort();
     if (error === undefined || error !== call.failure) {
       return this.#finish(call, THROW, call.id ? mapError(this.#context, error) : error);
     }
-    if (!call.started) call.arrival.discard();
     const failure = error as RMIError;
     this.#finish(call, FAIL, Object.assign(publicFailure(failure, failure.outcome, 600), failure));
   }
@@ -229,10 +251,12 @@ export class Incoming {
   #finish(call: ServedCall, type: number, value: unknown): void {
     const context = this.#context;
     if (call.id) reply(call, type, value);
-    else if (type !== RETURN) context.report(value);
+    else if (type === RETURN) dropUnsent(context, value);
+    else context.report(value);
     if (call.key) {
       this.#running!.delete(call.key);
       this.#runningWeight -= call.weight;
+      call.arrival.freeBlobs?.();
     }
     if (call.entry) context.exports.unuse(call.entry);
     this.active--;

@@ -4,7 +4,7 @@ import type { MethodKey } from "../objects/handle.js";
 
 export interface InterceptedCall<Connection> {
   readonly connection: Connection;
-  /** The proxy that is called, or the object that is served. */
+  /** The proxy that is called, or the object that is served. A call on a pending result has no proxy yet. */
   readonly target: unknown;
   /** The method's name, or one in brackets such as `"(function)"`. */
   readonly method: string;

@@ -1,5 +1,6 @@
 // What a call may reach, and how it gets there.
-import { RMICallForbiddenError, RMIResourceUnavailableError, RMIValidationError, isFailure, quote } from "../errors.js";
+import { RMICallForbiddenError, RMIResourceUnavailableError, RMIValidationError } from "../errors.js";
+import { isFailure, messageOf, quote } from "../errors.js";
 import { CALL_STATIC, CALL_VARIABLE, CONSTRUCT, GET_VARIABLE } from "../link/protocol.js";
 import { describe, describeStatics, type Description } from "../objects/description.js";
 import { handleOf, type MethodKey } from "../objects/handle.js";
@@ -68,7 +69,7 @@ export function findOperation(context: CallContext, operation: MethodKey, [name,
     }
     case CALL_VARIABLE: {
       const target = context.owner.variable(name);
-      if (Object(target) !== target) throw new RMIResourceUnavailableError(`the peer has no ${quote(String(name))}`);
+      if (Object(target) !== target) throw new RMIResourceUnavailableError(`the peer has no ${quote(messageOf(name))}`);
       return { ...findMethod(target, describe(target as object), method), skip: 2 };
     }
     default:

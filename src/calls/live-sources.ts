@@ -10,18 +10,26 @@ interface Source {
   cancel(reason: unknown): unknown;
 }
 
+interface NodeStream {
+  on?(event: "error", listener: () => void): unknown;
+  destroy?(): void;
+}
+
 function fromStream(stream: ReadableStream<unknown>): Source {
   const reader = stream.getReader();
   return { next: () => reader.read() as Promise<IteratorResult<unknown>>, cancel: (reason) => reader.cancel(reason) };
 }
 
-function fromIterable(iterable: AsyncIterable<unknown>): Source {
+export function fromIterable(iterable: AsyncIterable<unknown>): Source {
   const iterator = iterable[Symbol.asyncIterator]();
+  const stream = "pipe" in iterable ? (iterable as NodeStream) : undefined;
+  // Its iterator listens only from the first read, which the peer can put off; until then an error ends the process.
+  stream?.on?.("error", ignore);
   return {
     next: () => iterator.next(),
     cancel() {
       // A Node stream's iterator would only close it when the next chunk comes, which may be never.
-      if ("pipe" in iterable) (iterable as { destroy?(): void }).destroy?.();
+      stream?.destroy?.();
       return iterator.return?.();
     },
   };
@@ -57,15 +65,16 @@ export async function produce(context: CallContext, producer: Producer, value: o
         (error) => context.report(error),
       );
     };
-    if (producer.stopped) return stop(undefined);
+    if (producer.stopped) return stop(context.failure);
     producer.onStop = (_, reason) => stop(reason);
-    for (await producer.ready(); !producer.stopped; await producer.ready()) {
+    await producer.ready();
+    while (!producer.stopped) {
       cancel = undefined;
       const item = await source.next();
       if (item.done) return producer.end(true, item.value);
       // From here on, an error is ours and not the source's, which is then still open.
       cancel = stop;
-      await producer.write(item.value);
+      await (producer.write(item.value) ?? producer.ready());
     }
   } catch (error) {
     if (!producer.stopped) cancel?.(error);

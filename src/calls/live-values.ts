@@ -1,11 +1,17 @@
 // What the receiver of each live value gets. Nothing that a channel holds leads to it, so it can be collected.
-import { RMITransferError, expectOfPeer, handled, messageOf } from "../errors.js";
+import { RMITransferError, handled } from "../errors.js";
+import { soon } from "../link/timers.js";
 import type { Consumer } from "./consumer.js";
-import type { Dependency } from "./context.js";
 import type { Producer } from "./producer.js";
 
+/** A sender awaits such a value. Here it would take over the promise that it resolves, which might never settle. */
+export function notThenable(value: unknown): unknown {
+  if (typeof (value as PromiseLike<unknown> | null | undefined)?.then !== "function") return value;
+  throw new RMITransferError("a result cannot have a `then` method");
+}
+
 export function toPromise(consumer: Consumer): Promise<unknown> {
-  return handled(consumer.next().then(({ value }: IteratorResult<unknown, unknown>) => value));
+  return handled(consumer.next().then(({ value }: IteratorResult<unknown, unknown>) => notThenable(value)));
 }
 
 /** It aborts if its source does, or if the session is lost. A channel that just ends means that the source is gone. */
@@ -79,57 +85,26 @@ export function toWritable(producer: Producer): WritableStream<unknown> {
   return new WritableStream({
     start(controller) {
       sink.controller = new WeakRef(controller);
+      // The sink's `abort` is only called after the write in progress, which may be waiting for credit.
+      // Not at once: Node's stream breaks if it is errored from inside this event.
+      const { signal } = controller;
+      signal?.addEventListener("abort", () => soon(() => producer.fail(signal.reason)));
     },
     async write(chunk) {
       await producer.ready();
       try {
-        await (producer.stopped ? stopped : producer.write(chunk));
+        await producer.write(chunk);
       } catch (error) {
-        producer.end(false, error);
-        throw error;
+        producer.fail(error);
       }
+      if (producer.stopped) await stopped;
     },
     close() {
       producer.end(true, undefined, true);
       return stopped;
     },
     abort(reason) {
-      producer.end(false, reason);
+      producer.fail(reason);
     },
   });
-}
-
-/** A real Blob needs all its bytes, so its message waits for them. */
-export class ArrivingBlob implements Dependency {
-  ready = false;
-  readonly done: Promise<void>;
-  #result: Blob | Error | undefined;
-
-  constructor(consumer: Consumer, size: number) {
-    this.done = collect(consumer, size)
-      .catch((cause: unknown) => {
-        consumer.stop(true);
-        return new RMITransferError(`a Blob did not arrive: ${messageOf(cause)}`, { cause });
-      })
-      .then((result) => void (this.#result = result));
-    void this.done.then(() => (this.ready = true));
-  }
-
-  get(): Blob {
-    if (this.#result instanceof Error) throw this.#result;
-    return this.#result!;
-  }
-}
-
-async function collect(consumer: Consumer, size: number): Promise<Blob> {
-  const { type, name, lastModified } = Object((await consumer.next()).value) as Partial<File>;
-  const bytes = new Uint8Array(size);
-  let filled = 0;
-  for (let item = await consumer.next(); !item.done; item = await consumer.next()) {
-    expectOfPeer(item.value instanceof Uint8Array && item.value.length <= size - filled, "Blob");
-    bytes.set(item.value, filled);
-    filled += item.value.length;
-  }
-  expectOfPeer(filled === size, "Blob");
-  return name === undefined ? new Blob([bytes], { type }) : new File([bytes], name, { type, lastModified });
 }

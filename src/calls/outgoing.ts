@@ -8,13 +8,15 @@ import type { CallOptions, Handle, MethodKey } from "../objects/handle.js";
 import type { Scope } from "../objects/scope.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
-import { onAbort } from "./abort.js";
+import { onAbort, unlessAborted } from "./abort.js";
 import { EarlierError } from "./answers.js";
 import { Arrival } from "./arrival.js";
 import type { CallContext } from "./context.js";
 import { post } from "./departure.js";
 import { intercept, nameOf } from "./interceptors.js";
+import { notThenable } from "./live-values.js";
 import { NotYet, type Pipe } from "./pipe.js";
+import { dropUnsent } from "./unsent.js";
 
 const FLAGS = 4;
 
@@ -77,7 +79,7 @@ export class Outgoing {
           outgoingInterceptors,
           {
             connection,
-            target: self,
+            target: (options?.pipe as Pipe | undefined)?.after ? undefined : self,
             method: nameOf(method),
             oneWay: options?.oneWay ?? false,
             signal: options?.signal,
@@ -92,7 +94,8 @@ export class Outgoing {
           },
         )
       : this.#send(handle, self, method, args, options);
-    if (!options?.oneWay) return result;
+    // An interceptor may be waiting for something else when the signal fires.
+    if (!options?.oneWay) return outgoingInterceptors ? unlessAborted(result!, options?.signal) : result;
     result?.catch((error: unknown) => this.#context.report(error));
     return undefined;
   }
@@ -144,8 +147,12 @@ export class Outgoing {
       if (!oneWay) writer.tokens[1] = this.#lastId + 1;
       post(context, writer, handle.scope);
     } catch (error) {
-      if (error instanceof NotYet)
-        return handled(error.promise.then(() => this.#send(handle, self, method, args, options)));
+      dropUnsent(context, args, true);
+      if (error instanceof NotYet) {
+        const again = (): unknown =>
+          (handle.scope.host as CallContext).outgoing.#send(handle, self, method, args, options);
+        return handled(unlessAborted(error.promise, options?.signal).then(again));
+      }
       return handled(Promise.reject(failureOf(method, error, "not-run")));
     }
     if (oneWay) return undefined;
@@ -196,6 +203,7 @@ export class Outgoing {
     try {
       value = reply.readOne(2);
       expectOfPeer(type !== FAIL || value instanceof RMIError, "failure");
+      if (type === RETURN) notThenable(value);
     } catch (error) {
       reply.discard();
       return this.#reject(call, failureOf(call.method, error instanceof EarlierError ? error.error : error, "ran"));

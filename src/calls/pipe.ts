@@ -7,7 +7,7 @@ export interface Pipe {
   /** While the callee keeps the result: the call's id and scope. */
   id?: number;
   scope?: Scope;
-  /** Only the first sending counts, should an interceptor try again. */
+  /** Only a sending that happens at once counts: a later one may be a retry, or a call that a stub's own body makes. */
   used?: boolean;
   /** For a call on an earlier result: that call, the keys into its result, and what to do if it is no longer kept. */
   after?: { pipe: Pipe; path: string[]; callLocally(args: unknown[]): Promise<unknown> };
@@ -25,10 +25,10 @@ export const pendingResults = new WeakMap<object, PendingResult>();
 
 /** A pending result that the callee does not have. A call with such an argument waits for it here. */
 export class NotYet extends RMITransferError {
-  constructor(readonly promise: Promise<unknown>) {
-    super("a pending result can only be an argument; await it first");
-  }
+  declare promise: Promise<unknown>;
 }
+
+export const NOT_YET = "a pending result can only be an argument; await it first";
 
 export function unwrap(value: object): unknown {
   const pending = pendingResults.get(value);
@@ -36,12 +36,13 @@ export function unwrap(value: object): unknown {
 }
 
 /** Follows own properties of by-value data, and nothing else. */
-export function follow(start: unknown, path: readonly unknown[], isReference: (value: unknown) => boolean): unknown {
+export function follow(start: unknown, path: readonly unknown[], isOpaque: (value: unknown) => boolean): unknown {
   let value = start;
   for (const key of path) {
-    if (typeof key !== "string" || value === undefined || value === null || isReference(value)) {
-      const holder = value === undefined || value === null ? value : "a remote object, which has only methods";
-      throw new RMICallForbiddenError(`cannot read ${quote(String(key))} of ${holder}`);
+    if (typeof key !== "string") throw new RMICallForbiddenError("a path has only names");
+    if (value === undefined || value === null || isOpaque(value)) {
+      const holder = value === undefined || value === null ? value : "anything but plain data";
+      throw new RMICallForbiddenError(`a pipeline cannot read ${quote(key)} of ${holder}`);
     }
     value = Object.getOwnPropertyDescriptor(value, key)?.value;
   }

@@ -30,23 +30,54 @@ export type Pipeline<T> = T extends SomeFunction
   ? PipelinedFunction<T>
   : { readonly [Name in keyof T & string as T[Name] extends SomeFunction ? Name : never]: PipelinedFunction<T[Name]> };
 
-/** Methods of by-value results, such as those of a Date, are out of reach; remote functions in them are not. */
-type Properties<T> = T extends readonly unknown[]
-  ? { readonly [index: number]: Pipelined<T[number]>; readonly length: Pipelined<number> }
-  : {
-      readonly [
-        Key in keyof T & string as T[Key] extends SomeFunction ? (T[Key] extends ByReference ? Key : never) : Key
-      ]-?: Pipelined<T[Key]>;
-    };
+/** What these hold is behind accessors and methods, which are out of reach. */
+type Opaque =
+  | ReadonlyMap<unknown, unknown>
+  | ReadonlySet<unknown>
+  | RegExp
+  | URL
+  | ArrayBuffer
+  | ArrayBufferView
+  | Blob
+  | AbortSignal
+  | AsyncIterable<unknown>
+  | ReadableStream
+  | WritableStream;
 
-export type Pipelined<T> = Pending<T> &
-  ([NonNullable<T>] extends [never]
-    ? unknown
-    : [NonNullable<T>] extends [ByReference]
-      ? Pipeline<NonNullable<T>>
-      : [NonNullable<T>] extends [object]
-        ? Properties<NonNullable<T>>
-        : unknown);
+/** A function of a class or an interface, such as a Date's, is taken for a method; in a type literal it is remote. */
+type OwnKey<T, Key extends keyof T> = Key extends
+  "then" | "catch" | "finally" | "toJSON" | keyof typeof Object.prototype
+  ? never
+  : T extends Record<string, unknown>
+    ? Key
+    : T[Key] extends SomeFunction
+      ? T[Key] extends ByReference
+        ? Key
+        : never
+      : Key;
+
+type Properties<T> = T extends Opaque
+  ? unknown
+  : T extends readonly unknown[]
+    ? { readonly [Index in keyof T & `${number}`]: Pipelined<T[Index]> } & Elements<T[number]>
+    : { readonly [Key in keyof T & string as OwnKey<T, Key>]-?: Pipelined<T[Key]> };
+
+interface Elements<T> {
+  readonly [index: number]: Pipelined<T>;
+  readonly length: Pipelined<number>;
+}
+
+/** A pending result, with all that a pipeline can reach from it. */
+export type Pipelined<T> = 0 extends 1 & T
+  ? T
+  : Pending<T> &
+      ([NonNullable<T>] extends [never]
+        ? unknown
+        : [NonNullable<T>] extends [ByReference | SomeFunction]
+          ? Pipeline<NonNullable<T>>
+          : [NonNullable<T>] extends [object]
+            ? Properties<NonNullable<T>>
+            : unknown);
 
 interface Step {
   pipe: Pipe;
@@ -57,6 +88,10 @@ interface Step {
 
 function isReference(value: unknown): boolean {
   return Object(value) === value && isByReference(value as object);
+}
+
+function isPending(value: unknown): value is Promise<unknown> {
+  return pendingResults.has(value as object);
 }
 
 function followLocally(value: unknown, path: string[]): unknown {
@@ -74,6 +109,11 @@ function callOn(value: unknown, path: string[], args: unknown[], options: CallOp
   const isMethod = name !== undefined && isReference(holder);
   const target = (isMethod ? holder : followLocally(value, path)) as object;
   if (isReference(target)) {
+    if (!handleOf(target) && args.some(isPending)) {
+      // A local object gets its arguments as they are, so they must be there first.
+      const given = args.map(async (arg) => [isPending(arg) ? await arg : arg]);
+      return Promise.all(given).then((all) => callOn(value, path, all.flat(), options));
+    }
     const view = handleOf(target) && options ? createView(target, options) : target;
     if (!isMethod && typeof view === "function") return (view as AnyFunction)(...args);
     if (isMethod && describe(target)?.methods.has(name)) return (view as Record<string, AnyFunction>)[name](...args);
@@ -106,6 +146,7 @@ function callAfter(earlier: Step, path: string[], args: unknown[], pipe: Pipe): 
 function nextStep(earlier: Step, path: string[], args: unknown[]): Step {
   const pipe: Pipe = {};
   const promise = new Promise((resolve) => resolve(callAfter(earlier, path, args, pipe)));
+  pipe.used = true;
   const step: Step = { pipe, promise, options: earlier.options };
   void handled(promise.then((value) => (step.result = { value })));
   return step;

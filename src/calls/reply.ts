@@ -2,7 +2,9 @@ import { RMIError, RMITransferError, messageOf, type Outcome } from "../errors.j
 import { KiB, limitError } from "../limits.js";
 import { FAIL, RETURN } from "../link/protocol.js";
 import { ValueWriter } from "../values/writer.js";
+import { EarlierError } from "./answers.js";
 import { post } from "./departure.js";
+import { dropUnsent } from "./unsent.js";
 import type { ServedCall } from "./served-call.js";
 
 /** A failure as the peer may see it: without its cause, and in `length` characters at most. */
@@ -26,10 +28,16 @@ function send(call: ServedCall, type: number, value: unknown): void {
 
 /** Every call gets a reply: one that cannot travel is replaced by a failure, and that by a shorter one. */
 export function reply(call: ServedCall, type: number, value: unknown): void {
-  if (call.context.failure) return;
+  const { context } = call;
+  if (context.failure) {
+    // The calls that wait for this one must end too, or their targets would stay in use.
+    call.answer?.settle(new EarlierError(FAIL, context.failure), false);
+    return dropUnsent(context, value);
+  }
   try {
     send(call, type, value);
   } catch (error) {
+    dropUnsent(context, value);
     const [cause, outcome] = type === FAIL ? [value, (value as RMIError).outcome] : [error, "ran" as const];
     try {
       send(call, FAIL, publicFailure(cause, outcome, 600));

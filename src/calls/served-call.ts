@@ -11,7 +11,7 @@ export const serving: { call: ServedCall | undefined } = { call: undefined };
 /** A peer's call, from its arrival until its reply. */
 export class ServedCall {
   metadata: Record<string, unknown> | undefined;
-  /** Its target's export, unless that is a root or a pipelined result. */
+  /** Its target's export, unless that is a root. */
   entry: Export | undefined;
   /** Where its result is kept for pipelined calls. */
   answer: Answer | undefined;
@@ -41,6 +41,8 @@ export class ServedCall {
 
   abort(reason?: unknown): void {
     this.aborted = true;
+    // It will never start, so its uploads can stop now.
+    if (!this.started) this.arrival.discard();
     (this.#controller ??= new AbortController()).abort(reason);
   }
 }

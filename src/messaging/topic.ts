@@ -1,4 +1,5 @@
 import { guarded, ignore } from "../errors.js";
+import { Queue } from "../link/queue.js";
 import { isGone, isRemoteObject, oneWay } from "../objects/proxy-tools.js";
 import { preEncode } from "./pre-encode.js";
 
@@ -15,9 +16,11 @@ export class Topic<T = unknown> {
   readonly #subscribers = new Map<Listener<T>, Listener<unknown> | undefined>();
   readonly #onError: (error: unknown) => void;
   #sweepAt = 64;
+  /** The value that is going out, then those that its listeners have published meanwhile. */
+  readonly #queue = new Queue<() => void>();
 
   constructor(options: TopicOptions = {}) {
-    this.#onError = options.onError ?? ignore;
+    this.#onError = (error) => guarded(() => options.onError?.(error), ignore);
   }
 
   /** The subscribers that are still there. */
@@ -41,12 +44,16 @@ export class Topic<T = unknown> {
    */
   publish(value: T): void {
     const encoded = preEncode(value);
-    for (const [listener, view] of Array.from(this.#subscribers)) {
-      if (!view) {
-        if (this.#subscribers.has(listener)) guarded(() => listener(value), this.#onError);
-      } else if (isGone(listener)) this.#subscribers.delete(listener);
-      else view(encoded);
-    }
+    const audience = Array.from(this.#subscribers);
+    this.#queue.push(() => {
+      for (const [listener, view] of audience) {
+        if (view && isGone(listener)) this.#subscribers.delete(listener);
+        if (this.#subscribers.has(listener)) guarded(() => (view ? view(encoded) : listener(value)), this.#onError);
+      }
+    });
+    // Sent at once, a listener's value would overtake the first for the subscribers after that listener.
+    if (this.#queue.length > 1) return;
+    for (; this.#queue.length > 0; this.#queue.shift()) this.#queue.at(0)!();
   }
 
   #sweep(): void {

@@ -1,3 +1,4 @@
+import { RMIConfigurationError } from "../errors.js";
 import type { Transport } from "../link/transport.js";
 
 type PortListener = (event: never) => void;
@@ -21,21 +22,36 @@ interface Port {
   off(type: string, listener: PortListener): void;
   start?(): void;
   close?(): void;
+  terminate?: unknown;
+  window?: unknown;
 }
 
 /** Carries a connection over a port that is used for nothing else. Call `connect` on both ends. */
 export function messagePortTransport(portLike: PortLike): Transport {
   const port = portLike as Port;
+  // Any page may post to a window, so it is no private channel.
+  if (port?.window === port || typeof port?.postMessage !== "function") {
+    throw new RMIConfigurationError("messagePortTransport takes a port or a worker. Post a MessagePort to a window");
+  }
   // A Worker in Node is an EventEmitter, and gives its listeners the bare message.
   const isEventTarget = port.addEventListener !== undefined;
   let listeners: [string, PortListener][] = [];
   return {
     open(events) {
-      const receive = (data: unknown): void => (data === null ? events.close() : events.message(data));
+      let heard = false;
+      const receive = (data: unknown): void => {
+        heard = true;
+        if (data === null) events.close();
+        else events.message(data);
+      };
       listeners = [
         ["message", isEventTarget ? (event: MessageEvent) => receive(event.data) : receive],
         [isEventTarget ? "close" : "exit", () => events.close()],
       ];
+      // A Web Worker outlives an uncaught error, but one that fails to load will never answer.
+      if (isEventTarget && port.terminate) {
+        listeners.push(["error", () => heard || events.close(new Error("the worker failed before it connected"))]);
+      }
       for (const [type, listener] of listeners) port[isEventTarget ? "addEventListener" : "on"]!(type, listener);
       port.start?.();
     },
