@@ -13,23 +13,29 @@ import { after, type Timer } from "../link/timers.js";
 import type { Transport } from "../link/transport.js";
 import { Wire, type Ending } from "../link/wire.js";
 import { isRemoteObject } from "../objects/proxy-tools.js";
+import type { AnyClass } from "../values/classes.js";
 
 type Eventually<T> = T | Promise<T>;
 
+/** The server's end of a connection, typed by the `stub` option and the result of `authenticate`. */
+export type ServedConnection<Peer, Identity> = RMIConnection<Peer> & { readonly identity: Identity };
+
 /** Each hook may be async, and refuses that one client by throwing. With `retry: true` on the error, it dials again. */
-export interface AcceptOptions<Request> extends Omit<ConnectionOptions, "root"> {
+export interface AcceptOptions<Request, Peer = unknown, Identity = unknown> extends Omit<ConnectionOptions, "root"> {
+  /** The stub class that each client's root must implement. */
+  stub?: AnyClass<Peer & object>;
   /** One object for all clients, or a function that makes one for each. */
-  root?: ((connection: RMIConnection) => Eventually<object>) | object;
+  root?: ((connection: ServedConnection<Peer, Identity>) => Eventually<object>) | object;
   /** Milliseconds that a handshake may take, its hooks included. Default: 10,000. */
   connectionTimeout?: number;
   /** Runs first, for every socket. */
   validateSocket?(request: Request): unknown;
   /** Its result is `connection.identity`. It runs again for a resume, with the identity that the session has. */
-  authenticate?(credentials: unknown, request: Request, earlierIdentity?: unknown): unknown;
+  authenticate?(credentials: unknown, request: Request, earlierIdentity?: Identity): Eventually<Identity>;
   /** Options that replace the server's for this connection. */
   connectionOptions?(request: Request, protocolVersion: number): Eventually<ConnectionOptions | undefined | void>;
   /** Runs before the client's `connect` resolves. It may call the client. */
-  setupConnection?(connection: RMIConnection, request: Request): unknown;
+  setupConnection?(connection: ServedConnection<Peer, Identity>, request: Request): unknown;
   /** Refuses `pingServer` by throwing, or by any falsy result but `undefined`. Default: allow. */
   validatePingRequest?(credentials: unknown, request: Request): unknown;
   /** Refuses `shutdownServer` likewise. Default: refuse. */

@@ -5,17 +5,20 @@ import type { AddressInfo } from "node:net";
 import type { Duplex } from "node:stream";
 import { Server as TlsServer } from "node:tls";
 import { WebSocketServer, type WebSocket } from "ws";
-import type { RMIConnection } from "../connection/connection.js";
 import { RMIConfigurationError, RMIIOFailureError, guarded, ignore, messageOf } from "../errors.js";
 import { KiB, handshakeLimits, limitError } from "../limits.js";
 import type { Wire } from "../link/wire.js";
 import { ASYNC_DISPOSE } from "../objects/proxy.js";
-import { WebSocketTransport, socketOptions } from "../transports/websocket.js";
-import { Acceptor, type AcceptOptions } from "./acceptor.js";
+import { NodeSocketTransport, socketOptions } from "../transports/node-socket.js";
+import { Acceptor, type AcceptOptions, type ServedConnection } from "./acceptor.js";
 import { originCheck, type Origins } from "./origins.js";
 import { routeUpgrades } from "./upgrades.js";
 
-export interface RMIServerOptions extends AcceptOptions<IncomingMessage> {
+export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends AcceptOptions<
+  IncomingMessage,
+  Peer,
+  Identity
+> {
   /** 0, the default, picks a free one. */
   port?: number;
   /** Default: `"127.0.0.1"`. `"::"` or `"0.0.0.0"` opens the server to the network. */
@@ -55,7 +58,7 @@ function createOwnServer(connectionTimeout: number): Server {
 }
 
 /** Serves connections over WebSockets. */
-export class RMIServer {
+export class RMIServer<Peer = unknown, Identity = unknown> {
   readonly #options: RMIServerOptions;
   readonly #acceptor: Acceptor<IncomingMessage>;
   readonly #checkOrigin: (origin: string | undefined) => void;
@@ -66,7 +69,7 @@ export class RMIServer {
   #starting: Promise<this> | undefined;
   #closing: Promise<void> | undefined;
 
-  constructor(options: RMIServerOptions = {}) {
+  constructor(options: RMIServerOptions<Peer, Identity> = {}) {
     const { httpServer, port, host, path } = options;
     if (httpServer && (port !== undefined || host !== undefined)) {
       throw new RMIConfigurationError("Give either httpServer, or port and host");
@@ -91,8 +94,8 @@ export class RMIServer {
   }
 
   /** A snapshot of the admitted connections, those that wait for a resume included. */
-  get connections(): RMIConnection[] {
-    return this.#acceptor.connections;
+  get connections(): ServedConnection<Peer, Identity>[] {
+    return this.#acceptor.connections as ServedConnection<Peer, Identity>[];
   }
 
   /** Starts serving. A server starts once. */
@@ -148,7 +151,7 @@ export class RMIServer {
   }
 
   #accept(socket: WebSocket, raw: Duplex, request: IncomingMessage): void {
-    const transport = new WebSocketTransport(socket);
+    const transport = new NodeSocketTransport(socket);
     const watchable = !("Bun" in globalThis);
     if (watchable) transport.watchBytes(raw);
     const wire = this.#acceptor.accept(transport, request, () => this.#checkOrigin(request.headers.origin));

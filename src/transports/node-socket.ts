@@ -1,0 +1,125 @@
+import WebSocket from "isomorphic-ws";
+import { RMIProtocolError } from "../errors.js";
+import type { Transport } from "../link/transport.js";
+import { FRAME_WEIGHT, LARGE_PIECE, SMALL_PIECE } from "../link/wire.js";
+import { copyBytes } from "../values/cbor.js";
+import { SocketTransport, openSocket as openPageSocket } from "./page-socket.js";
+
+export interface WebSocketOptions {
+  /** In Node: headers for the upgrade request. */
+  headers?: Record<string, string>;
+  /** In Node: options of `tls.connect`, such as `ca`, `cert` and `key`. */
+  tls?: object;
+}
+
+/** @internal For ws, on both ends. Larger messages travel in pieces, so `maxPayload` need not follow the limits. */
+export const socketOptions = {
+  perMessageDeflate: false,
+  maxPayload: LARGE_PIECE,
+  maxFragments: 1024,
+  maxBufferedChunks: 16 * 1024,
+  closeTimeout: 2000,
+  // ws would queue an answer to every ping of a peer that never reads.
+  autoPong: false,
+};
+
+/** Later writes are copied, or a peer that never reads could pin one of the encoder's slabs with each. */
+const MAX_PINNING_WRITES = 64;
+
+/** Sockets point at their transports, so that a server needs no listeners of its own for each. */
+const OWNER = Symbol();
+
+interface Owned {
+  [OWNER]?: NodeSocketTransport;
+}
+
+interface RawSocket {
+  on(event: "data", listener: () => void): unknown;
+}
+
+type SocketError = Error & { code?: string };
+
+function adviceFor({ code, message }: SocketError): string | undefined {
+  if (code === "EPROTO") return "The server does not speak TLS there; try ws://";
+  const status = /response: (\d+)/.exec(message)?.[1];
+  // A proxy gives these when the server behind it is down.
+  if (!status || /50[234]/.test(status)) return undefined;
+  return status === "404"
+    ? "Nothing is served at that path; check it against the server's `path` option, and that the HTTP server was " +
+        "given to RMIServer as `httpServer`"
+    : "An HTTP server answered, but not farcall; give it to RMIServer as `httpServer`, or let the proxy pass WebSockets";
+}
+
+/** @internal A socket of ws. */
+export class NodeSocketTransport extends SocketTransport {
+  reportsProgress = false;
+  /** Writes that wait in the socket. Each takes far more memory than a small frame has bytes. */
+  #queued = 0;
+  #ponging = false;
+
+  override get bufferedAmount(): number {
+    return this.socket.bufferedAmount + FRAME_WEIGHT * this.#queued;
+  }
+
+  /** Watches the TCP socket under this one, whose messages come only when they are whole. */
+  watchBytes(raw: RawSocket): void {
+    (raw as Owned)[OWNER] = this;
+    raw.on("data", NodeSocketTransport.#onBytes);
+    this.reportsProgress = true;
+  }
+
+  override send(bytes: Uint8Array): void {
+    if (this.address || this.socket.bufferedAmount === 0) return super.send(bytes);
+    const pins = this.#queued++ >= MAX_PINNING_WRITES && bytes.length < SMALL_PIECE;
+    this.socket.send(pins ? copyBytes(bytes) : bytes, () => this.#queued--);
+  }
+
+  abort(): void {
+    this.socket.terminate();
+  }
+
+  protected override listen(): void {
+    const { socket } = this;
+    // Bun and Deno have no raw socket to watch.
+    if (this.address && !("Bun" in globalThis || "Deno" in globalThis)) {
+      this.reportsProgress = true;
+      // Listening any earlier would take bytes from the socket before ws does.
+      socket.once("upgrade", ({ socket: raw }) => socket.once("open", () => this.watchBytes(raw)));
+    }
+    (socket as Owned)[OWNER] = this;
+    socket.on("message", NodeSocketTransport.#onMessage);
+    socket.on("ping", NodeSocketTransport.#onPing);
+    socket.on("error", NodeSocketTransport.#onEnd);
+    socket.on("close", NodeSocketTransport.#onEnd);
+  }
+
+  static readonly #onBytes = function (this: unknown): void {
+    (this as Owned)[OWNER]!.events.progress();
+  };
+
+  static readonly #onMessage = function (this: unknown, data: unknown, isBinary: boolean): void {
+    (this as Owned)[OWNER]!.events.message(isBinary ? data : "");
+  };
+
+  static readonly #onPing = function (this: unknown, data: Uint8Array): void {
+    const transport = (this as Owned)[OWNER]!;
+    if (transport.#ponging) return;
+    transport.#ponging = true;
+    transport.socket.pong(data, undefined, () => (transport.#ponging = false));
+  };
+
+  static readonly #onEnd = function (this: unknown, errorOrCode: SocketError | number): void {
+    const transport = (this as Owned)[OWNER]!;
+    const cause = typeof errorOrCode === "object" ? errorOrCode : undefined;
+    const detail = (cause?.code !== "EPROTO" && cause?.message) || cause?.code;
+    if (transport.address) transport.events.close(transport.unreachable(cause, detail, cause && adviceFor(cause)));
+    else transport.events.close(cause?.code?.startsWith?.("WS_ERR") ? new RMIProtocolError(detail, { cause }) : cause);
+  };
+}
+
+/** @internal */
+export function openSocket(url: URL, { headers, tls }: WebSocketOptions): Transport {
+  // A bundler may have taken the browser's side of isomorphic-ws, but not of this package.
+  if ((WebSocket as unknown) === globalThis.WebSocket) return openPageSocket(url);
+  return new NodeSocketTransport(new WebSocket(url.href, { ...tls, ...socketOptions, headers }), url);
+}
