@@ -1,4 +1,6 @@
-import { connect, type NodeConnectionOptions } from "@nats-io/transport-node";
+import { connect, type NatsConnection, type NodeConnectionOptions } from "@nats-io/transport-node";
+import type { RMIConnection } from "farcall";
+import { connectOverNats, serveOnNats, type NatsConnectOptions, type NatsServiceOptions } from "farcall/nats";
 import { runNatsServer, type NatsServerOptions } from "../../scripts/nats-server.mjs";
 import { afterTest } from "./clean-up.js";
 
@@ -20,5 +22,41 @@ export async function startNats(options: NatsServerOptions = {}) {
       afterTest(() => nats.close());
       return nats;
     },
+  };
+}
+
+/** An instance of a service that closes after the test. */
+export async function startService(nats: NatsConnection, name: string, options: NatsServiceOptions = {}) {
+  const service = await serveOnNats(nats, name, { closeTimeout: 200, ...options });
+  afterTest(() => service.closeWait());
+  return service;
+}
+
+/** A connection to a service that closes after the test. */
+export async function startNatsClient(nats: NatsConnection, name: string, options: NatsConnectOptions = {}) {
+  const client: RMIConnection<any> = await connectOverNats(nats, name, { closeTimeout: 200, ...options });
+  afterTest(() => client.closeWait());
+  return client;
+}
+
+/** Like `overSocket`, through a broker of its own. The service is named "test". */
+export async function overNats(
+  root: object,
+  serviceOptions: NatsServiceOptions = {},
+  clientOptions: NatsConnectOptions = {},
+  brokerOptions: NatsServerOptions = {},
+) {
+  const broker = await startNats(brokerOptions);
+  const [near, far] = [await broker.connect(), await broker.connect()];
+  const service = await startService(far, "test", { root, ...serviceOptions });
+  const client = await startNatsClient(near, "test", clientOptions);
+  return { broker, near, far, service, client, served: service.connections[0] as RMIConnection<any>, api: client.root };
+}
+
+/** Makes the connection lose the messages that `drops` picks, as core NATS may, without a word to anyone. */
+export function loseMessages(nats: NatsConnection, drops: (payload: Uint8Array) => boolean) {
+  const publish = nats.publish.bind(nats);
+  nats.publish = (subject, payload, options) => {
+    if (!drops(payload as Uint8Array)) publish(subject, payload, options);
   };
 }

@@ -4,7 +4,8 @@ import { MiB, limitError } from "../limits.js";
 import { Queue } from "../link/queue.js";
 import { after, every, type Timer } from "../link/timers.js";
 import type { Transport, TransportEvents } from "../link/transport.js";
-import { SMALL_PIECE } from "../link/wire.js";
+import { FRAME_WEIGHT, SMALL_PIECE } from "../link/wire.js";
+import { copyBytes } from "../values/cbor.js";
 import type { Broker } from "./broker.js";
 import { CLOSE, HEADER_BYTES, dataPacket, readHeader, type Header } from "./packets.js";
 
@@ -13,6 +14,8 @@ import { CLOSE, HEADER_BYTES, dataPacket, readHeader, type Header } from "./pack
  * (64 MiB) behind, and a resume that sent everything again at once would have it cut off again.
  */
 const WINDOW = 2 * MiB;
+/** Later messages are copied out of the encoder's slabs, or a peer that gives no credit could pin one with each. */
+const MAX_PINNING_MESSAGES = 64;
 const NOTHING = new Uint8Array(0);
 
 export interface LineOptions {
@@ -86,8 +89,9 @@ export class Line implements Transport {
 
   send(bytes: Uint8Array): void {
     if (this.#state !== "open") return;
-    this.#waiting.push(bytes);
-    this.bufferedAmount += bytes.length;
+    const pins = this.#waiting.length >= MAX_PINNING_MESSAGES && bytes.length < SMALL_PIECE;
+    this.#waiting.push(pins ? copyBytes(bytes) : bytes);
+    this.bufferedAmount += FRAME_WEIGHT + bytes.length;
     this.#pump();
   }
 
@@ -167,6 +171,7 @@ export class Line implements Transport {
       this.#transmit(part, message.length - this.#offset);
       if (this.#offset < message.length) continue;
       this.#waiting.shift();
+      this.bufferedAmount -= FRAME_WEIGHT;
       this.#offset = 0;
     }
     if (this.#state === "closing" && this.bufferedAmount === 0) this.abort();

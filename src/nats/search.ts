@@ -9,8 +9,6 @@ import { newId, type ServiceSubjects } from "./subjects.js";
 /** Milliseconds before a FIND is sent again: after an answer that was no use, and after none. */
 const RETRY_DELAY = 100;
 const RESEND_DELAY = 1000;
-/** A subscriber that only listens, such as a monitor on `>`, keeps the broker from saying that nobody is there. */
-const MAX_SILENT_FINDS = 5;
 
 /** The instance that holds a client's session. It is kept from one attempt to the next. */
 export interface Home {
@@ -32,7 +30,7 @@ export interface Route {
 }
 
 /**
- * One attempt of a client's: finds an instance, and joins a line to it.
+ * One attempt of a client's: finds an instance, and joins a line to it. The dialler limits how long it may take.
  *
  * An instance that has died looks just like one that is still reconnecting to NATS. Going elsewhere ends the session,
  * so its home is asked for `failoverDelay` before the queue group is.
@@ -48,7 +46,6 @@ export class Search implements BrokerWatcher {
   /** False once the search has turned to the queue group. */
   #asksHome: boolean;
   #asked: string | undefined;
-  #groupFinds = 0;
   #timer: Timer | undefined;
 
   constructor(route: Route, home: Home | undefined) {
@@ -97,13 +94,10 @@ export class Search implements BrokerWatcher {
   }
 
   #ask(): void {
-    const { broker, subjects, service } = this.#route;
+    const { broker, subjects } = this.#route;
     this.#asksHome &&= this.#home!.holdsSession();
     const home = this.#asksHome ? this.#home : undefined;
     if (home) home.missingSince ??= performance.now();
-    else if (this.#groupFinds++ === MAX_SILENT_FINDS) {
-      return this.line.fail(new Error(`No instance of the service ${quote(service)} answers on NATS`));
-    }
     this.#asked = home ? subjects.instance(home.instance, this.#id) : subjects.find;
     broker.publish(this.#asked, Uint8Array.of(FIND), this.#subject);
     this.#askAgain(RESEND_DELAY);

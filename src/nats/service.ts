@@ -1,10 +1,9 @@
 import type { Msg, NatsConnection, Subscription } from "@nats-io/transport-node";
-import type { RMIConnection } from "../connection/connection.js";
 import { RMIIOFailureError, guarded, ignore, messageOf, quote } from "../errors.js";
 import { KiB, handshakeLimits } from "../limits.js";
 import { SMALL_PIECE } from "../link/wire.js";
 import { ASYNC_DISPOSE } from "../objects/proxy.js";
-import { Acceptor, type AcceptOptions } from "../server/acceptor.js";
+import { Acceptor, type AcceptOptions, type ServedConnection } from "../server/acceptor.js";
 import { Broker, closedError } from "./broker.js";
 import { Line, lineSettings, type LineOptions, type LineSettings } from "./line.js";
 import { CLOSE, FIND, FOUND, HEADER_BYTES, LEAVING, readHeader } from "./packets.js";
@@ -19,11 +18,13 @@ export interface NatsRequest {
   readonly replyTo: string;
 }
 
-export interface NatsServiceOptions
-  extends Omit<AcceptOptions<NatsRequest>, "validatePingRequest" | "validateShutdownRequest">, LineOptions {}
+export interface NatsServiceOptions<Peer = unknown, Identity = unknown>
+  extends
+    Omit<AcceptOptions<NatsRequest, Peer, Identity>, "validatePingRequest" | "validateShutdownRequest">,
+    LineOptions {}
 
 /** One instance of a service; see `serveOnNats`. */
-export class NatsService {
+export class NatsService<Peer = unknown, Identity = unknown> {
   readonly #broker: Broker;
   readonly #service: string;
   readonly #subjects: ServiceSubjects;
@@ -70,8 +71,8 @@ export class NatsService {
   }
 
   /** A snapshot of the admitted connections, those that wait for a resume included. */
-  get connections(): RMIConnection[] {
-    return this.#acceptor.connections;
+  get connections(): ServedConnection<Peer, Identity>[] {
+    return this.#acceptor.connections as ServedConnection<Peer, Identity>[];
   }
 
   /** Starts draining. Calls in flight may finish, for up to `closeTimeout`, and then clients move to other instances. */
@@ -157,10 +158,10 @@ export class NatsService {
 }
 
 /** Offers a service, as one of any number of instances that share the name. Resolves when clients can reach it. */
-export async function serveOnNats(
+export async function serveOnNats<Peer = unknown, Identity = unknown>(
   nats: NatsConnection,
   service: string,
-  options: NatsServiceOptions = {},
-): Promise<NatsService> {
-  return new NatsService(Broker.of(nats), service, options).start();
+  options: NatsServiceOptions<Peer, Identity> = {},
+): Promise<NatsService<Peer, Identity>> {
+  return new NatsService<Peer, Identity>(Broker.of(nats), service, options).start();
 }
