@@ -1,0 +1,84 @@
+// The checks of checks.ts against the installed package, with each runtime as the client and as the server.
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect } from "chai";
+import { build } from "esbuild";
+import { servePage } from "../../browser-tests/support/pages.js";
+import { launchChromium, launchFirefox } from "../../scripts/browsers.mjs";
+import { afterTest, cleanUp } from "../support/clean-up.js";
+import { INSTALL_TIMEOUT, app, node, run, startInApp } from "../support/package.js";
+import { projectRoot } from "../support/processes.js";
+import { Relay } from "../support/relay.js";
+import { checks, type Addresses } from "./checks.js";
+
+const here = import.meta.dirname;
+const installed = (path: string) => join(here, "node_modules", path);
+
+// No runtime is to look for updates or to send crash reports.
+Object.assign(process.env, { DENO_NO_UPDATE_CHECK: "1", DO_NOT_TRACK: "1" });
+
+const ownNode = `Node ${process.versions.node}`;
+const runtimes: Record<string, [program: string, ...flags: string[]]> = {
+  [ownNode]: [process.execPath, "--expose-gc"],
+  "Node 22": [installed("node22/bin/node"), "--expose-gc"],
+  "Node 24": [installed("node24/bin/node"), "--expose-gc"],
+  Bun: [installed("bun/bin/bun.exe"), "--no-install"],
+  Deno: [installed("deno/deno"), "run", "--allow-net=127.0.0.1", "--allow-env", "--v8-flags=--expose-gc"],
+};
+const browsers = { Chromium: launchChromium, Firefox: launchFirefox };
+
+let folder: string;
+
+async function runInPage(client: string, addresses: Addresses) {
+  const browser = await browsers[client]();
+  afterTest(() => browser.close());
+  const site = await servePage({
+    "/main.js": readFileSync(join(folder, "checks/page.js"), "utf8").replaceAll('from "farcall"', 'from "/farcall.js"'),
+    "/farcall.js": readFileSync(join(folder, "node_modules/farcall/dist/farcall.min.js"), "utf8"),
+  });
+  const page = await browser.newPage();
+  await page.exposeFunction("gc", () => page.requestGC());
+  await page.goto(site.url);
+  return page.evaluate(`runChecks(${JSON.stringify(addresses)})`);
+}
+
+async function runInProcess(client: string, addresses: Addresses) {
+  return JSON.parse(await run(folder, ...runtimes[client], "checks/client.js", JSON.stringify(addresses)));
+}
+
+function describePair(client: string, server: string) {
+  describe(`${client} calling ${server}`, () => {
+    let results: Record<string, string | null>;
+    let exitCode: number;
+    before(async () => {
+      const { url, stop } = await startInApp(folder, ...runtimes[server], "checks/server.js");
+      const relay = await Relay.to(Number(new URL(url).port));
+      relay.cutAfter = () => 20_000;
+      results = await (client in browsers ? runInPage : runInProcess)(client, { url, flakyUrl: `${relay.url}/rpc` });
+      exitCode = await stop();
+    });
+    after(cleanUp);
+    for (const name of Object.keys(checks)) it(name, () => void expect(results[name], results[name]!).to.equal(null));
+    it("the server ends by itself", () => void expect(exitCode).to.equal(0));
+  });
+}
+
+describe("other runtimes", function () {
+  this.timeout(INSTALL_TIMEOUT);
+  before(async () => {
+    await node(projectRoot, "scripts/install.mjs", here, "--with-scripts");
+    folder = await app();
+    await build({
+      entryPoints: ["client.ts", "server.ts", "page.ts"].map((name) => join(here, name)),
+      outdir: join(folder, "checks"),
+      external: ["farcall"],
+      tsconfigRaw: {},
+      target: "es2022",
+      format: "esm",
+      bundle: true,
+    });
+  });
+
+  for (const client of [...Object.keys(runtimes), ...Object.keys(browsers)]) describePair(client, ownNode);
+  for (const server of Object.keys(runtimes)) if (server !== ownNode) describePair(ownNode, server);
+});
