@@ -1,15 +1,17 @@
 import { onAbort } from "../calls/abort.js";
-import { serving } from "../calls/served-call.js";
+import { serving, type ServedCall } from "../calls/served-call.js";
 import type { RMIConnection } from "../connection/connection.js";
-import { RMIConfigurationError, RMIIOFailureError, RMIResourceUnavailableError, RMITimeoutError } from "../errors.js";
+import { checkDuration } from "../connection/options.js";
+import { RMIConfigurationError, RMIResourceUnavailableError, RMITimeoutError, RMITransferError } from "../errors.js";
 import { handled, quote } from "../errors.js";
-import { limitError } from "../limits.js";
+import { boundError } from "../limits.js";
 import { CALL_VARIABLE } from "../link/protocol.js";
 import { Queue } from "../link/queue.js";
-import { after } from "../link/timers.js";
+import { after, type Timer } from "../link/timers.js";
 import { DISPOSE } from "../objects/proxy.js";
-import type { PreEncoded } from "../values/classes.js";
-import { weigh } from "../values/tokens.js";
+import { copyBytes } from "../values/cbor.js";
+import { PreEncoded } from "../values/classes.js";
+import { PRE_ENCODED, SPECIAL, SPECIAL_COST, code } from "../values/tokens.js";
 import { preEncode } from "./pre-encode.js";
 
 export interface ReceiveOptions {
@@ -18,8 +20,16 @@ export interface ReceiveOptions {
   signal?: AbortSignal;
 }
 
+interface Letter {
+  readonly message: unknown;
+  /** The sender's own encoding of it, if it used `preEncode`. */
+  readonly encoded: PreEncoded | undefined;
+  /** The memory that both take. */
+  readonly weight: number;
+}
+
 interface Waiter {
-  resolve(message: unknown): void;
+  resolve(letter: Letter): void;
   reject(error: unknown): void;
 }
 
@@ -28,11 +38,29 @@ function variableFor(name: string): string {
   return `mailbox:${name}`;
 }
 
+/**
+ * The bytes of a call's message, if all of that is pre-encoded. Reading them has checked and measured them, so they
+ * cannot break the limits of a further peer unnoticed, which would cost this side that session.
+ */
+function encodingIn({ method, arrival }: ServedCall): PreEncoded | undefined {
+  const [count, name, action, marker, bytes] = arrival.tokens.slice(5, 10);
+  const isWhole = method === CALL_VARIABLE && count === 3 && typeof name === "string" && action === "post";
+  if (!isWhole || marker !== code(SPECIAL, PRE_ENCODED) || arrival.tokens.length !== 11) return undefined;
+  return new PreEncoded(copyBytes(bytes as Uint8Array), arrival.items - SPECIAL_COST[PRE_ENCODED], arrival.depth);
+}
+
+/** Fails the call as the library does, not as a method that throws, and gives its references back. */
+function refuse(call: ServedCall | undefined, error: Error): never {
+  call?.arrival.discard();
+  if (call) call.failure = error;
+  throw error;
+}
+
 /** Messages from the peer, in the order in which they were sent. */
 export class Mailbox<T = unknown> {
   readonly name: string;
   readonly #connection: RMIConnection;
-  readonly #messages = new Queue<{ message: unknown; weight: number }>();
+  readonly #letters = new Queue<Letter>();
   #weight = 0;
   readonly #waiters = new Set<Waiter>();
   /** What `receive` throws once the queue is empty. */
@@ -51,34 +79,32 @@ export class Mailbox<T = unknown> {
       post: (message: unknown) => this.#post(message),
       exit: (reason: unknown) => this.#finish(reason),
     });
-    const { session } = connection.endpoint;
-    const watched = session.failure ? undefined : session;
     this.#stopWatching.push(
       connection.on("close", (error) =>
         this.#finish(error ?? new RMIResourceUnavailableError("The connection is closed")),
       ),
-      // Messages may have been lost with the session, so its end cannot pass in silence.
-      ...(["state", "error", "session"] as const).map((event) =>
-        connection.on(event, () => {
-          if (watched?.failure instanceof RMIIOFailureError) this.#finish(watched.failure);
-        }),
-      ),
+      // Messages may have been lost with a session, so its end cannot pass in silence.
+      connection.endpoint.on("lost", (failure: unknown) => this.#finish(failure)),
     );
   }
 
   /** The messages that wait. */
   get size(): number {
-    return this.#messages.length;
+    return this.#letters.length;
   }
 
   /** The next message. After `exit`, or once the session is lost, it throws when the queued ones are gone. */
   receive(options: ReceiveOptions = {}): Promise<T> {
-    return handled(this.#take(options, (message) => message as T));
+    return handled(this.#take(options, ({ message }) => message as T));
   }
 
-  /** The next message, encoded for passing on. One that holds references is refused, and stays for `receive`. */
+  /**
+   * The next message, encoded for passing on; as the sender's own bytes if that used `preEncode`. One that holds
+   * references is refused, and stays for `receive`.
+   */
   receiveEncoded(options: ReceiveOptions = {}): Promise<PreEncoded<T>> {
-    return handled(this.#take(options, (message) => preEncode(message as T, this.#connection.endpoint.options)));
+    const settings = this.#connection.endpoint.options;
+    return handled(this.#take(options, ({ message, encoded }) => preEncode((encoded ?? message) as T, settings)));
   }
 
   /** Ends quietly when the mailbox is closed here, and throws as `receive` does otherwise. */
@@ -93,7 +119,7 @@ export class Mailbox<T = unknown> {
   /** Drops the queued messages, and frees the name. */
   close(): void {
     this.#closed = true;
-    while (this.#messages.shift());
+    while (this.#letters.shift());
     this.#finish(new RMIResourceUnavailableError(`The mailbox ${quote(this.name)} is closed`));
   }
 
@@ -101,11 +127,9 @@ export class Mailbox<T = unknown> {
     this.close();
   }
 
-  #take<Result>(
-    { timeout = Infinity, signal }: ReceiveOptions,
-    convert: (message: unknown) => Result,
-  ): Promise<Result> {
+  #take<Result>({ timeout = Infinity, signal }: ReceiveOptions, convert: (letter: Letter) => Result): Promise<Result> {
     return new Promise((resolve, reject) => {
+      checkDuration("timeout", timeout);
       signal?.throwIfAborted();
       const leave = (): void => {
         this.#waiters.delete(waiter);
@@ -113,36 +137,53 @@ export class Mailbox<T = unknown> {
         stopListening?.();
       };
       const waiter: Waiter = {
-        resolve: (message) => (resolve(convert(message)), leave()),
+        resolve: (letter) => (resolve(convert(letter)), leave()),
         reject: (error) => (reject(error), leave()),
       };
-      const expire = (): void => waiter.reject(new RMITimeoutError(`No message came within ${timeout} ms`));
-      const timer = timeout < Infinity ? after(timeout, expire) : undefined;
-      const stopListening = signal && onAbort(signal, (reason) => waiter.reject(reason));
+      let timer: Timer | undefined;
+      let stopListening: (() => void) | undefined;
       this.#waiters.add(waiter);
       this.#serve();
+      if (!this.#waiters.has(waiter)) return;
+
+      const expire = (): void =>
+        waiter.reject(
+          new RMITimeoutError(`No message came to ${quote(this.name)} within the timeout of ${timeout} ms`),
+        );
+      if (timeout === 0) return expire();
+      if (timeout < Infinity) timer = after(timeout, expire);
+      stopListening = signal && onAbort(signal, (reason) => waiter.reject(reason));
     });
   }
 
   #post(message: unknown): void {
-    const weight = serving.call ? weigh(serving.call.arrival.tokens) : 0;
-    const { maxBufferedBytes } = this.#connection.endpoint.options.limits;
-    if (this.#weight > 0 && this.#weight + weight > maxBufferedBytes) {
-      throw limitError("maxBufferedBytes", this.#weight + weight, maxBufferedBytes);
+    const { call } = serving;
+    const { limits, interceptors } = this.#connection.endpoint.options;
+    // An interceptor may have changed the message.
+    const encoded = call && !interceptors?.incoming ? encodingIn(call) : undefined;
+    const weight = call ? call.arrival.weight + call.arrival.blobBytes + (encoded?.bytes.length ?? 0) : 0;
+    // `receive` would wait for it, past its time-out and for as long as the peer likes.
+    if (typeof (message as PromiseLike<unknown> | null | undefined)?.then === "function") {
+      refuse(call, new RMITransferError("a message cannot be a promise, or have a `then` method. Put it in an object"));
+    }
+    // Any message fits an empty mailbox.
+    if (this.#weight > 0 && this.#weight + weight > limits.maxBufferedBytes) {
+      const what = `the mailbox ${quote(this.name)} is full: limits.maxBufferedBytes`;
+      refuse(call, boundError(what, this.#weight + weight, limits.maxBufferedBytes));
     }
     this.#weight += weight;
-    this.#messages.push({ message, weight });
+    this.#letters.push({ message, encoded, weight });
     this.#serve();
   }
 
   #serve(): void {
     for (const waiter of this.#waiters) {
-      const next = this.#messages.at(0);
+      const next = this.#letters.at(0);
       if (!next && !this.#end) return;
       try {
         if (!next) throw this.#end!.reason;
-        waiter.resolve(next.message);
-        this.#weight -= this.#messages.shift()!.weight;
+        waiter.resolve(next);
+        this.#weight -= this.#letters.shift()!.weight;
       } catch (error) {
         waiter.reject(error);
       }

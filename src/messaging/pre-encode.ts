@@ -22,7 +22,8 @@ const byValue: WriteContext = {
   exposeStacks: false,
   autoRemote: false,
   byValueOnly: true,
-  isReference: (value, plain) => isByReference(value, plain) || liveKindOf(value) !== undefined,
+  isReference: (value, plain) =>
+    isByReference(value, plain) || (plain ? Symbol.asyncIterator in value : liveKindOf(value) !== undefined),
   unwrap: (value) => value,
 };
 
