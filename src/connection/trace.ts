@@ -1,6 +1,7 @@
 // Nothing here is given a handshake or a call's metadata, which is where credentials travel.
 import { RMIConfigurationError, messageOf } from "../errors.js";
 import { isByReference } from "../objects/remote-object.js";
+import { PreEncoded } from "../values/classes.js";
 import type { RMIInterceptor } from "./options.js";
 
 /** Changes of state, and errors that have no caller. */
@@ -34,13 +35,11 @@ export function printTrace(text: string): void {
   console.error("%s", `farcall ${line}`);
 }
 
-/** A short view of a value. It runs no getter. */
-export function preview(value: unknown, depth = 0): string {
-  if (typeof value === "string") return JSON.stringify(value.slice(0, 80));
-  if (typeof value === "bigint") return BigInt.asIntN(256, value) === value ? `${value}n` : "<BigInt>";
-  if (Object(value) !== value) return String(value);
-  const object = value as object;
+const SECRET_KEY = /pass(word|phrase)|secret|token|credential|authorization|cookie|api.?key/i;
+
+function previewObject(object: object, depth: number): string {
   if (isByReference(object)) return "<reference>";
+  if (object instanceof PreEncoded) return "<PreEncoded>";
   if (object instanceof Error) return `${object.name}: ${messageOf(object)}`;
   const tag = Object.prototype.toString.call(object).slice(8, -1);
   const isArray = Array.isArray(object);
@@ -48,10 +47,28 @@ export function preview(value: unknown, depth = 0): string {
   const keys = Object.keys(isArray ? object.slice(0, 9) : object).slice(0, 9);
   const parts = keys.map((key, index) => {
     if (index === 8) return "…";
-    return (isArray ? "" : `${key}: `) + preview(Object.getOwnPropertyDescriptor(object, key)!.value, depth + 1);
+    const field = Object.getOwnPropertyDescriptor(object, key)!;
+    const text = SECRET_KEY.test(key) ? "<hidden>" : "get" in field ? "<getter>" : preview(field.value, depth + 1);
+    return isArray ? text : `${key}: ${text}`;
   });
   return isArray ? `[${parts.join(", ")}]` : `{${parts.join(", ")}}`;
 }
+
+/** A short view of a value. It runs no getter of a field, and never throws. */
+export function preview(value: unknown, depth = 0): string {
+  if (typeof value === "string") return JSON.stringify(value.slice(0, 80)) + (value.length > 80 ? "…" : "");
+  if (typeof value === "bigint") return BigInt.asIntN(256, value) === value ? `${value}n` : "<BigInt>";
+  if (Object(value) !== value) return String(value);
+  try {
+    return previewObject(value as object, depth);
+  } catch {
+    // Such as a peer's error whose name is an object.
+    return "<unprintable>";
+  }
+}
+
+/** Ties the end of a call to its start, across all connections of the process. */
+let lastTraced = 0;
 
 export function tracing(
   there: string,
@@ -60,14 +77,14 @@ export function tracing(
   print: (text: string) => void,
 ): RMIInterceptor {
   return (call, next) => {
-    const { method, args } = call;
-    print(`${there} ${method}(${withValues ? preview(args, -1).slice(1, -1) : args.length ? "…" : ""})`);
+    const { args, oneWay } = call;
+    const name = `#${++lastTraced} ${call.method}`;
+    const shown = withValues ? preview(args, -1).slice(1, -1) : args.length ? "…" : "";
+    print(`${there} ${name}(${shown})${oneWay ? " one-way" : ""}`);
     const result = next();
-    if (call.oneWay) return result;
-    result.then(
-      (value) => print(`${back} ${method} returned${withValues ? ` ${preview(value)}` : ""}`),
-      (error: unknown) => print(`${back} ${method} threw${withValues ? ` ${preview(error)}` : ""}`),
-    );
+    const end = (verb: string) => (value: unknown) =>
+      print(`${back} ${name} ${verb}${withValues ? ` ${preview(value)}` : ""}`);
+    if (!oneWay) result.then(end("returned"), end("threw"));
     return result;
   };
 }
