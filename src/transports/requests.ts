@@ -1,10 +1,11 @@
 // Handshakes that ask a server for something other than a session.
 import { onAbort } from "../calls/abort.js";
 import { credentialsOf } from "../connection/dialler.js";
+import { checkDuration } from "../connection/options.js";
 import { RMIIOFailureError, RMIProtocolError, RMITimeoutError } from "../errors.js";
 import { handshakeLimits } from "../limits.js";
 import { sendHello } from "../link/handshake.js";
-import { after } from "../link/timers.js";
+import { after, type Timer } from "../link/timers.js";
 import { Wire } from "../link/wire.js";
 import { toTransport, type ConnectOptions, type ConnectTarget } from "./connect.js";
 
@@ -13,29 +14,50 @@ export interface RequestOptions extends Pick<ConnectOptions, "auth" | "signal" |
   timeout?: number;
 }
 
-async function request(target: ConnectTarget, intent: "ping" | "shutdown", options: RequestOptions): Promise<void> {
-  const { signal, timeout = 5000 } = options;
-  const credentials = await credentialsOf(options);
-  signal?.throwIfAborted();
+/** @internal Resolves if the server grants the request, and rejects with the reason if not. */
+export async function request(
+  target: ConnectTarget,
+  intent: "ping" | "shutdown",
+  options: RequestOptions,
+): Promise<void> {
+  const { signal } = options;
+  const timeout = checkDuration("timeout", options.timeout ?? 5000);
   const source = toTransport(target, options);
-  const transport = typeof source === "function" ? await source() : source;
-  const cleanUps: (() => void)[] = [];
+  signal?.throwIfAborted();
+  let wire: Wire | undefined;
+  let timer: Timer | undefined;
+  let stopListening: (() => void) | undefined;
+  let over = false;
+
+  // `auth` and a transport factory may take any time, so the time-out and the signal cover them too.
+  const ask = async (resolve: () => void, reject: (error: unknown) => void): Promise<void> => {
+    const credentials = await credentialsOf(options);
+    if (over) return;
+    const transport = typeof source === "function" ? await source() : source;
+    if (over) return transport.close();
+    wire = new Wire(transport, handshakeLimits, {
+      frame: () => reject(new RMIProtocolError(`The peer is not a server, and does not take a ${intent}`)),
+      ended({ error }, deliberate) {
+        if (deliberate && !error) resolve();
+        else reject(error ?? new RMIIOFailureError("The peer closed the connection"));
+      },
+    });
+    transport.open(wire);
+    sendHello(wire, { intent, credentials });
+  };
   try {
     await new Promise<void>((resolve, reject) => {
-      const wire = new Wire(transport, handshakeLimits, {
-        frame: () => reject(new RMIProtocolError(`The peer does not take a ${intent}`)),
-        ended: ({ error }, deliberate) => (deliberate && !error ? resolve() : reject(error ?? new RMIIOFailureError())),
+      timer = after(timeout, () => {
+        reject(new RMITimeoutError(`No answer within ${timeout} ms`, { outcome: wire ? "unknown" : "not-run" }));
       });
-      const timer = after(timeout, () =>
-        reject(new RMITimeoutError(`No answer within ${timeout} ms`, { outcome: "unknown" })),
-      );
-      cleanUps.push(() => (clearTimeout(timer), wire.abort()));
-      if (signal) cleanUps.push(onAbort(signal, reject));
-      transport.open(wire);
-      sendHello(wire, { intent, credentials });
+      stopListening = signal && onAbort(signal, reject);
+      ask(resolve, reject).catch(reject);
     });
   } finally {
-    for (const cleanUp of cleanUps) cleanUp();
+    over = true;
+    clearTimeout(timer);
+    stopListening?.();
+    wire?.abort();
   }
 }
 
