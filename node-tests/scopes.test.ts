@@ -267,19 +267,24 @@ describe("a scope", () => {
     there.close();
   });
 
-  it("is held again in a new session, with its root", async () => {
-    const { client, server } = await overSocket(new Node(), {}, { reconnect: { minDelay: 5, maxDelay: 20 } });
+  it("is held again in a new session, with its root and its variables", async () => {
+    const setupConnection = (connection) => connection.putContextVariable("node", new Node());
+    const { client, server } = await overSocket(
+      new Node(),
+      { setupConnection },
+      { reconnect: { minDelay: 5, maxDelay: 20 } },
+    );
     const scope = client.getVariables("kept");
     const { root } = scope;
-    const old = await root.make();
+    const [old, variable] = [await root.make(), await scope.getRemoteContextVariable<any>("node")];
     const renewed = nextEvent(client, "session");
     await server.closeWait();
     const openedMeanwhile = client.newVariables();
-    const next = await startServer({ port: server.port, root: new Node() });
+    const next = await startServer({ port: server.port, root: new Node(), setupConnection });
     await renewed;
     await expectUnavailable(old.make());
-    const made = [await root.make(), await openedMeanwhile.root.make()];
-    expect(tables(...next.connections)).to.deep.equal([made.length, 0]);
+    const made = [await root.make(), await variable.make(), await openedMeanwhile.root.make()];
+    expect(tables(...next.connections)).to.deep.equal([made.length + 1, 0]);
     scope.close();
     openedMeanwhile.close();
     await untilEmpty([client, ...next.connections]);

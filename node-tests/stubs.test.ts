@@ -218,10 +218,10 @@ describe("a stub class", () => {
   });
 
   it("applies its decorators once, at the caller, through a relay", async () => {
-    const redirect = RMIRedirect(async (proxy: any) => `${await invokeRedirectRemoteMethod(proxy, "get")}!`);
+    const redirect = RMIRedirect(async (proxy: any) => [await invokeRedirectRemoteMethod(proxy, "get")]);
     const first = await serveMethod([redirect], () => "hi");
     const second = await inMemory({ fetch: () => first.api });
-    expect(await (await second.api.fetch()).get()).to.equal("hi!");
+    expect(await (await second.api.fetch()).get()).to.deep.equal(["hi"]);
   });
 });
 
