@@ -145,6 +145,8 @@ export class Outgoing {
       // Only now, because a getter among the arguments may have made calls of its own, or closed the connection.
       this.#checkCanSend(handle, oneWay);
       if (!oneWay) writer.tokens[1] = this.#lastId + 1;
+      // A call must not overtake the release before it, which may have freed a lock.
+      context.imports.flushReleases();
       post(context, writer, handle.scope);
     } catch (error) {
       dropUnsent(context, args, true);
