@@ -26,6 +26,17 @@ async function row(page: Page, table: string, name: string) {
 
 const picture = (page: Page, chart: string) => page.$eval(`${chart} canvas`, (canvas: any) => canvas.toDataURL());
 
+const KEEP_BLOB = `{ const create = URL.createObjectURL; URL.createObjectURL = (blob) => create(globalThis.kept = blob); }`;
+
+/** What the Save link gives. Playwright reports no downloads from Firefox, so there the link's blob is read. */
+async function saved(page: Page) {
+  if (process.env.FARCALL_TEST_BROWSER === "firefox") {
+    return Buffer.from(await page.evaluate<string>("kept.bytes().then((bytes) => bytes.toBase64())"), "base64");
+  }
+  const [download] = await Promise.all([page.waitForEvent("download"), page.click("#save")]);
+  return readFileSync(await download.path());
+}
+
 describe("the dashboard", () => {
   const noise = randomBytes(500_000);
   let folder: string;
@@ -113,7 +124,7 @@ describe("the dashboard", () => {
   });
 
   it("downloads files exactly", async () => {
-    const page = await open();
+    const page = await open("Ada", (page) => page.addInitScript(KEEP_BLOB));
     for (const [name, content] of [
       ["noise.bin", noise],
       ["empty", Buffer.of()],
@@ -123,9 +134,8 @@ describe("the dashboard", () => {
       await page.click("#download");
       await shows(page, "#transfer-note", `Received ${name}`);
       expect(await page.getAttribute("#progress", "value")).to.equal("1");
-      const [download] = await Promise.all([page.waitForEvent("download"), page.click("#save")]);
-      expect(download.suggestedFilename()).to.include(name);
-      expect(readFileSync(await download.path()).equals(content)).to.equal(true);
+      expect(await page.getAttribute("#save", "download")).to.equal(name);
+      expect((await saved(page)).equals(content)).to.equal(true);
     }
   });
 
