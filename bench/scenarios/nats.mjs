@@ -7,7 +7,8 @@ import { formatRatio, verdict } from "../harness/report.mjs";
 
 const PLAIN = "NATS request and reply, JSON";
 const FARCALL = "farcall over NATS";
-const LOADS = [{ inFlight: 1 }, { inFlight: 256, target: { atLeast: 3 } }];
+// The heavy load goes first: one call at a time makes too few to get either side compiled.
+const LOADS = [{ inFlight: 256, target: { atLeast: 3 } }, { inFlight: 1 }];
 
 const api = { add: (a, b) => a + b };
 const loadFarcall = () => import("../../dist/nats/index.js");
