@@ -85,8 +85,12 @@ describe("the installed package in a page", function () {
       expect(Object.keys(calls).map((name) => name.split(".").at(-1))).to.have.members(["counter", "next"]);
     });
   }
+});
 
-  it("installs from a git URL, type-checks, and runs in Node and in a page", async () => {
+describe("the package from a git URL", function () {
+  this.timeout(INSTALL_TIMEOUT);
+
+  it("installs, type-checks, and runs in Node and in a page", async () => {
     const fromGit = await withTools(await installApp("git", `git+${pathToFileURL(await repository()).href}`));
     const opened = await openApp(fromGit, await bundle(fromGit, "page.ts"));
     await expectExample(opened);

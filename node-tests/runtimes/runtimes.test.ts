@@ -6,8 +6,10 @@ import { build } from "esbuild";
 import { servePage } from "../../browser-tests/support/pages.js";
 import { launchChromium, launchFirefox } from "../../scripts/browsers.mjs";
 import { afterTest, cleanUp } from "../support/clean-up.js";
+import { startClient } from "../support/connections.js";
 import { INSTALL_TIMEOUT, app, node, run, startInApp } from "../support/package.js";
 import { projectRoot } from "../support/processes.js";
+import { RawPeer } from "../support/raw-peer.js";
 import { Relay } from "../support/relay.js";
 import { checks, type Addresses } from "./checks.js";
 
@@ -80,5 +82,19 @@ describe("other runtimes", function () {
   });
 
   for (const client of [...Object.keys(runtimes), ...Object.keys(browsers)]) describePair(client, ownNode);
-  for (const server of Object.keys(runtimes)) if (server !== ownNode) describePair(ownNode, server);
+  for (const server of Object.keys(runtimes).filter((name) => name !== ownNode)) {
+    describePair(ownNode, server);
+
+    it(`a bad frame closes only its own socket on ${server}`, async () => {
+      const { url } = await startInApp(folder, ...runtimes[server], "checks/server.js");
+      const bystander = await startClient(url, { reconnect: false });
+      for (const frame of ["text", Buffer.alloc(0), Buffer.from([0x83, 0]), Buffer.alloc(4_000_000)]) {
+        for (const peer of [await RawPeer.open(url), await RawPeer.connect(url)]) {
+          peer.socket.send(frame);
+          await peer.closed;
+        }
+      }
+      expect(await bystander.root.add(1)).to.equal(1);
+    });
+  }
 });
