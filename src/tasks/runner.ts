@@ -7,7 +7,7 @@ import { check } from "./configuration.js";
 import { selectionFailure, type Placement } from "./environment.js";
 import { Flights, abortable, type Run } from "./flights.js";
 import { resolveRunnerOptions, type Settings, type TaskRunnerOptions } from "./options.js";
-import { checkTask, type RunOptions, type Task, type TaskContext } from "./task.js";
+import { Context, checkTask, type RunOptions, type Task, type TaskContext } from "./task.js";
 import { Lease, TokenPool } from "./tokens.js";
 
 /** What an inner task takes over from the tasks around it. */
@@ -16,6 +16,13 @@ interface Enclosure {
   readonly restriction?: string;
   /** It is part of a task that has had its turn for tokens, so it does not queue behind those that have not. */
   readonly urgent?: boolean;
+}
+
+const OUTERMOST: Enclosure = {};
+const NOBODY: Run["callers"] = [];
+
+function valueOf({ value }: Product): unknown {
+  return value;
 }
 
 function restrictionOf({ name, configuration }: Task): string | undefined {
@@ -50,9 +57,13 @@ export class TaskRunner {
   /** Resolves to the task's result, or rejects with what it throws. */
   run<Input, Result>(task: Task<Input, Result>, input: Input, options?: RunOptions): Promise<Result>;
   run<Result>(task: Task<void, Result>): Promise<Result>;
-  async run(task: Task, input?: unknown, { signal }: RunOptions = {}): Promise<unknown> {
-    this.#checkOpen();
-    return abortable(this.#track(this.#run(task, input, signal)), signal);
+  run(task: Task, input?: unknown, options?: RunOptions): Promise<unknown> {
+    try {
+      this.#checkOpen();
+      return abortable(this.#track(this.#run(task, input, options?.signal)), options?.signal);
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   /** Takes runs of these tasks from any runner in the namespace, until `close`. Resolves once it is on offer. */
@@ -68,7 +79,7 @@ export class TaskRunner {
       );
     }
     const perform = (task: Task, input: unknown, signal: AbortSignal): Promise<unknown> =>
-      this.#track(this.#runHere(task, input, { signal, callers: [] }, {}));
+      this.#track(this.#runHere(task, input, { signal, callers: NOBODY }, OUTERMOST));
     await this.#track(this.#join().then(({ worker }) => worker.serve(served, perform)));
   }
 
@@ -109,15 +120,20 @@ export class TaskRunner {
     return (this.#cluster ??= joinCluster(this.#nats as never, this.#settings));
   }
 
-  async #run(task: Task, input: unknown, signal: AbortSignal | undefined, caller?: Run): Promise<unknown> {
+  #run(task: Task, input: unknown, signal: AbortSignal | undefined, caller?: Run): Promise<unknown> {
     checkTask(task);
     signal?.throwIfAborted();
-    const alone: Run = { signal, callers: [{ run: caller }] };
+    const alone: Run = { signal, callers: caller ? [{ run: caller }] : NOBODY };
     const keyed = keyInput(task, input);
-    if (!keyed) return (await this.#place(task, input, undefined, alone)).value;
+    const { environmentSelector, remoteDispatchable } = task.configuration;
+    // With nothing to decide, no frames are left suspended: the collector would copy them for each run in the queue.
+    if (!keyed && !environmentSelector && !remoteDispatchable) return this.#execute(task, input, alone, OUTERMOST);
+    if (!keyed) return this.#place(task, input, undefined, alone).then(valueOf);
     const start = (run: Run): Promise<Product> => this.#track(this.#place(task, keyed.input, keyed.key, run));
     // A result that holds references, a stream for one, cannot be copied: the other receivers each get a run.
-    return ((await this.#flights.join(task.name, keyed.key, caller, signal, start)) ?? (await start(alone))).value;
+    return this.#flights
+      .join(task.name, keyed.key, caller, signal, start)
+      .then((product) => (product ? product.value : start(alone).then(valueOf)));
   }
 
   async #place(task: Task, input: unknown, key: string | undefined, run: Run): Promise<Product> {
@@ -126,7 +142,7 @@ export class TaskRunner {
       const survey = this.#survey(task, true);
       const { suitable, offered } = survey instanceof Promise ? await survey : survey;
       if (suitable.length === 0) throw selectionFailure(task.name, offered);
-      if (suitable.at(-1) === here) return this.#produce(task, input, key, run, {});
+      if (suitable.at(-1) === here) return this.#produce(task, input, key, run, OUTERMOST);
 
       const found = key && (await this.#cache.find(key, suitable));
       if (found) return found;
@@ -224,16 +240,7 @@ export class TaskRunner {
         return abortable(this.#track(start(other, input, signal)), signal);
       }) as TaskContext["run"];
 
-    let { signal } = run;
-    return {
-      // Made on demand, because most tasks never ask.
-      get signal(): AbortSignal {
-        return (signal ??= new AbortController().signal);
-      },
-      environment: this.#settings.site.environment,
-      run: offer(runOther),
-      runInner: offer(runInner),
-    };
+    return new Context(run.signal, this.#settings.site.environment, offer(runOther), offer(runInner));
   }
 
   async #readFinished(task: Task, input: unknown, restriction: string): Promise<unknown> {

@@ -19,6 +19,25 @@ export interface TaskContext {
   readonly runInner: TaskContext["run"];
 }
 
+/** @internal A class, because an object literal with a getter costs more than all the rest of a small task. */
+export class Context implements TaskContext {
+  #signal: AbortSignal | undefined;
+
+  constructor(
+    signal: AbortSignal | undefined,
+    readonly environment: TaskEnvironment,
+    readonly run: TaskContext["run"],
+    readonly runInner: TaskContext["run"],
+  ) {
+    this.#signal = signal;
+  }
+
+  /** Made on demand, because most tasks never ask. */
+  get signal(): AbortSignal {
+    return (this.#signal ??= new AbortController().signal);
+  }
+}
+
 /** Made by `defineTask`. */
 export class Task<in Input = never, out Result = unknown> {
   readonly name: string;
