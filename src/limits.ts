@@ -14,7 +14,7 @@ export interface Limits {
   maxPendingCalls: number;
   /** Bytes unsent or unacknowledged. Default: 64 MiB. */
   maxBufferedBytes: number;
-  /** The `Blob`s and `File`s that are arriving at one time, together. Default: 128 MiB. */
+  /** The `Blob`s and `File`s of one message, and of all calls that are arriving or running. Default: 128 MiB. */
   maxBlobBytes: number;
   /** Calls served a second, which is also the largest burst. Default: no limit. */
   maxCallsPerSecond: number;

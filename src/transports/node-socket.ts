@@ -3,7 +3,7 @@ import { RMIProtocolError } from "../errors.js";
 import type { Transport } from "../link/transport.js";
 import { FRAME_WEIGHT, LARGE_PIECE, SMALL_PIECE } from "../link/wire.js";
 import { copyBytes } from "../values/cbor.js";
-import { SocketTransport, openSocket as openPageSocket } from "./page-socket.js";
+import { CHECK_THE_SERVER, SocketTransport, openSocket as openPageSocket } from "./page-socket.js";
 
 export interface WebSocketOptions {
   /** In Node: headers for the upgrade request. */
@@ -39,11 +39,11 @@ interface RawSocket {
 
 type SocketError = Error & { code?: string };
 
-function adviceFor({ code, message }: SocketError): string | undefined {
-  if (code === "EPROTO") return "The server does not speak TLS there; try ws://";
-  const status = /response: (\d+)/.exec(message)?.[1];
+function adviceFor(cause: SocketError | undefined): string {
+  if (cause?.code === "EPROTO") return "The server does not speak TLS there; try ws://";
+  const status = /response: (\d+)/.exec(cause?.message ?? "")?.[1];
   // A proxy gives these when the server behind it is down.
-  if (!status || /50[234]/.test(status)) return undefined;
+  if (!status || /50[234]/.test(status)) return CHECK_THE_SERVER;
   return status === "404"
     ? "Nothing is served at that path; check it against the server's `path` option, and that the HTTP server was " +
         "given to RMIServer as `httpServer`"
@@ -112,7 +112,7 @@ export class NodeSocketTransport extends SocketTransport {
     const transport = (this as Owned)[OWNER]!;
     const cause = typeof errorOrCode === "object" ? errorOrCode : undefined;
     const detail = (cause?.code !== "EPROTO" && cause?.message) || cause?.code;
-    if (transport.address) transport.events.close(transport.unreachable(cause, detail, cause && adviceFor(cause)));
+    if (transport.address) transport.events.close(transport.unreachable(cause, detail, adviceFor(cause)));
     else transport.events.close(cause?.code?.startsWith?.("WS_ERR") ? new RMIProtocolError(detail, { cause }) : cause);
   };
 }

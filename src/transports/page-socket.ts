@@ -2,6 +2,9 @@
 import WebSocket from "isomorphic-ws";
 import type { Transport, TransportEvents } from "../link/transport.js";
 
+/** @internal */
+export const CHECK_THE_SERVER = "Check that the farcall server is running, and that the address and its path are right";
+
 /** @internal A WebSocket, through the interface that browsers have. */
 export class SocketTransport implements Transport {
   readonly acceptsViews = true;
@@ -47,13 +50,14 @@ export class SocketTransport implements Transport {
     const { socket, events } = this;
     socket.binaryType = "arraybuffer";
     socket.onmessage = ({ data }) => events.message(data instanceof ArrayBuffer ? new Uint8Array(data) : data);
-    socket.onclose = () => events.close(this.address ? this.unreachable() : undefined);
+    // A socket that the page's policy blocks gets an error and no close.
+    socket.onerror = socket.onclose = () => events.close(this.address ? this.unreachable() : undefined);
   }
 
   protected unreachable(
     cause?: Error,
     detail?: string,
-    advice = "Check that the farcall server is running, and that the address and its path are right",
+    advice = `${CHECK_THE_SERVER} and allowed by the page's Content-Security-Policy (connect-src)`,
   ): Error {
     return new Error(`Cannot connect to ${this.address}${detail ? ` (${detail})` : ""}. ${advice}`, { cause });
   }
