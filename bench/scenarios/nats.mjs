@@ -2,13 +2,16 @@
 import { connect } from "@nats-io/transport-node";
 import { runNatsServer } from "../../scripts/nats-server.mjs";
 import { forkChild } from "../harness/child.mjs";
-import { SLICE_MS, WARM_UP_MS } from "../harness/driver.mjs";
+import { SLICE_MS } from "../harness/driver.mjs";
 import { formatRatio, verdict } from "../harness/report.mjs";
 
 const PLAIN = "NATS request and reply, JSON";
 const FARCALL = "farcall over NATS";
 // The heavy load goes first: one call at a time makes too few to get either side compiled.
 const LOADS = [{ inFlight: 256, target: { atLeast: 3 } }, { inFlight: 1 }];
+
+// Longer than elsewhere: with a third process on the cores, the compiler gets its turn later.
+const WARM_UP_MS = 4000;
 
 const api = { add: (a, b) => a + b };
 const loadFarcall = () => import("../../dist/nats/index.js");
@@ -86,7 +89,7 @@ export default async function run({ slices }) {
     columns: ["Calls in flight", PLAIN, FARCALL, "Ratio"],
     rows: [],
     targets: [],
-    note: "Client, broker and service are three processes on loopback. The NATS client runs with `noAsyncTraces`.",
+    note: `Client, broker and service are three processes on loopback, warmed up for ${WARM_UP_MS} ms. The NATS client runs with noAsyncTraces.`,
   };
   const broker = await runNatsServer();
   const fork = () => forkChild(import.meta.url);
