@@ -68,6 +68,12 @@ type IsPlain<T> =
       ? true
       : false;
 
+/**
+ * The compiler also tries a mapped type's `as` clause on all its keys at once, and does not cache that. Without this
+ * way out, a class with a field that holds a proxy of that class would never resolve.
+ */
+type Single<Name, All = Name> = Name extends unknown ? ([All] extends [Name] ? Name : never) : never;
+
 /** The type of a proxy of `T`: its methods only, with results as promises. */
 export type Remote<T> =
   IsAny<T> extends true
@@ -76,7 +82,9 @@ export type Remote<T> =
       ? T
       : T extends SomeFunction
         ? RemoteFunction<T, never> & RemoteProxy<T>
-        : { readonly [Name in keyof T as MethodName<T, Name>]: RemoteFunction<T[Name], T> } & RemoteProxy<T>;
+        : {
+            readonly [Name in keyof T as MethodName<T, Single<Name> & keyof T>]: RemoteFunction<T[Name], T>;
+          } & RemoteProxy<T>;
 
 /** The plain case is written out, for editors to show. A function that is generic or overloaded is the other. */
 type RemoteFunction<F, Self> = F extends (...args: infer Args) => infer Result
