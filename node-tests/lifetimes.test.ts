@@ -173,6 +173,13 @@ describe("lifetimes", () => {
       expect(local.unreferenced).to.equal(0);
     });
 
+    it("is not overtaken by a call made after it", async () => {
+      const lock = new Counter();
+      const { api } = await overSocket({ lock: () => lock, unlocks: () => lock.unreferenced });
+      release(await api.lock());
+      expect(await api.unlocks()).to.equal(1);
+    });
+
     it("does not overtake the calls made before it", async () => {
       const { api, client, served } = await overSocket({ make: () => new Counter(), use: (counter) => counter.next() });
       const counter = await api.make();

@@ -113,11 +113,12 @@ export class ImportTable {
     handle.arrivals = 0;
   }
 
-  /** Releases wait for the end of the tick, so they follow every message that names their objects. */
+  /** Releases gather until the end of the tick, or until a call that may count on them. */
   flushReleases(): void {
     const releases = this.#releases;
+    if (!releases) return;
     this.#releases = undefined;
-    for (let start = 0; releases && start < releases.length; start += RELEASE_TOKENS) {
+    for (let start = 0; start < releases.length; start += RELEASE_TOKENS) {
       this.#host.link.send(plainMessage([RELEASE, ...releases.slice(start, start + RELEASE_TOKENS)]));
     }
   }
