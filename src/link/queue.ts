@@ -12,7 +12,10 @@ export class Queue<T> {
   }
 
   push(item: T): void {
-    this.#items.push(item);
+    if (this.length > 0) return void this.#items.push(item);
+    // An array that is pushed to gets room for 17, and an idle connection's queue holds one.
+    this.#items = [item];
+    this.#head = 0;
   }
 
   shift(): T | undefined {

@@ -32,19 +32,17 @@ export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends Ac
 }
 
 /** ws gives a message only when it is whole, so the bytes of a client that is not yet admitted are counted here. */
-function limitHandshakeBytes(raw: Duplex, wire: Wire): void {
+function limitHandshakeBytes(raw: Duplex, transport: NodeSocketTransport, wire: Wire): void {
   const { maxMessageBytes } = handshakeLimits;
   let bytes = 0;
-  const count = (chunk: Buffer): void => {
-    if (wire.limits !== handshakeLimits) raw.off("data", count);
-    else if ((bytes += chunk.length) > maxMessageBytes + KiB) {
-      wire.fail(limitError("maxMessageBytes", bytes, maxMessageBytes));
-      raw.off("data", count);
-      raw.pause();
-      raw.end(() => raw.destroy());
-    }
+  transport.meter = (size) => {
+    if (wire.limits === handshakeLimits && (bytes += size) <= maxMessageBytes + KiB) return;
+    transport.meter = undefined;
+    if (wire.limits !== handshakeLimits) return;
+    wire.fail(limitError("maxMessageBytes", bytes, maxMessageBytes));
+    raw.pause();
+    raw.end(() => raw.destroy());
   };
-  raw.on("data", count);
 }
 
 /** A socket that never asks for its upgrade gets as long as one that never says hello, not Node's minutes. */
@@ -155,7 +153,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     const watchable = !("Bun" in globalThis);
     if (watchable) transport.watchBytes(raw);
     const wire = this.#acceptor.accept(transport, request, () => this.#checkOrigin(request.headers.origin));
-    if (watchable) limitHandshakeBytes(raw, wire);
+    if (watchable) limitHandshakeBytes(raw, transport, wire);
   }
 
   async #close(): Promise<void> {

@@ -2,6 +2,7 @@ import type { IncomingMessage, Server } from "node:http";
 import type { Duplex } from "node:stream";
 import { RMIConfigurationError, ignore } from "../errors.js";
 
+/** It must listen for the socket's errors at once, as `handleUpgrade` of ws does. */
 type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
 
 interface Router {
@@ -19,10 +20,10 @@ function createRouter(server: Server): Router {
     const handler = handlers.get(request.url?.split("?", 1)[0]) ?? handlers.get(undefined);
     // Another library may serve that path.
     if (!handler && server.listenerCount("upgrade") > 1) return;
+    if (handler) return handler(request, socket, head);
     // Node has taken its own listener off, and a reset would now end the process.
     socket.on("error", ignore);
-    if (handler) handler(request, socket, head);
-    else socket.end("HTTP/1.1 404 Not Found\r\nConnection: close\r\nContent-Length: 0\r\n\r\n", () => socket.destroy());
+    socket.end("HTTP/1.1 404 Not Found\r\nConnection: close\r\nContent-Length: 0\r\n\r\n", () => socket.destroy());
   };
   server.on("upgrade", listener);
   return { handlers, listener };

@@ -53,6 +53,8 @@ function adviceFor(cause: SocketError | undefined): string {
 /** @internal A socket of ws. */
 export class NodeSocketTransport extends SocketTransport {
   reportsProgress = false;
+  /** Told the size of each chunk that `watchBytes` sees. */
+  meter: ((size: number) => void) | undefined;
   /** Writes that wait in the socket. Each takes far more memory than a small frame has bytes. */
   #queued = 0;
   #ponging = false;
@@ -64,7 +66,7 @@ export class NodeSocketTransport extends SocketTransport {
   /** Watches the TCP socket under this one, whose messages come only when they are whole. */
   watchBytes(raw: RawSocket): void {
     (raw as Owned)[OWNER] = this;
-    raw.on("data", NodeSocketTransport.#onBytes);
+    raw.on("data", NodeSocketTransport.#listeners.bytes);
     this.reportsProgress = true;
   }
 
@@ -87,34 +89,40 @@ export class NodeSocketTransport extends SocketTransport {
       socket.once("upgrade", ({ socket: raw }) => socket.once("open", () => this.watchBytes(raw)));
     }
     (socket as Owned)[OWNER] = this;
-    socket.on("message", NodeSocketTransport.#onMessage);
-    socket.on("ping", NodeSocketTransport.#onPing);
-    socket.on("error", NodeSocketTransport.#onEnd);
-    socket.on("close", NodeSocketTransport.#onEnd);
+    for (const event of ["message", "ping", "error", "close"]) {
+      socket.on(event, NodeSocketTransport.#listeners[event] as () => void);
+    }
   }
 
-  static readonly #onBytes = function (this: unknown): void {
-    (this as Owned)[OWNER]!.events.progress();
+  /** The socket is `this` in each of these. */
+  static readonly #listeners: Record<string, (...args: never[]) => void> = {
+    bytes(this: Owned, chunk: Uint8Array) {
+      const transport = this[OWNER]!;
+      transport.meter?.(chunk.length);
+      transport.events.progress();
+    },
+    message(this: Owned, data: unknown, isBinary: boolean) {
+      this[OWNER]!.events.message(isBinary ? data : "");
+    },
+    ping(this: Owned, data: Uint8Array) {
+      const transport = this[OWNER]!;
+      if (transport.#ponging) return;
+      transport.#ponging = true;
+      transport.socket.pong(data, undefined, () => (transport.#ponging = false));
+    },
+    error(this: Owned, cause: SocketError) {
+      this[OWNER]!.#ended(cause);
+    },
+    close(this: Owned) {
+      this[OWNER]!.#ended();
+    },
   };
 
-  static readonly #onMessage = function (this: unknown, data: unknown, isBinary: boolean): void {
-    (this as Owned)[OWNER]!.events.message(isBinary ? data : "");
-  };
-
-  static readonly #onPing = function (this: unknown, data: Uint8Array): void {
-    const transport = (this as Owned)[OWNER]!;
-    if (transport.#ponging) return;
-    transport.#ponging = true;
-    transport.socket.pong(data, undefined, () => (transport.#ponging = false));
-  };
-
-  static readonly #onEnd = function (this: unknown, errorOrCode: SocketError | number): void {
-    const transport = (this as Owned)[OWNER]!;
-    const cause = typeof errorOrCode === "object" ? errorOrCode : undefined;
+  #ended(cause?: SocketError): void {
     const detail = (cause?.code !== "EPROTO" && cause?.message) || cause?.code;
-    if (transport.address) transport.events.close(transport.unreachable(cause, detail, adviceFor(cause)));
-    else transport.events.close(cause?.code?.startsWith?.("WS_ERR") ? new RMIProtocolError(detail, { cause }) : cause);
-  };
+    if (this.address) this.events.close(this.unreachable(cause, detail, adviceFor(cause)));
+    else this.events.close(cause?.code?.startsWith?.("WS_ERR") ? new RMIProtocolError(detail, { cause }) : cause);
+  }
 }
 
 /** @internal */
