@@ -16,6 +16,8 @@ export class Relay {
   cutAfter: () => number = () => Infinity;
   accepted = 0;
   cuts = 0;
+  /** The bytes lost while muted. */
+  dropped = 0;
   readonly #pairs = new Set<{ near: Socket; far: Socket; left: number; orphaned: boolean }>();
   readonly #server = createServer({ noDelay: true }, (near) => this.#accept(near));
 
@@ -89,7 +91,8 @@ export class Relay {
         });
       };
       const forward = (bytes: Buffer) => {
-        if (this.muted || pair.left <= 0 || to.destroyed) return;
+        if (this.muted) return void (this.dropped += bytes.length);
+        if (pair.left <= 0 || to.destroyed) return;
         const passed = bytes.subarray(0, Math.min(bytes.length, pair.left));
         if ((pair.left -= passed.length) <= 0) to.write(passed, () => this.#cut(near, far));
         else to.write(passed);
