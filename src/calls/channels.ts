@@ -148,13 +148,13 @@ export class Channels {
     if (kind === SIGNAL) return { value: (consumer.value = toSignal(consumer)) };
     if (kind === BLOB) return { value: new ArrivingBlob(consumer, size), cancel };
     if (kind === PROMISE) return { value: toPromise(consumer), cancel };
-    const value =
+    const [value, anchor = value]: object[] =
       kind === ITERABLE
-        ? new RemoteIterator(consumer)
+        ? [new RemoteIterator(consumer)]
         : kind === READABLE
           ? toReadable(consumer)
           : toWritable(channel as Producer);
-    this.#streamCollector.watch(value, channel, this.#received.streams);
+    this.#streamCollector.watch(anchor, channel, this.#received.streams);
     return { value, cancel };
   }
 

@@ -44,47 +44,50 @@ export class RemoteIterator implements AsyncIterableIterator<unknown> {
   }
 }
 
-export function toReadable(consumer: Consumer): ReadableStream<unknown> {
+/**
+ * A stream, and the object whose collection shows that the stream is out of reach. That is its source or sink: a
+ * browser may collect the stream's own JavaScript object while its reader or writer is still in use.
+ */
+type Watched = [stream: object, anchor: object];
+
+export function toReadable(consumer: Consumer): Watched {
   let cancelled = false;
-  return new ReadableStream(
-    {
-      async pull(controller) {
-        const item = await consumer.next(controller);
-        if (cancelled) return;
-        if (item.done) controller.close();
-        else controller.enqueue(item.value);
-      },
-      cancel(reason) {
-        cancelled = true;
-        consumer.stop(true, reason);
-      },
+  const source: UnderlyingDefaultSource<unknown> = {
+    async pull(controller) {
+      const item = await consumer.next(source);
+      if (cancelled) return;
+      if (item.done) controller.close();
+      else controller.enqueue(item.value);
     },
-    { highWaterMark: 0 },
-  );
+    cancel(reason) {
+      cancelled = true;
+      consumer.stop(true, reason);
+    },
+  };
+  return [new ReadableStream(source, { highWaterMark: 0 }), source];
 }
 
-/** Resolves when the owner has closed the real stream. In a function of its own, so that it holds no stream. */
-function whenStopped(
-  producer: Producer,
-  sink: { controller?: WeakRef<WritableStreamDefaultController> },
-): Promise<void> {
+interface Sink extends UnderlyingSink<unknown> {
+  controller?: WritableStreamDefaultController;
+}
+
+/** Resolves when the owner has closed the real stream. In a function of its own, so that it holds no sink. */
+function whenStopped(producer: Producer, sink: WeakRef<Sink>): Promise<void> {
   return handled(
     new Promise((resolve, reject) => {
       producer.onStop = (succeeded, reason) => {
         if (succeeded) return resolve();
         reject(reason);
-        sink.controller?.deref()?.error(reason);
+        sink.deref()?.controller!.error(reason);
       };
     }),
   );
 }
 
-export function toWritable(producer: Producer): WritableStream<unknown> {
-  const sink: { controller?: WeakRef<WritableStreamDefaultController> } = {};
-  const stopped = whenStopped(producer, sink);
-  return new WritableStream({
+export function toWritable(producer: Producer): Watched {
+  const sink: Sink = {
     start(controller) {
-      sink.controller = new WeakRef(controller);
+      sink.controller = controller;
       // The sink's `abort` is only called after the write in progress, which may be waiting for credit.
       // Not at once: Node's stream breaks if it is errored from inside this event.
       const { signal } = controller;
@@ -106,5 +109,7 @@ export function toWritable(producer: Producer): WritableStream<unknown> {
     abort(reason) {
       producer.fail(reason);
     },
-  });
+  };
+  const stopped = whenStopped(producer, new WeakRef(sink));
+  return [new WritableStream(sink), sink];
 }

@@ -49,6 +49,7 @@ export class Producer implements Channel {
   /** Called once, if the consumer stops first or is lost. */
   onStop: ((succeeded: boolean, reason: unknown) => void) | undefined;
   #credit = FIRST_WINDOW;
+  #awaitsStop = false;
   #lastSentAt = 0;
   #rapidItems = 0;
   #turnsLeft = 0;
@@ -88,8 +89,9 @@ export class Producer implements Channel {
 
   /** `awaitStop` keeps the channel open for the consumer's answer. */
   end(succeeded: boolean, value: unknown, awaitStop?: boolean): void {
-    if (this.stopped) return dropUnsent(this.#context, value);
-    if (!awaitStop) this.#close();
+    if (this.stopped || this.#awaitsStop) return dropUnsent(this.#context, value);
+    if (awaitStop) this.#awaitsStop = true;
+    else this.#close();
     postLast(this.#context, [END, this.id], succeeded, value, this.scope);
   }
 
