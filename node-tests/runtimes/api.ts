@@ -71,7 +71,7 @@ export class Api {
   }
   subscribe(listener: (text: string) => void) {
     this.#topic.subscribe(listener);
-    void this.#topic.publish("news");
+    this.#topic.publish("news");
   }
   answerMail() {
     const { connection } = currentCall()!;
