@@ -245,7 +245,7 @@ describe("the dashboard", () => {
     expect(await focused()).to.equal("download");
   });
 
-  it("fits every width, even with long names, and follows the colour scheme", async () => {
+  it("fits every width, even with long names", async () => {
     const page = await open("W".repeat(100));
     await page.click("#increase");
     await entry(page, "longlong").click();
@@ -259,7 +259,11 @@ describe("the dashboard", () => {
         ),
       );
     }
+  });
 
+  // Playwright cannot emulate the scheme in Firefox.
+  it("follows the colour scheme (Chromium only)", async () => {
+    const page = await open();
     const red = () => page.evaluate(() => Number(/\d+/.exec(getComputedStyle(document.body).backgroundColor)));
     await page.emulateMedia({ colorScheme: "light" });
     expect(await red()).to.be.above(200);
