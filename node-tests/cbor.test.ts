@@ -156,12 +156,12 @@ describe("costly values from a peer", () => {
     objects: [special(6), 1, "1000", 0],
     "objects with a name first": [special(6), 2, "a", 0, "1000", 0],
     "sparse arrays": [special(7), 1001, 1, "1000", 0],
-    "long empty arrays": [special(7), 1_000_000, 0],
+    "long empty arrays": [special(7), 1001, 0],
     errors: [special(15), "Error", "", "Error", "", 1, "1000", 0, 0],
   };
   for (const [name, tokens] of Object.entries(indexed)) {
     it(`${name} with a high index take little heap`, async () => {
-      const count = 10_000;
+      const count = 5000;
       await collect();
       const before = process.memoryUsage().heapUsed;
       const { peer, kept } = await sendTokens([code(1, count), ...repeat(count, () => tokens)]);
@@ -198,6 +198,8 @@ describe("costly values from a peer", () => {
   });
 
   const pastTheLimit = {
+    "an array of four billion holes": [special(7), 2 ** 32 - 2, 0],
+    "a URL that escaping would triple": [special(12), `http://a/${"<".repeat(9_000_000)}`],
     "a pattern of many string properties": [special(11), "\\p{RGI_Emoji}".repeat(200), "iv"],
     "a URL with a vast host": [special(12), `http://xn--${"ba".repeat(500_000)}/`],
     "a URL with a vast host behind slashes": [special(12), `http:\\//xn--${"ba".repeat(500_000)}/`],

@@ -88,7 +88,7 @@ describe("values", () => {
   const exact = {
     "-0, NaN and the infinities": [-0, 0, NaN, Infinity, -Infinity, -1, -(2 ** 31), 2 ** 32, -(2 ** 53), 5e-324],
     BigInts: [0n, -1n, 2n ** 64n, -(2n ** 4000n)],
-    holes: [[1, , 3], [, ,], [undefined, , undefined], Object.assign([], { 4_000_000_000: 1 })],
+    holes: [[1, , 3], [, ,], [undefined, , undefined], Object.assign([], { 2_000_000: 1 })],
     "named properties of arrays": [Object.assign([1], { extra: 2 }), Object.assign([, 1], { extra: 2 })],
     "lone surrogates": ["\ud800", "\udc00", `${"x".repeat(500)}\udfff`, { "\ud800": "a\ud83d", next: "\ude80b" }],
     "a leading byte-order mark": ["\ufeff", `\ufeff${"x".repeat(100)}`, `\ufeff${"x".repeat(5000)}`],

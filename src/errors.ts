@@ -125,9 +125,12 @@ export function isFailure(error: unknown): error is RMIError {
   return failures.has(error as object);
 }
 
-/** @internal A copy of a failure, for another call or with more context. */
-export function restate(error: RMIError, context: string, outcome: Outcome): RMIError {
-  const copy = new (error.constructor as typeof RMIError)(`${context}: ${error.message}`, { cause: error.cause });
+/** @internal A copy of a failure, for another call. One that was relayed may have the prefix already. */
+export function restate(error: RMIError, prefix: string, outcome: Outcome): RMIError {
+  const message = messageOf(error);
+  const copy = new (error.constructor as typeof RMIError)(message.startsWith(prefix) ? message : prefix + message, {
+    cause: error.cause,
+  });
   return Object.assign(copy, error, { outcome });
 }
 

@@ -10,9 +10,6 @@ import { announce, name, nats, news } from "./part.js";
 const upstream = await connectOverNats<Workshop>(nats, "workshop", { failoverDelay: 500 });
 upstream.on("session", () => announce(`moved to ${upstream.peer.name}`));
 
-// A relayed proxy is let go when the gateway collects it. A busy gateway does that often, but this one is nearly idle.
-setInterval(() => globalThis.gc!(), 1000);
-
 export class Gateway {
   /** A proxy that is sent on is relayed, and so is all that the page reaches through it. */
   workshop(): Remote<Workshop> {

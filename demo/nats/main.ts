@@ -12,8 +12,7 @@ const broker = await runNatsServer();
 
 /** Runs a module of this folder in a process of its own, until that sends the message that it is ready. */
 async function start(module: string, name: string, ended: () => void): Promise<string> {
-  const execArgv = [...process.execArgv, "--expose-gc"];
-  const child = fork(join(import.meta.dirname, module), [broker.url, name], { execArgv }).on("exit", giveUp);
+  const child = fork(join(import.meta.dirname, module), [broker.url, name]).on("exit", giveUp);
   children.add(child.on("exit", () => children.delete(child)));
   const [message] = (await once(child, "message")) as [string];
   child.off("exit", giveUp).on("exit", ended);

@@ -49,7 +49,7 @@ class PendingCall {
 
 function failureOf(method: MethodKey, cause: unknown, outcome: Outcome): RMIError {
   const error = cause instanceof RMIError ? cause : new RMITransferError(messageOf(cause), { cause });
-  return asFailure(restate(error, `Call to ${quote(nameOf(method))} failed`, outcome));
+  return asFailure(restate(error, `Call to ${quote(nameOf(method))} failed: `, outcome));
 }
 
 /** The one way out for a call. */

@@ -9,6 +9,8 @@ const MIN_PROMPT_INTERVAL = 20;
 /** Between the prompts for a table that stays crowded. */
 const FIRST_REMINDER = 100;
 const LAST_REMINDER = 10_000;
+/** Between the prompts for relayed proxies. */
+const RELAY_INTERVAL = 3000;
 
 /** Written to, so that the allocation cannot be optimised away. */
 const lastPrompt = { at: -Infinity, bytes: 0 };
@@ -24,6 +26,20 @@ function promptCollection(interval: number): boolean {
     // With so little memory left, a collection is under way anyhow.
   }
   return true;
+}
+
+let relayReminder: Timer | undefined;
+
+/**
+ * A relayed proxy that its last peer has let go of is released by its finalizer alone, because the program might hold
+ * it too. An idle gateway would never collect it.
+ */
+export function collectRelayed(): void {
+  relayReminder ??= every(FIRST_REMINDER, () => {
+    if (!promptCollection(RELAY_INTERVAL)) return;
+    clearInterval(relayReminder);
+    relayReminder = undefined;
+  });
 }
 
 /**

@@ -4,6 +4,7 @@ import type { Link } from "../link/link.js";
 import { DESCRIBE } from "../link/protocol.js";
 import { TokenWriter } from "../values/token-writer.js";
 import { isCount, weigh } from "../values/tokens.js";
+import { collectRelayed } from "./collector.js";
 import { describe, type Description } from "./description.js";
 import { handleOf } from "./handle.js";
 import { onUnreferenced } from "./remote-object.js";
@@ -127,7 +128,9 @@ export class ExportTable {
 
   /** Ends one use of an export. */
   unuse(entry: Export): void {
-    if (--entry.users === 0) removeHolder(entry.object, this.#host);
+    if (--entry.users > 0) return;
+    if (handleOf(entry.object)) collectRelayed();
+    else removeHolder(entry.object, this.#host);
   }
 
   removeAllIn(scope: Scope): void {

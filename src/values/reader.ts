@@ -34,6 +34,19 @@ function define(target: object, key: string, value: unknown, enumerable: boolean
   Object.defineProperty(target, key, { value, enumerable, writable: true, configurable: true });
 }
 
+/** Without the class's own constructor, whose parameters are unknown, and without a stack of this reader's frames. */
+function constructError(type: AnyClass, name: string, message: string): Error {
+  const { stackTraceLimit } = Error;
+  Reflect.set(Error, "stackTraceLimit", 0);
+  try {
+    return type === DOMException
+      ? new DOMException(message, name)
+      : (Reflect.construct(Error, [message], type) as Error);
+  } finally {
+    Reflect.set(Error, "stackTraceLimit", stackTraceLimit);
+  }
+}
+
 /** V8 gives `{ 1000: 0 }` room for a thousand elements. Once it has seen a huge index, it uses a hash table. */
 function useHashTable(target: object): void {
   (target as unknown[])[LAST_INDEX] = 0;
@@ -249,6 +262,7 @@ export class ValueReader {
         const array: unknown[] = (seen[number] = []);
         const length = this.#next();
         expectOfPeer(T.isCount(length), "array");
+        this.#charge(T.sparseCost(length));
         useHashTable(array);
         this.#entries(array, depth).length = length;
         return array;
@@ -317,11 +331,8 @@ export class ValueReader {
     // A class with its own `read` checks its data there, so it is not to be had this way.
     const usable = registered?.prototype instanceof Error && !valueClasses.get(registered)?.read;
     const type = usable ? registered : base;
-    // The class's own constructor is not run: its parameters are unknown.
-    const error =
-      type === DOMException ? new DOMException(message, name) : (Reflect.construct(Error, [message], type) as Error);
+    const error = constructError(type, name, message);
     if (error.name !== name) define(error, "name", name, false);
-    // The stack here would only show this reader.
     define(error, "stack", `${name}: ${message}`, false);
     return error;
   }

@@ -37,7 +37,7 @@ export const PRE_ENCODED = 18;
 export const ABORTED = 19;
 
 // What counts against maxItems beyond one for each token. An item stands for at most about 70 bytes of heap.
-export const SPECIAL_COST: readonly number[] = [0, 0, 4, 0, 0, 2, 4, 4, 0, 4, 4, 16, 16, 2, 1, 32, 4, 4, 4, 32];
+export const SPECIAL_COST: readonly number[] = [0, 0, 4, 0, 0, 2, 4, 4, 4, 4, 4, 16, 16, 2, 1, 32, 4, 4, 4, 32];
 export const CONTAINER_COST = 1;
 export const SHAPE_KEY_COST = 3;
 export const ENTRY_COST = 1;
@@ -49,10 +49,15 @@ export function patternCost(source: string, flags: string): number {
   return character * source.length + escape * (source.split(/\\p/i, 2000).length - 1);
 }
 
-/** Converting an international host name takes quadratic time. */
+/** Escaping can triple the text, and converting an international host name takes quadratic time. */
 export function urlCost(href: string): number {
   const { length } = /^(?:https?|wss?|ftp|file):[/\\]*([^/\\?#]*)/.exec(href)?.[1] ?? "";
-  return Math.floor(length ** 2 / 32);
+  return Math.floor(length ** 2 / 32) + (href.length >> 2);
+}
+
+/** Holes take no memory, but a loop or a schema visits every one. */
+export function sparseCost(length: number): number {
+  return Math.floor(length / 4);
 }
 
 /** V8 hashes a longer string by its length alone, so such keys all collide. */

@@ -120,6 +120,7 @@ export class ValueWriter extends TokenWriter {
     // A count that differs means holes or named properties. One of each could cancel out, hence the search for holes.
     if (Object.values(array).length !== length || (array.includes(undefined) && hasHoles(array))) {
       this.special(T.SPARSE);
+      this.items += T.sparseCost(length);
       this.tokens.push(length);
       return this.#entries(array, Object.keys(array), depth);
     }
