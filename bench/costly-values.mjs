@@ -17,7 +17,7 @@ export const values = {
   "one BigInt": (count) => 1n << BigInt(4 * count),
   "empty arrays": many(() => []),
   "arrays 250 deep": many(() => Array.from({ length: 250 }).reduce((inner) => [inner], 0)),
-  "sparse arrays": many(() => Object.assign([], { 1000: 0 })),
+  "sparse arrays": many(() => Object.assign([], { 3: 0 })),
   "empty objects": many(() => ({})),
   "objects with an index as key": many(() => ({ 1000: 0 })),
   "objects with a key of their own": many((index) => ({ [name(index)]: 0 })),
