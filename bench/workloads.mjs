@@ -18,7 +18,7 @@ export const workloads = {
     ...smallCalls,
     title: "256 small calls in flight",
     contenders: withResumeOff,
-    targets: [must(6), must(5, "rpc-websockets"), aim(10)],
+    targets: [must(6), must(5, "rpc-websockets"), must(0.9, "farcall-no-resume"), aim(10)],
   },
   single: {
     title: "One call at a time",
@@ -27,7 +27,7 @@ export const workloads = {
     // One at a time, too few calls fit in the warm-up for the JIT to finish.
     warmUpInFlight: 16,
     contenders: withResumeOff,
-    targets: [must(1.1), aim(0.9, "ws")],
+    targets: [must(1.1), must(0.9, "farcall-no-resume"), aim(0.9, "ws")],
   },
   rows: {
     ...rows,

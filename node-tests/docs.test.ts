@@ -9,6 +9,10 @@ import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { promisify } from "node:util";
 import { expect } from "chai";
+import * as farcall from "farcall";
+import * as farcallNats from "farcall/nats";
+import * as farcallServer from "farcall/server";
+import * as farcallTasks from "farcall/tasks";
 import { afterTest } from "./support/clean-up.js";
 import { startNats } from "./support/nats.js";
 import { projectRoot } from "./support/processes.js";
@@ -104,6 +108,13 @@ describe("the examples in", function () {
       }
     });
   }
+});
+
+describe("the API reference", () => {
+  it("names every export", () => {
+    const names = [farcall, farcallServer, farcallNats, farcallTasks].flatMap((entry) => Object.keys(entry));
+    expect(names.filter((name) => !new RegExp(`\\b${name}\\b`).test(textOf("docs/api.md")))).to.deep.equal([]);
+  });
 });
 
 describe("links between pages", () => {

@@ -14,6 +14,9 @@ declare global {
   var farcall: any;
 }
 
+/** Firefox reports a socket that the test has cut as an error of the page. */
+const SOCKET_NOTICE = /^The connection to ws:.* was interrupted/;
+
 let launched: Promise<Browser> | undefined;
 
 /** One browser for the whole run: Chromium, or Firefox with FARCALL_TEST_BROWSER=firefox. */
@@ -61,7 +64,7 @@ export async function openPage(url?: string, prepare?: (page: Page) => unknown) 
   const context = await (await browser()).newContext();
   const page = await context.newPage();
   const problems: string[] = [];
-  page.on("pageerror", (error) => problems.push(String(error)));
+  page.on("pageerror", (error) => SOCKET_NOTICE.test(error.message) || problems.push(String(error)));
   page.on(
     "console",
     (message) => /^violation|Content.Security.Policy/i.test(message.text()) && problems.push(message.text()),

@@ -1,26 +1,29 @@
-import { RMIResourceUnavailableError, RMITransferError, expectOfPeer } from "../errors.js";
+import {
+  RMICallForbiddenError,
+  RMIResourceUnavailableError,
+  RMITransferError,
+  expectOfPeer,
+  quote,
+} from "../errors.js";
 import { boundError, limitError } from "../limits.js";
 import { BLOB, FAIL, RETURN } from "../link/protocol.js";
 import type { Export } from "../objects/exports.js";
-import { handleOf } from "../objects/handle.js";
+import { describe, type Description } from "../objects/description.js";
+import { handleOf, type MethodKey } from "../objects/handle.js";
 import { isByReference } from "../objects/remote-object.js";
 import type { Scope } from "../objects/scope.js";
 import { copyBytes } from "../values/cbor.js";
 import { valueClasses, type AnyClass } from "../values/classes.js";
 import { ValueReader } from "../values/reader.js";
-import { weigh, type Token } from "../values/tokens.js";
+import { isCount, weighValues, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
+import type { Arrival } from "./arrival.js";
+import { Awaited } from "./awaited.js";
 import type { CallContext } from "./context.js";
 import { isStream, liveKindOf } from "./live-kinds.js";
-import { follow } from "./pipe.js";
-
-/** How an earlier call of a pipeline went wrong. Its dependents answer in the same way. */
-export class EarlierError {
-  constructor(
-    readonly replyType: number,
-    readonly error: unknown,
-  ) {}
-}
+import { findMethod, type Callee } from "./invocation.js";
+import { EarlierError } from "./pipe.js";
+import type { ServedCall } from "./served-call.js";
 
 /** What the copies for one message may still count against maxItems, and the memory that they take. */
 export interface Copies {
@@ -28,9 +31,18 @@ export interface Copies {
   weight: number;
 }
 
-/** Roughly the memory that values take once they are read. `items` is what they count against maxItems. */
-export function weighValues(tokens: readonly Token[], items: number): number {
-  return weigh(tokens) + 64 * items - 16 * tokens.length;
+/** Follows own properties of by-value data, and nothing else. */
+export function follow(start: unknown, path: readonly unknown[], isOpaque: (value: unknown) => boolean): unknown {
+  let value = start;
+  for (const key of path) {
+    if (typeof key !== "string") throw new RMICallForbiddenError("a path has only names");
+    if (value === undefined || value === null || isOpaque(value)) {
+      const holder = value === undefined || value === null ? value : "anything but plain data";
+      throw new RMICallForbiddenError(`a pipeline cannot read ${quote(key)} of ${holder}`);
+    }
+    value = Object.getOwnPropertyDescriptor(value, key)?.value;
+  }
+  return value;
 }
 
 /** Its `read` may put more into an instance here than the caller's would, such as a whole database row. */
@@ -68,11 +80,31 @@ export class Answer {
     this.#wake();
   }
 
-  isReference(value: unknown): boolean {
+  /** What a pipelined call reaches in the result. */
+  findCallee(call: ServedCall, path: unknown, rootDescription: Description | undefined): Callee {
+    if (!Array.isArray(path)) throw new RMICallForbiddenError("a pipelined call needs a path");
+    let method: MethodKey = call.method;
+    let target = this.#at(path);
+    if (!this.#isReference(target) && typeof method === "string") {
+      // Not a method, then, but perhaps a function that a by-value result holds.
+      target = this.#at([...(path as unknown[]), method]);
+      method = null;
+    }
+    const object = target as object;
+    if (!this.#isReference(object) || (!isByReference(object) && liveKindOf(object) !== undefined)) {
+      throw new RMICallForbiddenError("a pipeline can only call remote objects and functions");
+    }
+    const entry = this.#exportOf(object);
+    if (entry) (call.entry = entry).users++;
+    const isRoot = object === this.context.root;
+    return findMethod(object, isRoot ? rootDescription : (entry?.description ?? describe(object)), method);
+  }
+
+  #isReference(value: unknown): boolean {
     return this.#copy!.references.has(value);
   }
 
-  at(path: readonly unknown[]): unknown {
+  #at(path: readonly unknown[]): unknown {
     const reply = this.#reply!;
     if (reply instanceof EarlierError) throw reply;
     if (!this.#copy) {
@@ -80,11 +112,11 @@ export class Answer {
       const value = new ValueReader(tokens, 2, this.context, { items: Infinity }, reply.references).read();
       this.#copy = { value, references: new Set(reply.references) };
     }
-    return follow(this.#copy.value, path, (value) => this.isReference(value) || isBuiltByRead(value));
+    return follow(this.#copy.value, path, (value) => this.#isReference(value) || isBuiltByRead(value));
   }
 
   /** The export of a reference in the result, if it has one. Throws if the peer has given it back. */
-  exportOf(reference: object): Export | undefined {
+  #exportOf(reference: object): Export | undefined {
     const { context, scope } = this;
     if (scope.closed) throw new RMIResourceUnavailableError("its scope is closed");
     const handle = handleOf(reference);
@@ -97,7 +129,7 @@ export class Answer {
   /** A part of the result, as an argument of its own. */
   copyAt(path: readonly unknown[], copies: Copies): unknown {
     const { context } = this;
-    const value = this.at(path);
+    const value = this.#at(path);
     if (Object(value) !== value) return value;
     const { maxItems, maxBufferedBytes } = context.own.limits;
     // A few bytes ask for each copy, so both the message and the result have an allowance.
@@ -112,12 +144,18 @@ export class Answer {
     if ((copies.items -= items) < 0) throw limitError("maxItems", maxItems - copies.items, maxItems);
     for (const reference of references ?? []) {
       const kind = isByReference(reference) ? undefined : liveKindOf(reference);
-      if (kind === undefined) this.exportOf(reference);
+      if (kind === undefined) this.#exportOf(reference);
       else if (isStream(kind) && kind !== BLOB) {
         throw new RMITransferError("a stream in a pending result is on its way to the caller; await it first");
       }
     }
     return new ValueReader(tokens, 1, context, { items: Infinity }, references).read();
+  }
+}
+
+class Piped extends Awaited {
+  constructor(readonly get: () => unknown) {
+    super();
   }
 }
 
@@ -139,6 +177,18 @@ export class Answers {
     const answer = this.#kept.get(id);
     expectOfPeer(answer, "pipelined call");
     return answer;
+  }
+
+  /** Reads the operands of a PIPED entry, and makes its message wait for the result. */
+  readEntry(next: () => Token, arrival: Arrival): Awaited {
+    const answer = this.get(next());
+    const keys = next();
+    expectOfPeer(isCount(keys), "reference table");
+    const path: Token[] = [];
+    while (path.length < keys) path.push(next());
+    arrival.waitFor(answer);
+    const copies = (arrival.copies ??= { items: this.#context.own.limits.maxItems, weight: 0 });
+    return new Piped(() => answer.copyAt(path, copies));
   }
 
   open(id: number, scope: Scope): Answer {

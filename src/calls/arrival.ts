@@ -5,8 +5,9 @@ import { BLOB, CALL, EXPORTED, OWN_ROOT, PIPED, PROMISE, REPEATED, RETURNED } fr
 import { release } from "../objects/proxy.js";
 import type { Scope } from "../objects/scope.js";
 import { ValueReader } from "../values/reader.js";
-import { isCount, type Budget, type Token } from "../values/tokens.js";
-import { weighValues, type Answer, type Copies } from "./answers.js";
+import { isCount, weighValues, type Budget, type Token } from "../values/tokens.js";
+import type { Answer, Copies } from "./answers.js";
+import { Awaited } from "./awaited.js";
 import { ArrivingBlob, checkBlobBytes } from "./blobs.js";
 import type { CallContext } from "./context.js";
 import { REFERENCE_COST, isStream, liveCost } from "./live-kinds.js";
@@ -17,14 +18,6 @@ export function missingExport(context: CallContext, id: unknown): RMIError {
   return issued
     ? new RMIResourceUnavailableError("the object was released, or its scope is closed")
     : new RMICallForbiddenError("there is no such object");
-}
-
-/** Stands in the reference table for a part of an earlier call's result. */
-class Piped {
-  constructor(
-    readonly answer: Answer,
-    readonly path: Token[],
-  ) {}
 }
 
 /**
@@ -40,6 +33,8 @@ export class Arrival {
   depth = 0;
   /** For a call: gives back the room that its blobs take. */
   freeBlobs: (() => void) | undefined;
+  /** Of the pending results among its values. */
+  copies: Copies | undefined;
   readonly #context: CallContext;
   readonly #budget: Budget;
   #references: unknown[] | undefined;
@@ -47,7 +42,6 @@ export class Arrival {
   /** What it waits for: the results of earlier calls, and then its blobs. */
   #answers: Set<Answer> | undefined;
   #blobs: { all: ArrivingBlob[]; size: number; fetched?: boolean } | undefined;
-  #copies: Copies | undefined;
   #failure: RMIError | undefined;
 
   constructor(context: CallContext, tokens: Token[], budget: Budget, scope: Scope) {
@@ -65,7 +59,7 @@ export class Arrival {
 
   /** The memory that it takes, with its values. */
   get weight(): number {
-    return weighValues(this.tokens, this.tokens.length + this.items) + (this.#copies?.weight ?? 0);
+    return weighValues(this.tokens, this.tokens.length + this.items) + (this.copies?.weight ?? 0);
   }
 
   get blobBytes(): number {
@@ -120,14 +114,7 @@ export class Arrival {
   #reader(start: number): ValueReader {
     if (this.#failure) throw this.#failure;
     if (this.#answers || this.#blobs) {
-      this.#references = this.#references?.map((entry) => {
-        if (entry instanceof ArrivingBlob) return entry.get();
-        if (!(entry instanceof Piped)) return entry;
-        return entry.answer.copyAt(
-          entry.path,
-          (this.#copies ??= { items: this.#context.own.limits.maxItems, weight: 0 }),
-        );
-      });
+      this.#references = this.#references?.map((entry) => (entry instanceof Awaited ? entry.get() : entry));
     }
     return new ValueReader(this.tokens, start, this.#context.own, this.#budget, this.#references);
   }
@@ -168,23 +155,15 @@ export class Arrival {
           const earlier = next();
           expectOfPeer(isCount(earlier) && earlier < index, "reference table");
           references[index] = references[earlier];
-        } else references[index] = kind === PIPED ? this.#piped(next) : this.#entry(kind, next, scope);
+        } else
+          references[index] =
+            kind === PIPED ? this.#context.answers.readEntry(next, this) : this.#entry(kind, next, scope);
       } catch (error) {
         if (error instanceof RMIProtocolError || !(error instanceof RMIError)) throw error;
         // The rest of the table must still be counted.
         this.#failure ??= error;
       }
     }
-  }
-
-  #piped(next: () => Token): Piped {
-    const answer = this.#context.answers.get(next());
-    const keys = next();
-    expectOfPeer(isCount(keys), "reference table");
-    const path: Token[] = [];
-    while (path.length < keys) path.push(next());
-    this.waitFor(answer);
-    return new Piped(answer, path);
   }
 
   #entry(kind: number, next: () => Token, scope: Scope): unknown {

@@ -2,6 +2,7 @@
 import { RMITransferError, expectOfPeer, messageOf, type RMIError } from "../errors.js";
 import { limitError } from "../limits.js";
 import { Queue } from "../link/queue.js";
+import { Awaited } from "./awaited.js";
 import type { Consumer } from "./consumer.js";
 
 export function checkBlobBytes(size: number, maxBlobBytes: number): void {
@@ -12,13 +13,15 @@ export function checkBlobBytes(size: number, maxBlobBytes: number): void {
 }
 
 /** Until it is fetched, no more than its channel's first window arrives. */
-export class ArrivingBlob {
+export class ArrivingBlob extends Awaited {
   #result: Blob | RMIError | undefined;
 
   constructor(
     readonly consumer: Consumer,
     readonly size: number,
-  ) {}
+  ) {
+    super();
+  }
 
   async fetch(): Promise<void> {
     try {

@@ -5,7 +5,7 @@ import { Queue } from "../link/queue.js";
 import { plainMessage } from "../link/sender.js";
 import type { Scope } from "../objects/scope.js";
 import { weigh, type Budget, type Token } from "../values/tokens.js";
-import { EarlierError } from "./answers.js";
+import { EarlierError } from "./pipe.js";
 import { Arrival } from "./arrival.js";
 import type { Channel } from "./channels.js";
 import type { CallContext } from "./context.js";

@@ -41,6 +41,8 @@ export interface CallContext extends WriteContext, ScopeHost {
   /** Whether the server has finished setting the connection up. Until then, its root is out of reach. */
   readonly servesRoot: boolean;
   readonly closing: boolean;
+  /** Whether the peer keeps results for pipelined calls. */
+  readonly peerPipelines: boolean;
   /** The proxy of the peer's root. */
   rootIn(scope: Scope): object | undefined;
   /** Why no new call may start, if so. */

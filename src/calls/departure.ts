@@ -1,5 +1,5 @@
 import { RMIResourceUnavailableError } from "../errors.js";
-import { EXPORTED, OWN_ROOT, PIPED, REPEATED, RETURNED } from "../link/protocol.js";
+import { EXPORTED, OWN_ROOT, REPEATED, RETURNED } from "../link/protocol.js";
 import type { ExportPlan } from "../objects/exports.js";
 import { handleOf } from "../objects/handle.js";
 import { isGone } from "../objects/proxy-tools.js";
@@ -8,7 +8,7 @@ import type { Scope } from "../objects/scope.js";
 import type { ValueWriter } from "../values/writer.js";
 import type { CallContext } from "./context.js";
 import { REFERENCE_COST, isStream, liveCost, liveKindOf } from "./live-kinds.js";
-import { NOT_YET, NotYet, pendingResults } from "./pipe.js";
+import { pipelining } from "./pipe.js";
 
 /** Stands for a number that is given out later. None is encoded in more bytes. */
 const UNASSIGNED = Number.MAX_SAFE_INTEGER;
@@ -42,12 +42,8 @@ function postWithReferences(context: CallContext, writer: ValueWriter, reference
     if (handle?.scope.host === context) return append(writer, RETURNED, handle.target);
     if (scope.closed) throw new RMIResourceUnavailableError("cannot send a reference: its scope is closed");
 
-    const pending = typeof value === "function" && pendingResults.get(value);
-    if (pending) {
-      const { pipe, promise } = pending.step;
-      if (!pipe.id || pipe.scope!.host !== context) throw Object.assign(new NotYet(NOT_YET), { promise });
-      return append(writer, PIPED, pipe.id, pending.path.length, ...pending.path);
-    }
+    const piped = pipelining.entryOf?.(value, context);
+    if (piped) return append(writer, ...piped);
     // A view travels as its proxy.
     const object = handle ? handle.proxy!.deref()! : value;
     if (object === context.root) return append(writer, OWN_ROOT);

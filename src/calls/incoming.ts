@@ -2,16 +2,14 @@ import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer } from 
 import { boundError, limitError } from "../limits.js";
 import { FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
 import { soon } from "../link/timers.js";
-import { describe, type Description } from "../objects/description.js";
-import type { MethodKey } from "../objects/handle.js";
-import { isByReference } from "../objects/remote-object.js";
+import type { Description } from "../objects/description.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
-import { EarlierError, type Answer } from "./answers.js";
+import type { Answer } from "./answers.js";
 import { Arrival, missingExport } from "./arrival.js";
 import { mapError, type CallContext } from "./context.js";
 import { intercept, nameOf } from "./interceptors.js";
 import { findMethod, findOperation, invoke, type Callee } from "./invocation.js";
-import { liveKindOf } from "./live-kinds.js";
+import { EarlierError } from "./pipe.js";
 import { publicFailure, reply } from "./reply.js";
 import { ServedCall } from "./served-call.js";
 import { dropUnsent } from "./unsent.js";
@@ -146,7 +144,7 @@ export class Incoming {
       args = call.arrival.read(FIRST_VALUE, leading + count);
       const path = earlier && args.shift();
       if (args.length > count) call.metadata = toMetadata(args.shift());
-      callee = earlier ? this.#findPipelined(call, earlier, path) : this.#find(call, args);
+      callee = earlier ? earlier.findCallee(call, path, this.rootDescription) : this.#find(call, args);
     } catch (error) {
       return this.#refuse(call, error);
     }
@@ -177,25 +175,6 @@ export class Incoming {
     return typeof method === "number"
       ? findOperation(context, method, args)
       : findMethod(context.root, this.rootDescription, method);
-  }
-
-  #findPipelined(call: ServedCall, earlier: Answer, path: unknown): Callee {
-    if (!Array.isArray(path)) throw new RMICallForbiddenError("a pipelined call needs a path");
-    let method: MethodKey = call.method;
-    let target = earlier.at(path);
-    if (!earlier.isReference(target) && typeof method === "string") {
-      // Not a method, then, but perhaps a function that a by-value result holds.
-      target = earlier.at([...(path as unknown[]), method]);
-      method = null;
-    }
-    const object = target as object;
-    if (!earlier.isReference(object) || (!isByReference(object) && liveKindOf(object) !== undefined)) {
-      throw new RMICallForbiddenError("a pipeline can only call remote objects and functions");
-    }
-    const entry = earlier.exportOf(object);
-    if (entry) (call.entry = entry).users++;
-    const isRoot = object === this.#context.root;
-    return findMethod(object, isRoot ? this.rootDescription : (entry?.description ?? describe(object)), method);
   }
 
   #intercept(call: ServedCall, callee: Callee, args: unknown[]): Promise<unknown> {

@@ -1,11 +1,11 @@
 // What a call may reach, and how it gets there.
-import { RMICallForbiddenError, RMIResourceUnavailableError, RMIValidationError } from "../errors.js";
+import { RMICallForbiddenError, RMIResourceUnavailableError } from "../errors.js";
 import { isFailure, messageOf, quote } from "../errors.js";
 import { CALL_STATIC, CALL_VARIABLE, CONSTRUCT, GET_VARIABLE } from "../link/protocol.js";
 import { describe, describeStatics, type Description } from "../objects/description.js";
 import { handleOf, type MethodKey } from "../objects/handle.js";
 import { remote } from "../objects/remote-object.js";
-import { contractOf, type AnyFunction, type ArgumentCheck, type Method } from "../stubs/contracts.js";
+import { contractOf, decorations, type AnyFunction, type ArgumentCheck, type Method } from "../stubs/contracts.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import type { CallContext } from "./context.js";
 import { serving, type ServedCall } from "./served-call.js";
@@ -80,23 +80,13 @@ export function findOperation(context: CallContext, operation: MethodKey, [name,
 /** Checks the arguments, then runs the method. */
 export function invoke(call: ServedCall, callee: Callee, args: unknown[]): unknown {
   const own = callee.skip ? args.slice(callee.skip) : args;
-  return callee.checks ? checkThenRun(call, callee, own, 0) : run(call, callee, own);
-}
-
-function checkThenRun(call: ServedCall, callee: Callee, args: unknown[], index: number): unknown {
-  if (index === callee.checks!.length) return run(call, callee, args);
-  const proceed = (checked: unknown[]): unknown => checkThenRun(call, callee, checked, index + 1);
-  const noteRefusal = (error: unknown): never => {
-    if (error instanceof RMIValidationError) call.failure = error;
-    throw error;
-  };
-  let checked: ReturnType<ArgumentCheck>;
-  try {
-    checked = callee.checks![index](args);
-  } catch (error) {
-    return noteRefusal(error);
-  }
-  return checked instanceof Promise ? checked.then(proceed, noteRefusal) : proceed(checked);
+  if (!callee.checks) return run(call, callee, own);
+  return decorations.check!(
+    callee.checks,
+    own,
+    (checked) => run(call, callee, checked),
+    (refusal) => (call.failure = refusal),
+  );
 }
 
 function run(call: ServedCall, callee: Callee, args: unknown[]): unknown {

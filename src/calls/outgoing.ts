@@ -9,13 +9,12 @@ import type { Scope } from "../objects/scope.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
 import { onAbort, unlessAborted } from "./abort.js";
-import { EarlierError } from "./answers.js";
 import { Arrival } from "./arrival.js";
 import type { CallContext } from "./context.js";
 import { post } from "./departure.js";
 import { intercept, nameOf } from "./interceptors.js";
 import { notThenable } from "./live-values.js";
-import { NotYet, type Pipe } from "./pipe.js";
+import { EarlierError, NotYet, type Pipe } from "./pipe.js";
 import { dropUnsent } from "./unsent.js";
 
 const FLAGS = 4;
@@ -134,7 +133,7 @@ export class Outgoing {
     if (pipe?.after && !pipe.after.pipe.id) return pipe.after.callLocally(args);
 
     const oneWay = options?.oneWay;
-    const keep = pipe && !pipe.used && !oneWay;
+    const keep = pipe && !pipe.used && !oneWay && context.peerPipelines;
     const metadata = options?.metadata;
     const flags = (keep ? KEEP : 0) | (metadata ? WITH_METADATA : 0);
     const writer = new ValueWriter([CALL, 0, handle.target, method, flags, args.length], context);

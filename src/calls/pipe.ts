@@ -1,5 +1,7 @@
-// The part of pipelining that every program has, because its peer may pipeline even if it does not.
-import { RMICallForbiddenError, RMITransferError, quote } from "../errors.js";
+// What the core knows of pipelining. The rest drops out of a bundle that does not use it.
+import { RMITransferError } from "../errors.js";
+import type { Answers } from "./answers.js";
+import type { CallContext } from "./context.js";
 import type { Scope } from "../objects/scope.js";
 
 /** Ties a pipelined call to the wire. */
@@ -13,38 +15,26 @@ export interface Pipe {
   after?: { pipe: Pipe; path: string[]; callLocally(args: unknown[]): Promise<unknown> };
 }
 
-/** What stands behind a pending result. */
-export interface PendingResult {
-  readonly step: { readonly pipe: Pipe; readonly promise: Promise<unknown>; readonly result?: { value: unknown } };
-  readonly path: string[];
-  /** Once there is a result. */
-  read(): unknown;
-}
-
-export const pendingResults = new WeakMap<object, PendingResult>();
-
 /** A pending result that the callee does not have. A call with such an argument waits for it here. */
 export class NotYet extends RMITransferError {
   declare promise: Promise<unknown>;
 }
 
-export const NOT_YET = "a pending result can only be an argument; await it first";
-
-export function unwrap(value: object): unknown {
-  const pending = pendingResults.get(value);
-  return pending?.step.result ? pending.read() : value;
+/** How an earlier call of a pipeline went wrong. Its dependents answer in the same way. */
+export class EarlierError {
+  constructor(
+    readonly replyType: number,
+    readonly error: unknown,
+  ) {}
 }
 
-/** Follows own properties of by-value data, and nothing else. */
-export function follow(start: unknown, path: readonly unknown[], isOpaque: (value: unknown) => boolean): unknown {
-  let value = start;
-  for (const key of path) {
-    if (typeof key !== "string") throw new RMICallForbiddenError("a path has only names");
-    if (value === undefined || value === null || isOpaque(value)) {
-      const holder = value === undefined || value === null ? value : "anything but plain data";
-      throw new RMICallForbiddenError(`a pipeline cannot read ${quote(key)} of ${holder}`);
-    }
-    value = Object.getOwnPropertyDescriptor(value, key)?.value;
-  }
-  return value;
+interface Pipelining {
+  Answers: new (context: CallContext) => Answers;
+  /** The value of a pending result that has settled; any other function as it is. */
+  unwrap(value: object): unknown;
+  /** For a pending result, its entry in a reference table. Throws NotYet if the peer does not keep it. */
+  entryOf(value: object, context: CallContext): (number | string)[] | undefined;
 }
+
+/** Filled in by `enablePipelining`. Without it, the handshake tells the peer to wait for each result itself. */
+export const pipelining: Partial<Pipelining> = {};

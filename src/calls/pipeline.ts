@@ -4,7 +4,11 @@ import { createView } from "../objects/proxy.js";
 import { isByReference, type ByReference } from "../objects/remote-object.js";
 import { describe } from "../objects/description.js";
 import type { AnyFunction } from "../stubs/contracts.js";
-import { follow, pendingResults, type Pipe } from "./pipe.js";
+import { follow } from "./answers.js";
+import { enablePipelining, pendingResults } from "./pending-results.js";
+import type { Pipe } from "./pipe.js";
+
+enablePipelining();
 
 type SomeFunction = (...args: never[]) => unknown;
 

@@ -2,7 +2,7 @@ import { RMIError, RMITransferError, messageOf, type Outcome } from "../errors.j
 import { KiB, limitError } from "../limits.js";
 import { FAIL, RETURN } from "../link/protocol.js";
 import { ValueWriter } from "../values/writer.js";
-import { EarlierError } from "./answers.js";
+import { EarlierError } from "./pipe.js";
 import { post } from "./departure.js";
 import { dropUnsent } from "./unsent.js";
 import type { ServedCall } from "./served-call.js";

@@ -1,3 +1,4 @@
+import { pipelining } from "../calls/pipe.js";
 import type { Interceptor } from "../calls/interceptors.js";
 import { guarded, ignore, type RMIError } from "../errors.js";
 import type { Greeting, Handshake } from "../link/handshake.js";
@@ -31,11 +32,11 @@ type Listener = (value: never) => unknown;
 
 /** What this side says of itself in a handshake. */
 export function introduce({ name, limits }: Settings, root: object | undefined): Greeting {
-  const { maxMessageBytes, maxDepth, maxItems, maxReferences, maxPendingCalls, maxBufferedBytes, maxBlobBytes } =
-    limits;
+  const { maxCallsPerSecond: _rate, maxConnections: _connections, ...sendersLimits } = limits;
   return {
     name,
-    limits: { maxMessageBytes, maxDepth, maxItems, maxReferences, maxPendingCalls, maxBufferedBytes, maxBlobBytes },
+    limits: sendersLimits,
+    pipelines: pipelining.Answers !== undefined,
     root: root && (describe(root)?.tokens ?? null),
   };
 }

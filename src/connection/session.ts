@@ -1,12 +1,12 @@
-import { Answers } from "../calls/answers.js";
+import type { Answers } from "../calls/answers.js";
 import { Channels } from "../calls/channels.js";
 import type { CallContext, CallOwner } from "../calls/context.js";
 import { Incoming } from "../calls/incoming.js";
 import { liveKindOf } from "../calls/live-kinds.js";
 import { Outgoing } from "../calls/outgoing.js";
-import { unwrap } from "../calls/pipe.js";
-import { RMIConfigurationError, RMIIOFailureError, RMIResourceUnavailableError, expectOfPeer } from "../errors.js";
-import { quote, type RMIError } from "../errors.js";
+import { pipelining } from "../calls/pipe.js";
+import { RMIIOFailureError, RMIResourceUnavailableError, expectOfPeer } from "../errors.js";
+import type { RMIError } from "../errors.js";
 import { lowerLimits, type Limits } from "../limits.js";
 import type { Greeting } from "../link/handshake.js";
 import { Link, type LinkHandler } from "../link/link.js";
@@ -21,7 +21,7 @@ import { ImportTable } from "../objects/imports.js";
 import { createProxy } from "../objects/proxy.js";
 import { isByReference, remote } from "../objects/remote-object.js";
 import { ScopeTable, type Scope } from "../objects/scope.js";
-import { stubNames } from "../stubs/contracts.js";
+import { decorations } from "../stubs/contracts.js";
 import type { ClassResolver } from "../values/classes.js";
 import type { Budget, Token } from "../values/tokens.js";
 import type { Settings } from "./options.js";
@@ -70,6 +70,7 @@ export class Session implements CallContext, LinkHandler {
   servesRoot = false;
   peerReady: boolean;
   closing = false;
+  readonly peerPipelines: boolean;
   /** Null for a function, and absent if the peer has no root. */
   readonly #peerRoot: RemoteClass | null | undefined;
   #channels: Channels | undefined;
@@ -88,13 +89,9 @@ export class Session implements CallContext, LinkHandler {
     this.exposeStacks = exposeStacks;
     this.autoRemote = autoRemote;
     this.peerReady = greeting.preparing !== true;
+    this.peerPipelines = greeting.pipelines === true;
     this.#peerRoot = greeting.root && readDescription(greeting.root);
-    const wanted = stub && stubNames.get(stub)!;
-    if (wanted && !this.#peerRoot?.stubs.includes(wanted)) {
-      throw new RMIConfigurationError(
-        `The peer's root does not extend ${quote(wanted)}, which the stub option asks for`,
-      );
-    }
+    if (stub) decorations.checkRoot!(stub, this.#peerRoot?.stubs);
     this.link = new Link(this, { limits, sendLimits: this.limits, heartbeat, resumeWindow });
   }
 
@@ -112,7 +109,8 @@ export class Session implements CallContext, LinkHandler {
   }
 
   get answers(): Answers {
-    return (this.#answers ??= new Answers(this));
+    expectOfPeer(pipelining.Answers, "call: this side does not pipeline");
+    return (this.#answers ??= new pipelining.Answers(this));
   }
 
   get liveValues(): number {
@@ -147,11 +145,12 @@ export class Session implements CallContext, LinkHandler {
   }
 
   isReference(value: object, plain: boolean): boolean {
-    return isByReference(value, plain) || (plain ? Symbol.asyncIterator in value : liveKindOf(value) !== undefined);
+    if (isByReference(value, plain)) return true;
+    return (plain ? (value as AsyncIterable<unknown>)[Symbol.asyncIterator] : liveKindOf(value)) !== undefined;
   }
 
   unwrap(value: object): unknown {
-    return unwrap(value);
+    return pipelining.unwrap ? pipelining.unwrap(value) : value;
   }
 
   call(

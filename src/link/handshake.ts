@@ -23,6 +23,8 @@ export interface Greeting {
   root?: Token[] | null;
   resumeWindow?: number;
   pieceSize?: number;
+  /** Whether the sender keeps results for pipelined calls. */
+  pipelines?: boolean;
   /** In a WELCOME: the server is still setting the connection up, and will send READY. */
   preparing?: boolean;
 }

@@ -1,7 +1,8 @@
+import { REAL_CALLS } from "../stubs/behaviour.js";
 import { RMIConfigurationError } from "../errors.js";
 import type { AnyFunction, Invoke } from "../stubs/contracts.js";
 import { OPTIONS, handleOf, type CallOptions, type Proxied } from "./handle.js";
-import { REAL_CALLS, createView } from "./proxy.js";
+import { createView } from "./proxy.js";
 import type { RemoteProxy } from "./remote-types.js";
 
 type SomeFunction = (...args: never[]) => unknown;

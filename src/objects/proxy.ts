@@ -1,10 +1,7 @@
 import { RMIConfigurationError, quote } from "../errors.js";
-import { BY_REFERENCE, contractOf, decorations, stubNames, type Invoke, type ProxyAccess } from "../stubs/contracts.js";
+import { BY_REFERENCE, decorations, type Invoke, type ProxyAccess } from "../stubs/contracts.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import { HANDLE, OPTIONS, handleOf, type CallOptions, type Handle, type Proxied, type RemoteClass } from "./handle.js";
-
-/** On a stub's proxy: the calls behind its redirects, by name. */
-export const REAL_CALLS = Symbol("farcall.realCalls");
 
 // WebKit has neither symbol, and compilers fall back on these.
 export const DISPOSE: typeof Symbol.dispose = Symbol.dispose ?? (Symbol.for("Symbol.dispose") as never);
@@ -54,6 +51,8 @@ export function createView<T extends object>(proxy: T, options: CallOptions): T 
 const access: ProxyAccess = {
   handleOf,
   createView,
+  direct,
+  defineMethod,
   optionsOf: (self) => (self as Proxied)[OPTIONS],
   report: (self, error) => handleOf(self)!.scope.host.report(error),
 };
@@ -68,36 +67,17 @@ function defineMethod(prototype: object, name: string, invoke: Invoke): void {
   Object.defineProperty(prototype, name, { value: method, writable: true, configurable: true });
 }
 
-function buildPrototype(remoteClass: RemoteClass, stub: AnyClass | undefined): object {
-  const prototype = Object.create((stub ?? Object).prototype as object, common) as object;
-  const direct = (name: string): Invoke => {
-    return (self, args) => call(self, name, args);
-  };
-  for (const name of remoteClass.methods) if (!(name in prototype)) defineMethod(prototype, name, direct(name));
-  if (!stub) return prototype;
-
-  const realCalls = new Map<string, Invoke>();
-  for (const [name, method] of contractOf(stub.prototype as object).methods) {
-    const plain = direct(name);
-    const { invoke, real } = decorations.behave?.(method, plain, access) ?? { invoke: plain, real: plain };
-    realCalls.set(name, real);
-    defineMethod(prototype, name, invoke);
-  }
-  return Object.defineProperty(prototype, REAL_CALLS, { value: realCalls });
+function direct(name: string): Invoke {
+  return (self, args) => call(self, name, args);
 }
 
 /** A real prototype, on the most derived stub class that is known here, if any. `wanted` counts as known. */
 export function prototypeFor(remoteClass: RemoteClass, resolver: ClassResolver, wanted?: AnyClass): object {
-  let stub = wanted;
-  for (const name of remoteClass.stubs) {
-    const type = resolver.getClass(name);
-    if (!stubNames.has(type!)) continue;
-    if (!wanted || type!.prototype instanceof wanted) stub = type;
-    break;
-  }
-  if (!remoteClass.prototype || remoteClass.stub !== stub) {
-    remoteClass.prototype = buildPrototype(remoteClass, stub);
-    remoteClass.stub = stub;
-  }
-  return remoteClass.prototype;
+  const stub = decorations.chooseStub?.(remoteClass.stubs, resolver, wanted);
+  if (remoteClass.prototype && remoteClass.stub === stub) return remoteClass.prototype;
+  const prototype = Object.create((stub ?? Object).prototype as object, common) as object;
+  for (const name of remoteClass.methods) if (!(name in prototype)) defineMethod(prototype, name, direct(name));
+  if (stub) decorations.equip!(prototype, stub, access);
+  remoteClass.stub = stub;
+  return (remoteClass.prototype = prototype);
 }

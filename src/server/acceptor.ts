@@ -1,4 +1,5 @@
 import { timingSafeEqual } from "node:crypto";
+import { enablePipelining } from "../calls/pending-results.js";
 import { serving } from "../calls/served-call.js";
 import type { RMIConnection } from "../connection/connection.js";
 import { Endpoint, introduce, type Keeper } from "../connection/endpoint.js";
@@ -129,6 +130,7 @@ export class Acceptor<Request> {
 
   /** `shutDown` runs when a client's request for that is granted. */
   constructor(options: AcceptOptions<Request>, shutDown: () => void) {
+    enablePipelining();
     this.#options = options;
     this.#settings = resolveOptions(options);
     this.timeout = checkDuration("connectionTimeout", options.connectionTimeout ?? 10_000, 1);

@@ -1,6 +1,16 @@
 // What the caller's decorators do around a call.
-import { RMICallForbiddenError, asFailure, handled, isFailure, quote } from "../errors.js";
-import type { AnyFunction, Invoke, Method, ProxyAccess, StubMethod } from "./contracts.js";
+import { RMICallForbiddenError, RMIConfigurationError, asFailure, handled, isFailure, quote } from "../errors.js";
+import type { AnyClass, ClassResolver } from "../values/classes.js";
+import { contractOf, stubNames, type AnyFunction, type Invoke, type Method, type ProxyAccess } from "./contracts.js";
+
+/** On a stub's proxy: the calls behind its redirects, by name. */
+export const REAL_CALLS = Symbol("farcall.realCalls");
+
+/** What a proxy's method does, and the real call, which is the same without the redirect. */
+interface StubMethod {
+  invoke: Invoke;
+  real: Invoke;
+}
 
 interface Kept {
   readonly result: Promise<unknown>;
@@ -83,7 +93,7 @@ function silencing(call: Invoke, access: ProxyAccess): Invoke {
 }
 
 /** From the outside in: redirect, default or rethrow, forbidden or cache, the call. */
-export function behave(method: Method, call: Invoke, access: ProxyAccess): StubMethod {
+function behave(method: Method, call: Invoke, access: ProxyAccess): StubMethod {
   const { name } = method;
   let real = call;
   if (method.forbidden) real = forbidding(name);
@@ -95,4 +105,32 @@ export function behave(method: Method, call: Invoke, access: ProxyAccess): StubM
   if (!redirect) return { invoke: real, real };
   const redirected: Invoke = (self, args) => runLocally(self, access, (proxy) => redirect(proxy, ...args));
   return { invoke: silencing(redirected, access), real };
+}
+
+export function equip(prototype: object, stub: AnyClass, access: ProxyAccess): void {
+  const realCalls = new Map<string, Invoke>();
+  for (const [name, method] of contractOf(stub.prototype as object).methods) {
+    const { invoke, real } = behave(method, access.direct(name), access);
+    realCalls.set(name, real);
+    access.defineMethod(prototype, name, invoke);
+  }
+  Object.defineProperty(prototype, REAL_CALLS, { value: realCalls });
+}
+
+export function chooseStub(
+  names: readonly string[],
+  resolver: ClassResolver,
+  wanted: AnyClass | undefined,
+): AnyClass | undefined {
+  for (const name of names) {
+    const type = resolver.getClass(name);
+    if (stubNames.has(type!)) return !wanted || type!.prototype instanceof wanted ? type : wanted;
+  }
+  return wanted;
+}
+
+export function checkRoot(wanted: AnyClass, names: readonly string[] | undefined): void {
+  const name = stubNames.get(wanted)!;
+  if (names?.includes(name)) return;
+  throw new RMIConfigurationError(`The peer's root does not extend ${quote(name)}, which the stub option asks for`);
 }

@@ -1,5 +1,5 @@
 // What the core knows of stub classes. The decorators fill it in, so a program without them bundles none of their code.
-import type { AnyClass } from "../values/classes.js";
+import type { AnyClass, ClassResolver } from "../values/classes.js";
 
 /** On the prototype of everything that always travels by reference. */
 export const BY_REFERENCE: unique symbol = Symbol("farcall.byReference");
@@ -35,41 +35,51 @@ export interface ProxyAccess {
   handleOf(value: unknown): { scope: object; proxy: WeakRef<object> | undefined; holds: number } | undefined;
   optionsOf(self: object): { timeout?: number; signal?: AbortSignal; oneWay?: boolean; pipe?: object } | undefined;
   createView(self: object, options: { pipe: undefined; oneWay: boolean }): object;
+  /** The bare remote call. */
+  direct(name: string): Invoke;
+  defineMethod(prototype: object, name: string, invoke: Invoke): void;
   /** Tells the proxy's connection of an error that has no caller. */
   report(self: object, error: unknown): void;
 }
 
-/** What a proxy's method does, and the real call, which is the same without the redirect. */
-export interface StubMethod {
-  invoke: Invoke;
-  real: Invoke;
-}
-
 export const stubNames = new WeakMap<AnyClass, string>();
 
-/** The functions that stand in for calls. They are the caller's, so a peer cannot call them as static methods. */
-export const redirects = new WeakSet<object>();
+/** Where a method stands: `chain` has the prototypes, or the classes for a static method, base first. */
+export interface Declaration {
+  chain: object[];
+  level: number;
+  name: string;
+  body: AnyFunction;
+  inherited: Method | undefined;
+  hasStubs: boolean;
+}
 
-export const decorations: {
-  /** The settings recorded on this very prototype, or on this class for a static method. */
-  settingsOf?(holder: object, method: string): MethodSettings | undefined;
-  /** Adds the caller's decorators to a call. */
-  behave?(method: Method, call: Invoke, access: ProxyAccess): StubMethod;
-} = {};
+interface Decorations {
+  /** The method with its settings, unless it is no part of the contract. */
+  methodOf(declaration: Declaration): Method | undefined;
+  /** The most derived of the named stub classes that is known here. `wanted` counts as known. */
+  chooseStub(names: readonly string[], resolver: ClassResolver, wanted: AnyClass | undefined): AnyClass | undefined;
+  /** Throws unless the peer's root has that stub among its own. */
+  checkRoot(wanted: AnyClass, names: readonly string[] | undefined): void;
+  /** Gives the prototype of a stub's proxies its methods, with the caller's decorators. */
+  equip(prototype: object, stub: AnyClass, access: ProxyAccess): void;
+  /** Passes the arguments through the checks to `run`. `refused` is told of an RMIValidationError before it is thrown. */
+  check(
+    checks: ArgumentCheck[],
+    args: unknown[],
+    run: (args: unknown[]) => unknown,
+    refused: (error: Error) => void,
+  ): unknown;
+}
+
+export const decorations: Partial<Decorations> = {};
 
 export function isCallableName(name: string): boolean {
   return !(name[0] === "_" || name === "then" || name === "toJSON" || name in Object.prototype);
 }
 
-function classOf(prototype: object): AnyClass | undefined {
+export function classOf(prototype: object): AnyClass | undefined {
   return Object.getOwnPropertyDescriptor(prototype, "constructor")?.value as AnyClass | undefined;
-}
-
-/** If a standard class decorator returns a subclass, that gets the metadata of methods which it only inherits. */
-function settingsAt(baseFirst: object[], level: number, name: string): MethodSettings | undefined {
-  const settings = decorations.settingsOf?.(baseFirst[level], name);
-  const heir = baseFirst[level + 1];
-  return settings || !heir || Object.hasOwn(heir, name) ? settings : settingsAt(baseFirst, level + 1, name);
 }
 
 /**
@@ -83,24 +93,17 @@ export function contractOf(start: object, inherit = true): { stubs: string[]; me
   }
   const stubs = chain.flatMap((holder) => stubNames.get(classOf(holder)!) ?? []);
   const methods = new Map<string, Method>();
-  const isStatic = typeof start === "function";
 
   chain.reverse().forEach((holder, level) => {
-    const owner = classOf(holder);
     for (const name of Object.getOwnPropertyNames(holder).filter(isCallableName)) {
-      const { value: body, enumerable } = Object.getOwnPropertyDescriptor(holder, name)!;
-      const settings = settingsAt(chain, level, name);
-      const inherited = methods.get(name);
+      const { value, enumerable } = Object.getOwnPropertyDescriptor(holder, name)!;
+      const body = value as AnyFunction;
       // Static fields are enumerable, and static methods are not.
-      if (typeof body !== "function" || (isStatic && (enumerable || redirects.has(body)))) methods.delete(name);
-      else if (stubNames.has(owner!)) methods.set(name, { ...settings, name, owner, body: body as AnyFunction });
-      else if (inherited || stubs.length === 0) {
-        // An implementation can add to the callee's checks, but never lift them.
-        const checks = settings?.checks
-          ? [...new Set(inherited?.checks?.concat(settings.checks) ?? settings.checks)]
-          : inherited?.checks;
-        methods.set(name, { ...inherited, name, checks, forbidden: inherited?.forbidden || settings?.forbidden });
-      }
+      const isMethod = typeof body === "function" && !(enumerable && typeof start === "function");
+      const declaration = { chain, level, name, body, inherited: methods.get(name), hasStubs: stubs.length > 0 };
+      const method = isMethod && (decorations.methodOf ? decorations.methodOf(declaration) : { name });
+      if (method) methods.set(name, method);
+      else methods.delete(name);
     }
   });
   return { stubs, methods };

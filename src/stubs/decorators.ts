@@ -1,7 +1,7 @@
 import { RMIConfigurationError } from "../errors.js";
 import type { AnyClass } from "../values/classes.js";
-import { BY_REFERENCE, contractOf, redirects, stubNames } from "./contracts.js";
-import { recording, type RMIMethodDecorator } from "./metadata.js";
+import { BY_REFERENCE, contractOf, stubNames } from "./contracts.js";
+import { enableStubs, recording, redirects, type RMIMethodDecorator } from "./metadata.js";
 import type { RedirectDecorator, SomeFunction, StubDecorator } from "./redirect-types.js";
 import { nameClass } from "./resolvers.js";
 import { checkWith, type StandardSchema } from "./validation.js";
@@ -13,6 +13,7 @@ function expectParentheses(title: string, extraArguments: number): void {
 
 function markStub(type: AnyClass<object>, name: string): void {
   const prototype = type.prototype as object;
+  enableStubs();
   // These differ if another decorator has put a Proxy or a function in the class's place.
   for (const each of [prototype.constructor as AnyClass, type]) {
     stubNames.set(each, name);

@@ -2,8 +2,10 @@
 // This entry of reflect-metadata has no `eval`, and leaves the global Reflect alone.
 import * as reflection from "reflect-metadata/no-conflict";
 import { RMIConfigurationError } from "../errors.js";
-import { behave } from "./behaviour.js";
-import { decorations, isCallableName, type MethodSettings } from "./contracts.js";
+import { checkRoot, chooseStub, equip } from "./behaviour.js";
+import { classOf, decorations, isCallableName, stubNames } from "./contracts.js";
+import type { Declaration, Method, MethodSettings } from "./contracts.js";
+import { check } from "./validation.js";
 
 // Without this symbol, tsc gives standard decorators no metadata object. esbuild falls back on the same one.
 (Symbol as { metadata: symbol }).metadata ??= Symbol.for("Symbol.metadata");
@@ -24,14 +26,41 @@ function recorded(key: string, holder: object, method: string): MethodSettings |
 function settingsOf(holder: object, method: string): MethodSettings | undefined {
   const isClass = typeof holder === "function";
   const key = isClass ? STATIC : INSTANCE;
-  const type: unknown = isClass ? holder : Object.getOwnPropertyDescriptor(holder, "constructor")?.value;
+  const type: unknown = isClass ? holder : classOf(holder);
   const metadata: unknown = type && Object.getOwnPropertyDescriptor(type, Symbol.metadata)?.value;
   return recorded(key, holder, method) ?? (metadata ? recorded(key, metadata, method) : undefined);
 }
 
+/** If a standard class decorator returns a subclass, that gets the metadata of methods which it only inherits. */
+function settingsAt(baseFirst: object[], level: number, name: string): MethodSettings | undefined {
+  const settings = settingsOf(baseFirst[level], name);
+  const heir = baseFirst[level + 1];
+  return settings || !heir || Object.hasOwn(heir, name) ? settings : settingsAt(baseFirst, level + 1, name);
+}
+
+/** The functions that stand in for calls. They are the caller's, so a peer cannot call them as static methods. */
+export const redirects = new WeakSet<object>();
+
+function methodOf({ chain, level, name, body, inherited, hasStubs }: Declaration): Method | undefined {
+  if (typeof chain[level] === "function" && redirects.has(body)) return undefined;
+  const owner = classOf(chain[level]);
+  const settings = settingsAt(chain, level, name);
+  if (stubNames.has(owner!)) return { ...settings, name, owner, body };
+  if (hasStubs && !inherited) return undefined;
+  // An implementation can add to the callee's checks, but never lift them.
+  const checks = settings?.checks
+    ? [...new Set([...(inherited?.checks ?? []), ...settings.checks])]
+    : inherited?.checks;
+  return { ...inherited, name, checks, forbidden: inherited?.forbidden || settings?.forbidden };
+}
+
+export function enableStubs(): void {
+  Object.assign(decorations, { methodOf, checkRoot, chooseStub, equip, check });
+}
+
 /** A decorator that records settings, and leaves the method as it is. */
 export function recording(title: string, added: MethodSettings): RMIMethodDecorator {
-  Object.assign(decorations, { settingsOf, behave });
+  enableStubs();
   return (target: object, context: ClassMethodDecoratorContext | string, descriptor?: PropertyDescriptor): void => {
     const standard = typeof context === "object";
     const name = standard ? context.name : context;

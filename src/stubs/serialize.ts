@@ -1,4 +1,4 @@
-import { RMIConfigurationError } from "../errors.js";
+import { RMIConfigurationError, RMITransferError, messageOf, quote } from "../errors.js";
 import { valueClasses, type AnyClass, type ValueClass } from "../values/classes.js";
 import { BY_REFERENCE } from "./contracts.js";
 import { nameClass } from "./resolvers.js";
@@ -8,6 +8,16 @@ export interface ValueCodec<Instance, Data> {
   write(instance: Instance): Data;
   /** Builds the instance. The data comes from the peer, so check it. */
   read(data: Data): Instance;
+}
+
+function guardedRead<Data>(name: string, codec: ValueCodec<unknown, Data>): (data: Data) => unknown {
+  return (data) => {
+    try {
+      return codec.read(data);
+    } catch (cause) {
+      throw new RMITransferError(`\`read\` of ${quote(name)} threw: ${messageOf(cause)}`, { cause });
+    }
+  };
 }
 
 /** Makes a class travel by value and arrive as itself. Without a codec, its own fields are copied. */
@@ -28,7 +38,11 @@ export function defineValueClass<Class extends AnyClass<object>, Data>(
   if (base && !codec?.write) {
     throw new RMIConfigurationError(`${name} needs write and read: a copy of its fields would be no ${base.name}`);
   }
-  valueClasses.set(type, { name, write: codec?.write?.bind(codec), read: codec?.read?.bind(codec) } as ValueClass);
+  valueClasses.set(type, {
+    name,
+    write: codec?.write?.bind(codec),
+    read: codec?.read && guardedRead(name, codec),
+  } as ValueClass);
   nameClass(type, name);
   return type;
 }

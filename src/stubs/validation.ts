@@ -60,3 +60,24 @@ export function checkWith(schemas: (StandardSchema | undefined)[]): ArgumentChec
     return Promise.all(results as Promise<SchemaResult>[]).then((settled) => conclude(args, settled));
   };
 }
+
+export function check(
+  [first, ...rest]: ArgumentCheck[],
+  args: unknown[],
+  run: (args: unknown[]) => unknown,
+  refused: (error: Error) => void,
+): unknown {
+  if (!first) return run(args);
+  const proceed = (checked: unknown[]): unknown => check(rest, checked, run, refused);
+  const refuse = (error: unknown): never => {
+    if (error instanceof RMIValidationError) refused(error);
+    throw error;
+  };
+  let checked: ReturnType<ArgumentCheck>;
+  try {
+    checked = first(args);
+  } catch (error) {
+    return refuse(error);
+  }
+  return checked instanceof Promise ? checked.then(proceed, refuse) : proceed(checked);
+}

@@ -12,6 +12,7 @@ export interface ClassResolver {
 export interface ValueClass {
   name: string;
   write?: (instance: unknown) => unknown;
+  /** Throws nothing but an RMITransferError. */
   read?: (data: unknown) => unknown;
 }
 

@@ -280,7 +280,7 @@ export class ValueReader {
         return this.#entries((seen[number] = Object.create(prototype) as object), depth, true, prototype);
       }
       case T.CUSTOM:
-        return (seen[number] = this.#custom(depth));
+        return (seen[number] = valueClasses.get(this.#valueClass(true))!.read!(this.#value(depth)));
       case T.ABORTED:
         return (seen[number] = AbortSignal.abort(this.#value(depth)));
       default:
@@ -347,15 +347,5 @@ export class ValueReader {
       );
     }
     return type!;
-  }
-
-  #custom(depth: number): unknown {
-    const { name, read } = valueClasses.get(this.#valueClass(true))!;
-    const data = this.#value(depth);
-    try {
-      return read!(data);
-    } catch (cause) {
-      throw new RMITransferError(`\`read\` of ${quote(name)} threw: ${messageOf(cause)}`, { cause });
-    }
   }
 }

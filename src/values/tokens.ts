@@ -10,10 +10,6 @@ export const ARRAY = 1;
 export const OBJECT = 2;
 export const SPECIAL = 3;
 
-export function code(kind: number, operand: number): number {
-  return ~((operand << 2) | kind);
-}
-
 // The operands of SPECIAL.
 export const NEGATIVE = 0;
 export const TEXT = 1;
@@ -37,11 +33,23 @@ export const PRE_ENCODED = 18;
 export const ABORTED = 19;
 
 // What counts against maxItems beyond one for each token. An item stands for at most about 70 bytes of heap.
-export const SPECIAL_COST: readonly number[] = [0, 0, 4, 0, 0, 2, 4, 4, 4, 4, 4, 16, 16, 2, 1, 32, 4, 4, 4, 32];
 export const CONTAINER_COST = 1;
 export const SHAPE_KEY_COST = 3;
 export const ENTRY_COST = 1;
 export const BYTES_COST = 6;
+
+/** Objects with more keys are dictionaries, whose key lists are not worth sharing. */
+export const MAX_SHAPE_KEYS = 128;
+
+/** Byte strings of this size travel beside the CBOR. */
+export const BULK_BYTES = 65_536;
+
+/** By special form. It and the functions come last, because bundlers inline only the constants before them. */
+export const SPECIAL_COST: readonly number[] = [0, 0, 4, 0, 0, 2, 4, 4, 4, 4, 4, 16, 16, 2, 1, 32, 4, 4, 4, 32];
+
+export function code(kind: number, operand: number): number {
+  return ~((operand << 2) | kind);
+}
 
 /** Parsing a pattern expands each property escape into thousands of ranges, and with the `v` flag into strings. */
 export function patternCost(source: string, flags: string): number {
@@ -65,17 +73,11 @@ export function keyCost(key: unknown): number {
   return typeof key === "string" && key.length > 16_383 ? 10_000 : 0;
 }
 
-/** Objects with more keys are dictionaries, whose key lists are not worth sharing. */
-export const MAX_SHAPE_KEYS = 128;
-
 /** Plain assignment is harmless for such a key: it is short, is not `__proto__`, and cannot be an array index. */
 export function fitsShape(key: string): boolean {
   const first = key.charCodeAt(0);
   return !(first >= 48 && first <= 57) && key.length <= 256 && key !== "__proto__";
 }
-
-/** Byte strings of this size travel beside the CBOR. */
-export const BULK_BYTES = 64 * 1024;
 
 /** What is left of maxItems for the messages of one frame. */
 export interface Budget {
@@ -95,4 +97,9 @@ export function weigh(tokens: readonly Token[]): number {
 
 export function isCount(token: unknown): token is number {
   return Number.isSafeInteger(token) && (token as number) >= 0;
+}
+
+/** Roughly the memory that values take once they are read. `items` is what they count against maxItems. */
+export function weighValues(tokens: readonly Token[], items: number): number {
+  return weigh(tokens) + 64 * items - 16 * tokens.length;
 }
