@@ -39,7 +39,7 @@ function postWithReferences(context: CallContext, writer: ValueWriter, reference
     if (handle && isGone(value)) {
       throw new RMIResourceUnavailableError(`cannot send a proxy: ${handle.unavailable ?? "its session is gone"}`);
     }
-    if (handle?.scope.host === context) return append(writer, RETURNED, handle.target);
+    if (handle?.scope.host === context) return append(writer, RETURNED, handle.id);
     if (scope.closed) throw new RMIResourceUnavailableError("cannot send a reference: its scope is closed");
 
     const piped = pipelining.entryOf?.(value, context);

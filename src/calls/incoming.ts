@@ -1,5 +1,6 @@
 import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer } from "../errors.js";
 import { boundError, limitError } from "../limits.js";
+import { IdTable } from "../link/id-table.js";
 import { FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
 import { soon } from "../link/timers.js";
 import type { Description } from "../objects/description.js";
@@ -37,7 +38,7 @@ export class Incoming {
   rootDescription: Description | undefined;
   readonly #context: CallContext;
   /** Calls that outlast their dispatch, by id; one-way calls have negative keys. */
-  #running: Map<unknown, ServedCall> | undefined;
+  #running: IdTable<{ id: number; call: ServedCall }> | undefined;
   #runningWeight = 0;
   #lastId = 0;
   #lastOneWayKey = 0;
@@ -92,11 +93,11 @@ export class Incoming {
   }
 
   cancel(id: unknown): void {
-    if (isCount(id)) this.#running?.get(id)?.abort();
+    if (isCount(id)) this.#running?.get(id)?.call.abort();
   }
 
   abortAll(reason: RMIError): void {
-    for (const call of this.#running?.values() ?? []) call.abort(reason);
+    for (const { call } of this.#running?.values() ?? []) call.abort(reason);
   }
 
   #endBurst(): false {
@@ -206,7 +207,7 @@ export class Incoming {
     if (call.key) return;
     this.#burst++;
     call.key = call.id || --this.#lastOneWayKey;
-    (this.#running ??= new Map()).set(call.key, call);
+    (this.#running ??= new IdTable()).add({ id: call.key, call });
     if (this.#context.failure) call.abort(this.#context.failure);
   }
 

@@ -1,6 +1,7 @@
 import { RMIError, RMIResourceUnavailableError, RMITimeoutError, RMITransferError, type Outcome } from "../errors.js";
 import { asFailure, expectOfPeer, handled, messageOf, quote, restate } from "../errors.js";
 import { limitError } from "../limits.js";
+import { IdTable } from "../link/id-table.js";
 import { CALL, CANCEL, FAIL, FORGET, KEEP, RETURN, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
 import { after, type Timer } from "../link/timers.js";
@@ -54,7 +55,7 @@ function failureOf(method: MethodKey, cause: unknown, outcome: Outcome): RMIErro
 /** The one way out for a call. */
 export class Outgoing {
   readonly #context: CallContext;
-  #pending: Map<unknown, PendingCall> | undefined;
+  #pending: IdTable<PendingCall> | undefined;
   #lastId = 0;
 
   constructor(context: CallContext) {
@@ -112,7 +113,7 @@ export class Outgoing {
     const reply = new Arrival(context, message, budget, call.scope);
     if (reply.ready) return this.#settle(call, reply);
     call.reply = reply;
-    reply.whenReady(() => this.#pending?.has(id) && this.#settle(call, reply));
+    reply.whenReady(() => this.#pending?.get(id) && this.#settle(call, reply));
   }
 
   failAll(error: RMIError): void {
@@ -136,7 +137,7 @@ export class Outgoing {
     const keep = pipe && !pipe.used && !oneWay && context.peerPipelines;
     const metadata = options?.metadata;
     const flags = (keep ? KEEP : 0) | (metadata ? WITH_METADATA : 0);
-    const writer = new ValueWriter([CALL, 0, handle.target, method, flags, args.length], context);
+    const writer = new ValueWriter([CALL, 0, handle.id, method, flags, args.length], context);
     try {
       if (pipe?.after) writer.write(pipe.after.path, "the path");
       if (metadata) writer.write(metadata, "metadata");
@@ -159,7 +160,7 @@ export class Outgoing {
     if (oneWay) return undefined;
 
     const call = new PendingCall(++this.#lastId, method, handle.scope, context.link.sender.queued, self);
-    (this.#pending ??= new Map()).set(call.id, call);
+    (this.#pending ??= new IdTable()).add(call);
     if (keep) call.pipe = Object.assign(pipe, { id: call.id, scope: call.scope, used: true });
     const timeout = options?.timeout ?? context.owner.options.timeout ?? Infinity;
     if (timeout < Infinity || options?.signal) this.#watch(call, writer.tokens, timeout, options?.signal);
@@ -170,7 +171,7 @@ export class Outgoing {
     const context = this.#context;
     const { unavailable } = handle;
     if (unavailable) throw new RMIResourceUnavailableError(`the proxy is dead, because ${unavailable}`);
-    const refusal = context.refusal(typeof handle.target === "string" || handle.variable !== undefined);
+    const refusal = context.refusal(typeof handle.id === "string" || handle.variable !== undefined);
     if (refusal) throw refusal;
     const { maxPendingCalls, maxBufferedBytes } = context.limits;
     if (!oneWay && this.size >= maxPendingCalls) throw limitError("maxPendingCalls", this.size + 1, maxPendingCalls);

@@ -1,5 +1,6 @@
 import { expectOfPeer, guarded } from "../errors.js";
 import { MAX_CLASSES, MAX_CLASS_TEXT, boundError, limitError, type Limits } from "../limits.js";
+import { IdTable } from "../link/id-table.js";
 import type { Link } from "../link/link.js";
 import { DESCRIBE } from "../link/protocol.js";
 import { TokenWriter } from "../values/token-writer.js";
@@ -63,7 +64,7 @@ export interface ExportPlan {
 export class ExportTable {
   lastId = 0;
   readonly #host: ExportHost;
-  #byId: Map<unknown, Export> | undefined;
+  #byId: IdTable<Export> | undefined;
   /** The classes described so far count up from 1; 0 stands for a function. */
   #classNumbers: Map<string, number> | undefined;
   #classText = 0;
@@ -112,7 +113,7 @@ export class ExportTable {
     if (!entry) {
       entry = { id: ++this.lastId, object, scope, description: plan.objects.get(object), count: 0, users: 1 };
       (scope.exported ??= new Map()).set(object, entry);
-      (this.#byId ??= new Map()).set(entry.id, entry);
+      (this.#byId ??= new IdTable()).add(entry);
       addHolder(object);
     }
     entry.count++;

@@ -43,7 +43,7 @@ export class Handle {
   constructor(
     public scope: Scope,
     /** The owner's export id, or the key of the scope for its root. */
-    public target: number | string,
+    public id: number | string,
     /** Absent for a function. */
     public remoteClass?: RemoteClass,
   ) {}

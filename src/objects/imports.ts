@@ -1,5 +1,6 @@
 import { RMIResourceUnavailableError, expectOfPeer } from "../errors.js";
 import { limitError, type Limits } from "../limits.js";
+import { IdTable } from "../link/id-table.js";
 import type { Link } from "../link/link.js";
 import { RELEASE } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
@@ -24,7 +25,7 @@ const RELEASE_TOKENS = 100;
 /** The peer's objects that this side holds. */
 export class ImportTable {
   readonly #host: ImportHost;
-  #byId: Map<number, Handle> | undefined;
+  #byId: IdTable<Handle & { id: number }> | undefined;
   #highestId = 0;
   #classes: RemoteClass[] | undefined;
   #classText = 0;
@@ -57,7 +58,7 @@ export class ImportTable {
     expectOfPeer(remoteClass || classNumber === 0, "reference");
     if (id > this.#highestId) this.#highestId = id;
 
-    let handle = this.#byId?.get(id);
+    let handle: Handle | undefined = this.#byId?.get(id);
     let proxy = handle?.proxy!.deref();
     if (!handle || !proxy) {
       // A proxy that has died keeps its own handle until its finalizer runs, and that gives back only its own count.
@@ -86,8 +87,8 @@ export class ImportTable {
     const proxy = handle.proxy!.deref();
     if (!proxy || handle.dead) return this.release(fresh);
     const freshProxy = fresh.proxy!.deref()!;
-    const { scope, target, remoteClass, arrivals } = fresh;
-    Object.assign(handle, { scope, target, remoteClass, arrivals: 0, twin: freshProxy });
+    const { scope, id, remoteClass, arrivals } = fresh;
+    Object.assign(handle, { scope, id, remoteClass, arrivals: 0, twin: freshProxy });
     if (remoteClass) Reflect.setPrototypeOf(proxy, Object.getPrototypeOf(freshProxy) as object);
     // If the program may have seen the fresh proxy too, both stay. Otherwise the old one takes its place.
     if (fresh.holds !== 1) return;
@@ -106,7 +107,7 @@ export class ImportTable {
     handle.dead ??= reason;
     handle.twin = undefined;
     if (handle.arrivals === 0) return;
-    const id = handle.target as number;
+    const id = handle.id as number;
     if (this.#byId?.get(id) === handle) this.#byId.delete(id);
     handle.scope.imported?.delete(handle);
     this.#queueRelease(id, handle.arrivals);
@@ -130,7 +131,9 @@ export class ImportTable {
   }
 
   #track(handle: Handle, proxy: object): void {
-    (this.#byId ??= new Map()).set(handle.target as number, handle);
+    const table = (this.#byId ??= new IdTable());
+    table.delete(handle.id as number);
+    table.add(handle as Handle & { id: number });
     if (handle.scope.key) (handle.scope.imported ??= new Set()).add(handle);
     this.#collector ??= new Collector(this.#host.limits.maxReferences, finalize, () => this.size);
     this.#collector.watch(proxy, handle, this.size);
