@@ -125,13 +125,18 @@ export function isFailure(error: unknown): error is RMIError {
   return failures.has(error as object);
 }
 
+/** @internal By name, because a peer's error can have any field, `constructor` included. */
+export function failureClassOf(error: unknown): typeof RMIError {
+  return (error instanceof RMIError && failureClasses.get(error.name)) || RMITransferError;
+}
+
 /** @internal A copy of a failure, for another call. One that was relayed may have the prefix already. */
-export function restate(error: RMIError, prefix: string, outcome: Outcome): RMIError {
+export function restate(error: unknown, prefix: string, outcome: Outcome): RMIError {
   const message = messageOf(error);
-  const copy = new (error.constructor as typeof RMIError)(message.startsWith(prefix) ? message : prefix + message, {
-    cause: error.cause,
-  });
-  return Object.assign(copy, error, { outcome });
+  const cause = error instanceof RMIError ? error.cause : error;
+  const copy = new (failureClassOf(error))(message.startsWith(prefix) ? message : prefix + message, { cause, outcome });
+  if (copy instanceof RMIValidationError) copy.issues = (error as RMIValidationError).issues;
+  return copy;
 }
 
 /** @internal Throws unless what the peer sent meets the condition. */

@@ -12,6 +12,7 @@ import { describe, type Description } from "../objects/description.js";
 import { handleOf, type MethodKey } from "../objects/handle.js";
 import { isByReference } from "../objects/remote-object.js";
 import type { Scope } from "../objects/scope.js";
+import { withhold } from "../values/byte-pool.js";
 import { copyBytes } from "../values/cbor.js";
 import { valueClasses, type AnyClass } from "../values/classes.js";
 import { ValueReader } from "../values/reader.js";
@@ -208,6 +209,8 @@ export class Answers {
     }
     // It is not kept if its caller has given it up.
     if (this.#kept.has(id)) this.#weight += answer.weight = weighValues(reply.tokens, reply.items);
+    // The kept tokens outlive the frame.
+    for (const token of reply.tokens) if (token instanceof Uint8Array) withhold(token);
     answer.settle(replyType === RETURN ? reply : new EarlierError(replyType, value), now);
   }
 

@@ -1,7 +1,7 @@
 import { RMICallForbiddenError, RMIError, RMIProtocolError, RMIResourceUnavailableError } from "../errors.js";
 import { RMILimitError, expectOfPeer } from "../errors.js";
 import { limitError } from "../limits.js";
-import { BLOB, CALL, EXPORTED, OWN_ROOT, PIPED, PROMISE, REPEATED, RETURNED } from "../link/protocol.js";
+import { BLOB, EXPORTED, OWN_ROOT, PIPED, PROMISE, REPEATED, RETURNED } from "../link/protocol.js";
 import { release } from "../objects/proxy.js";
 import type { Scope } from "../objects/scope.js";
 import { ValueReader } from "../values/reader.js";
@@ -31,8 +31,6 @@ export class Arrival {
   /** After `read`: what that counted against maxItems beyond the tokens, and how deeply the values nest. */
   items = 0;
   depth = 0;
-  /** For a call: gives back the room that its blobs take. */
-  freeBlobs: (() => void) | undefined;
   /** Of the pending results among its values. */
   copies: Copies | undefined;
   readonly #context: CallContext;
@@ -59,11 +57,8 @@ export class Arrival {
 
   /** The memory that it takes, with its values. */
   get weight(): number {
-    return weighValues(this.tokens, this.tokens.length + this.items) + (this.copies?.weight ?? 0);
-  }
-
-  get blobBytes(): number {
-    return this.#blobs?.size ?? 0;
+    const blobBytes = this.#blobs?.fetched ? this.#blobs.size : 0;
+    return weighValues(this.tokens, this.tokens.length + this.items) + blobBytes + (this.copies?.weight ?? 0);
   }
 
   waitFor(answer: Answer): void {
@@ -102,13 +97,11 @@ export class Arrival {
 
   async #fetchBlobs(): Promise<void> {
     const blobs = this.#blobs!;
-    const { roomForCalls, roomForResults } = this.#context.channels;
-    const room = this.tokens[0] === CALL ? roomForCalls : roomForResults;
+    const room = this.#context.channels.blobRoom;
     await room.take(blobs.size);
     await Promise.all(blobs.all.map((blob) => blob.fetch()));
     blobs.fetched = true;
-    if (room === roomForCalls) this.freeBlobs = () => room.give(blobs.size);
-    else room.give(blobs.size);
+    room.give(blobs.size);
   }
 
   #reader(start: number): ValueReader {

@@ -65,9 +65,7 @@ export class Channels {
   grownWindows = 0;
   /** What producers have sent since the peer was last heard to take any. */
   burst = 0;
-  /** Calls keep their room until they end. A method may wait for a result or an item, so those have their own. */
-  readonly roomForCalls: BlobRoom;
-  readonly roomForResults: BlobRoom;
+  readonly blobRoom: BlobRoom;
   readonly #context: CallContext;
   readonly #open = new Map<number, Channel>();
   /** Not kept for the default scope, which ends only with its session. */
@@ -83,8 +81,7 @@ export class Channels {
 
   constructor(context: CallContext) {
     this.#context = context;
-    this.roomForCalls = new BlobRoom(context.own.limits.maxBlobBytes);
-    this.roomForResults = new BlobRoom(context.own.limits.maxBlobBytes);
+    this.blobRoom = new BlobRoom(context.own.limits.maxBlobBytes);
     this.#signalCollector = new Collector(context.limits.maxReferences, abandon, () => this.#sent.singles);
   }
 

@@ -1,7 +1,7 @@
 import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer } from "../errors.js";
 import { boundError, limitError } from "../limits.js";
 import { IdTable } from "../link/id-table.js";
-import { FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
+import { CALL_VARIABLE, FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
 import { soon } from "../link/timers.js";
 import type { Description } from "../objects/description.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
@@ -43,6 +43,7 @@ export class Incoming {
   #lastId = 0;
   #lastOneWayKey = 0;
   #burst = 0;
+  #waitingPosts: Promise<void> | undefined;
   /** The calls that maxCallsPerSecond still allowed when last worked out. */
   #allowance = Infinity;
   #allowanceAt = 0;
@@ -55,7 +56,7 @@ export class Incoming {
   receive(message: Token[], budget: Budget): boolean {
     const context = this.#context;
     if (context.link.congested) return false;
-    if (this.#burst >= BURST) return this.#endBurst();
+    if (this.#burst >= BURST && context.link.connected) return this.#endBurst();
 
     const id = message[1];
     const target = message[2];
@@ -84,12 +85,21 @@ export class Incoming {
 
     const refusal = flags & WITHDRAWN ? givenUp() : found ? this.#admit() : missingExport(context, target);
     if (refusal) this.#refuse(call, refusal);
-    else if (call.arrival.ready) this.#start(call, earlier);
-    else {
-      this.#track(call);
-      call.arrival.whenReady(() => this.#start(call, earlier));
-    }
+    else if (call.arrival.ready && !(method === CALL_VARIABLE && this.#waitingPosts)) this.#start(call, earlier);
+    else this.#startLater(call, earlier);
     return true;
+  }
+
+  #startLater(call: ServedCall, earlier: Answer | undefined): void {
+    const { arrival } = call;
+    this.#track(call);
+    if (call.method !== CALL_VARIABLE) return arrival.whenReady(() => this.#start(call, earlier));
+    // Messages to mailboxes keep their order, even behind one that waits for a blob.
+    const arrived = arrival.ready || new Promise<void>((resolve) => arrival.whenReady(resolve));
+    const posts = (this.#waitingPosts = Promise.all([this.#waitingPosts, arrived]).then(() => {
+      if (this.#waitingPosts === posts) this.#waitingPosts = undefined;
+      this.#start(call, earlier);
+    }));
   }
 
   cancel(id: unknown): void {
@@ -231,12 +241,12 @@ export class Incoming {
   #finish(call: ServedCall, type: number, value: unknown): void {
     const context = this.#context;
     if (call.id) reply(call, type, value);
-    else if (type === RETURN) dropUnsent(context, value);
+    // What a listener returns is often a mere accident of an arrow function, and not the caller's to end.
+    else if (type === RETURN) dropUnsent(context, value, call.method === null);
     else context.report(value);
     if (call.key) {
       this.#running!.delete(call.key);
       this.#runningWeight -= call.weight;
-      call.arrival.freeBlobs?.();
     }
     if (call.entry) context.exports.unuse(call.entry);
     this.active--;

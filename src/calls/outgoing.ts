@@ -1,5 +1,5 @@
-import { RMIError, RMIResourceUnavailableError, RMITimeoutError, RMITransferError, type Outcome } from "../errors.js";
-import { asFailure, expectOfPeer, handled, messageOf, quote, restate } from "../errors.js";
+import { RMIError, RMIResourceUnavailableError, RMITimeoutError, type Outcome } from "../errors.js";
+import { asFailure, expectOfPeer, handled, quote, restate } from "../errors.js";
 import { limitError } from "../limits.js";
 import { IdTable } from "../link/id-table.js";
 import { CALL, CANCEL, FAIL, FORGET, KEEP, RETURN, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
@@ -48,8 +48,7 @@ class PendingCall {
 }
 
 function failureOf(method: MethodKey, cause: unknown, outcome: Outcome): RMIError {
-  const error = cause instanceof RMIError ? cause : new RMITransferError(messageOf(cause), { cause });
-  return asFailure(restate(error, `Call to ${quote(nameOf(method))} failed: `, outcome));
+  return asFailure(restate(cause, `Call to ${quote(nameOf(method))} failed: `, outcome));
 }
 
 /** The one way out for a call. */
@@ -57,6 +56,8 @@ export class Outgoing {
   readonly #context: CallContext;
   #pending: IdTable<PendingCall> | undefined;
   #lastId = 0;
+  /** The place of the last one-way call among the messages of the link. */
+  #lastOneWay = 0;
 
   constructor(context: CallContext) {
     this.#context = context;
@@ -64,6 +65,10 @@ export class Outgoing {
 
   get size(): number {
     return this.#pending?.size ?? 0;
+  }
+
+  get hasUnsentOneWay(): boolean {
+    return this.#lastOneWay > this.#context.link.sender.written;
   }
 
   call(
@@ -117,6 +122,7 @@ export class Outgoing {
   }
 
   failAll(error: RMIError): void {
+    if (this.hasUnsentOneWay) this.#context.report(restate(error, "One-way calls were not sent: ", "not-run"));
     for (const call of this.#pending?.values() ?? [])
       this.#reject(call, failureOf(call.method, error, this.#outcomeOf(call)));
   }
@@ -157,7 +163,7 @@ export class Outgoing {
       }
       return handled(Promise.reject(failureOf(method, error, "not-run")));
     }
-    if (oneWay) return undefined;
+    if (oneWay) return void (this.#lastOneWay = context.link.sender.queued);
 
     const call = new PendingCall(++this.#lastId, method, handle.scope, context.link.sender.queued, self);
     (this.#pending ??= new IdTable()).add(call);

@@ -1,6 +1,6 @@
 import { RMIError, expectOfPeer } from "../errors.js";
 import { KiB, MiB } from "../limits.js";
-import { BLOB, CREDIT, END, ITEM, PART, STOP } from "../link/protocol.js";
+import { BLOB, CREDIT, END, ITEM, PART, SIGNAL, STOP } from "../link/protocol.js";
 import { soon } from "../link/timers.js";
 import type { Scope } from "../objects/scope.js";
 import { isCount, weigh, type Budget, type Token } from "../values/tokens.js";
@@ -30,13 +30,14 @@ export function postLast(
   succeeded: boolean,
   value: unknown,
   scope: Scope,
+  isSignal?: boolean,
 ): void {
   if (context.failure) return dropUnsent(context, value);
   const send = (ok: boolean, last: unknown): void => {
     post(context, new ValueWriter([...header, ok], context).write(last, ok ? "result" : "error"), scope);
   };
   try {
-    send(succeeded, succeeded ? value : mapError(context, value));
+    send(succeeded, succeeded || isSignal ? value : mapError(context, value));
   } catch (error) {
     dropUnsent(context, value);
     send(false, publicFailure(error, "ran", Math.min(600, context.limits.maxMessageBytes / 7)));
@@ -92,7 +93,7 @@ export class Producer implements Channel {
     if (this.stopped || this.#awaitsStop) return dropUnsent(this.#context, value);
     if (awaitStop) this.#awaitsStop = true;
     else this.#close();
-    postLast(this.#context, [END, this.id], succeeded, value, this.scope);
+    postLast(this.#context, [END, this.id], succeeded, value, this.scope, this.kind === SIGNAL);
   }
 
   /** Ends it with an error, for both sides. */

@@ -1,4 +1,4 @@
-import { RMIError, RMITransferError, messageOf, type Outcome } from "../errors.js";
+import { failureClassOf, messageOf, type Outcome, type RMIError } from "../errors.js";
 import { KiB, limitError } from "../limits.js";
 import { FAIL, RETURN } from "../link/protocol.js";
 import { ValueWriter } from "../values/writer.js";
@@ -9,8 +9,10 @@ import type { ServedCall } from "./served-call.js";
 
 /** A failure as the peer may see it: without its cause, and in `length` characters at most. */
 export function publicFailure(cause: unknown, outcome: Outcome, length: number): RMIError {
-  const Failure = cause instanceof RMIError ? (cause.constructor as typeof RMIError) : RMITransferError;
-  return new Failure(messageOf(cause).slice(0, length).toWellFormed(), { outcome });
+  const failure = new (failureClassOf(cause))(messageOf(cause).slice(0, length).toWellFormed(), { outcome });
+  // Even with exposeStacks: it must fit the lowest limits.
+  failure.stack = "";
+  return failure;
 }
 
 function send(call: ServedCall, type: number, value: unknown): void {

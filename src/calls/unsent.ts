@@ -34,9 +34,9 @@ function end(context: CallContext, value: object, kind: number | undefined): unk
 /**
  * Lets go of what is in a result or an item that will never be sent, as its receiver would have. The peer can bring
  * that about, and must not leave a file open or a rejection unhandled. A caller learns of its failure and may try
- * again, so in `areArguments` only the rejections are seen to.
+ * again, so with `onlyRejections` only those are seen to.
  */
-export function dropUnsent(context: CallContext, unsent: unknown, areArguments?: boolean): void {
+export function dropUnsent(context: CallContext, unsent: unknown, onlyRejections?: boolean): void {
   if (Object(unsent) !== unsent) return;
   const report = (error: unknown): void => context.report(error);
   const seen = new Set([unsent as object]);
@@ -44,7 +44,7 @@ export function dropUnsent(context: CallContext, unsent: unknown, areArguments?:
     try {
       const byReference = isByReference(value);
       const kind = byReference ? undefined : liveKindOf(value);
-      if (!areArguments && (byReference || kind || context.autoRemote))
+      if (!onlyRejections && (byReference || kind || context.autoRemote))
         guarded(() => end(context, value, kind), report);
       else if (kind === PROMISE) (value as Promise<unknown>).catch(ignore);
       // Getters can make objects without end.

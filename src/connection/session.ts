@@ -192,7 +192,8 @@ export class Session implements CallContext, LinkHandler {
   /** Lets calls in flight finish, then ends. `retry` says whether the client should dial again. */
   close(retry: boolean): void {
     if (this.failure) return;
-    if (!this.link.connected) return this.link.end({ retry });
+    // Without a socket there is nothing to wait for, except a resume that delivers one-way calls.
+    if (!this.link.connected && (retry || !this.outgoing.hasUnsentOneWay)) return this.link.end({ retry });
     const drain = this.#startDrain(retry);
     if (!drain.asked) this.link.send(plainMessage([P.CLOSING, retry]));
     drain.asked = true;
@@ -209,6 +210,9 @@ export class Session implements CallContext, LinkHandler {
   receive(message: Token[], budget: Budget): boolean {
     const type = message[0];
     if (type === P.CALL) return this.incoming.receive(message, budget);
+    // Replies and stream messages are answered too, with releases and credit.
+    const { maxBufferedBytes, maxMessageBytes } = this.limits;
+    if (this.link.sender.buffered > 2 * maxBufferedBytes + maxMessageBytes) return false;
     if (type === P.RETURN || type === P.THROW || type === P.FAIL) this.outgoing.receive(message, budget);
     else this.#receiveOther(message, budget);
     return true;

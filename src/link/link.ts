@@ -146,7 +146,8 @@ export class Link implements WireListener {
     this.#silentBeats = 0;
     if (acknowledged > this.sender.acknowledged) {
       expectOfPeer(this.sender.canResumeFrom(acknowledged), "acknowledgement");
-      this.sender.acknowledge(acknowledged);
+      const { traffic, transport } = this.#wire!;
+      this.sender.acknowledge(acknowledged, traffic.bytesSent - (transport.bufferedAmount ?? Infinity));
       this.#stalledBeats = 0;
       this.#drained();
     }
@@ -175,6 +176,8 @@ export class Link implements WireListener {
   ended(ending: Ending, deliberate: boolean): void {
     this.#wire = undefined;
     const { resumeWindow } = this.#settings;
+    // What came before a goodbye still runs, such as the last calls of a page that is closing.
+    if (deliberate && !ending.error) this.resumeDelivery();
     if (deliberate || resumeWindow === 0) return this.#finish(ending);
     clearTimeout(this.#timer);
     this.#timer = after(resumeWindow, () => {

@@ -1,4 +1,5 @@
 import { KiB, type Limits } from "../limits.js";
+import { recycle } from "../values/byte-pool.js";
 import { copyBytes, encode, type Frame } from "../values/cbor.js";
 import { BULK_BYTES, type Token } from "../values/tokens.js";
 import { Queue } from "./queue.js";
@@ -25,6 +26,8 @@ interface SentFrame {
   bytes: Uint8Array | undefined;
   attachments: Attachment[] | undefined;
   weight: number;
+  /** The count of bytes sent at which it ends; Infinity once it has been sent twice. */
+  end: number;
 }
 
 // A full batch leaves before the tick ends, so that the peer works on it while this side makes the next.
@@ -92,15 +95,21 @@ export class Sender {
     return received >= this.acknowledged && received <= this.acknowledged + this.#sent.length;
   }
 
-  /** Frees the frames up to that one. */
-  acknowledge(sequence: number): void {
-    for (; this.acknowledged < sequence; this.acknowledged++) this.buffered -= this.#sent.shift()!.weight;
+  /** Frees the frames up to that one. `passedOn` is the count of bytes that have surely left this process. */
+  acknowledge(sequence: number, passedOn = 0): void {
+    for (; this.acknowledged < sequence; this.acknowledged++) {
+      const { weight, attachments, end } = this.#sent.shift()!;
+      this.buffered -= weight;
+      // The peer's word is not enough: it may acknowledge what it has yet to read.
+      if (attachments && end <= passedOn) for (const [, bytes] of attachments) recycle(bytes);
+    }
   }
 
   replay(wire: Wire): void {
     for (let index = 0; index < this.#sent.length; index++) {
-      const { bytes, attachments } = this.#sent.at(index)!;
-      wire.send(bytes!, attachments);
+      const frame = this.#sent.at(index)!;
+      frame.end = Infinity;
+      wire.send(frame.bytes!, frame.attachments);
     }
   }
 
@@ -115,9 +124,10 @@ export class Sender {
     let weight = FRAME_WEIGHT + bytes.length;
     if (attachments) for (const attachment of attachments) weight += attachment[1].length;
     this.buffered += weight;
-    const keep = this.#keepsFrames;
-    this.#sent.push({ bytes: keep ? bytes : undefined, attachments: keep ? attachments : undefined, weight });
+    const sent = { bytes: this.#keepsFrames ? bytes : undefined, attachments, weight, end: Infinity };
+    this.#sent.push(sent);
     wire.send(bytes, attachments);
+    sent.end = wire.traffic.bytesSent;
   }
 }
 

@@ -18,6 +18,8 @@ export interface Transport {
   close(): void;
   /** Ends at once. Default: `close`. */
   abort?(): void;
+  /** Runs a function that sends several messages, which may then leave in one write. */
+  together?(send: () => void): void;
   /** The memory taken by what was given to `send` and is still in this process. */
   readonly bufferedAmount?: number;
   /** Whether it calls `progress`. If not, the peer sends large messages in small pieces, to show that it is alive. */

@@ -89,6 +89,11 @@ export class Wire implements TransportEvents {
   send(frame: Uint8Array, attachments?: Attachment[]): void {
     this.traffic.framesSent++;
     if (!attachments && frame.length <= SMALL_PIECE) return this.#write(frame);
+    if (this.transport.together) this.transport.together(this.#sendParcel.bind(this, frame, attachments));
+    else this.#sendParcel(frame, attachments);
+  }
+
+  #sendParcel(frame: Uint8Array, attachments: Attachment[] | undefined): void {
     const header = [PARCEL, frame.length];
     const parts = [frame];
     for (const [position, bytes] of attachments ?? []) {

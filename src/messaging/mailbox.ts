@@ -161,7 +161,7 @@ export class Mailbox<T = unknown> {
     const { limits, interceptors } = this.#connection.endpoint.options;
     // An interceptor may have changed the message.
     const encoded = call && !interceptors?.incoming ? encodingIn(call) : undefined;
-    const weight = call ? call.arrival.weight + call.arrival.blobBytes + (encoded?.bytes.length ?? 0) : 0;
+    const weight = call ? call.arrival.weight + (encoded?.bytes.length ?? 0) : 0;
     // `receive` would wait for it, past its time-out and for as long as the peer likes.
     if (typeof (message as PromiseLike<unknown> | null | undefined)?.then === "function") {
       refuse(call, new RMITransferError("a message cannot be a promise, or have a `then` method. Put it in an object"));

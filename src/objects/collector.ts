@@ -6,6 +6,7 @@ import { every, type Timer } from "../link/timers.js";
 const BALLAST_BYTES = 128 * MiB;
 /** For the whole process, as is the heap: a collection serves every table, and no peer can force them faster. */
 const MIN_PROMPT_INTERVAL = 20;
+const SMALL_TABLE = 50_000;
 /** Between the prompts for a table that stays crowded. */
 const FIRST_REMINDER = 100;
 const LAST_REMINDER = 10_000;
@@ -13,13 +14,17 @@ const LAST_REMINDER = 10_000;
 const RELAY_INTERVAL = 3000;
 
 /** Written to, so that the allocation cannot be optimised away. */
-const lastPrompt = { at: -Infinity, bytes: 0 };
+const lastPrompt = { at: -Infinity, bytes: 0, took: 0 };
+
+/** A collection is timed by the death of a marker, whose held value is the time of its prompt. */
+const stopwatch = new FinalizationRegistry<number>((at) => (lastPrompt.took = Math.min(500, performance.now() - at)));
 
 /** Does nothing if any table has prompted within `interval`. */
 function promptCollection(interval: number): boolean {
   const now = performance.now();
   if (now - lastPrompt.at < interval) return false;
   lastPrompt.at = now;
+  stopwatch.register({}, now);
   try {
     lastPrompt.bytes = new ArrayBuffer(BALLAST_BYTES).byteLength;
   } catch {
@@ -73,7 +78,9 @@ export class Collector<Held> {
     this.#registry.register(target, held);
     const limit = this.#limit;
     if (size >= limit / 2 && this.#size && !this.#reminder) this.#remind(FIRST_REMINDER);
-    if (size < limit / 4 || --this.#countdown > 0 || !promptCollection(MIN_PROMPT_INTERVAL)) return;
+    if (size < limit / 4 || --this.#countdown > 0) return;
+    // A peer fills a small table with little effort, so that must not keep a large heap collecting.
+    if (!promptCollection(Math.max(MIN_PROMPT_INTERVAL, limit < SMALL_TABLE ? 3 * lastPrompt.took : 0))) return;
     // If the last prompt freed little, the program really holds these, so back off; but never past the room left.
     this.#gap = this.#finalized < this.#gap / 4 ? 2 * this.#gap : limit / 32;
     this.#countdown = Math.max(limit / 32, Math.min(this.#gap, (size < limit ? limit - size : size) / 4));

@@ -57,7 +57,8 @@ function sameSecret(a: string, b: string): boolean {
   return left.length === right.length && timingSafeEqual(left, right);
 }
 
-function refusal(cause: unknown, retry = (cause as { retry?: unknown } | undefined)?.retry === true): Ending {
+function refusal(cause: unknown, mayRetry: unknown): Ending {
+  const retry = mayRetry === true;
   if (cause instanceof RMIShutdownRequestDeniedError) return { error: cause, retry };
   return { error: new RMIConnectionRefusedError(`The server refused the connection: ${messageOf(cause)}`), retry };
 }
@@ -112,6 +113,8 @@ interface Admission {
   readonly timer: Timer;
   /** Once it has a session, until that is set up. */
   client?: Client;
+  /** From then on, what goes wrong is the server's fault, so the client may dial again. */
+  authenticated?: boolean;
 }
 
 /** @internal The server's side of the handshake, for any kind of transport, and the sessions that come of it. */
@@ -224,7 +227,11 @@ export class Acceptor<Request> {
     return this.#admissions.delete(admission);
   }
 
-  #refuse(admission: Admission, cause: unknown, ending = refusal(cause)): void {
+  #refuse(
+    admission: Admission,
+    cause: unknown,
+    ending = refusal(cause, (cause as { retry?: unknown } | undefined)?.retry ?? admission.authenticated),
+  ): void {
     if (!this.#settle(admission)) return;
     admission.wire.sayGoodbye(ending);
     const link = admission.client?.endpoint.session.link;
@@ -253,6 +260,7 @@ export class Acceptor<Request> {
     // That identity may rest on the earlier one, whose session has just ended.
     if (earlier) throw temporary(new Error("the session ended while it was being resumed"));
 
+    admission.authenticated = true;
     const chosen = await options.connectionOptions?.(request, version);
     if (isOver()) return;
     this.#checkRoom();

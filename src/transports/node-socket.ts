@@ -1,5 +1,5 @@
 import WebSocket from "isomorphic-ws";
-import { RMIProtocolError } from "../errors.js";
+import { RMIProtocolError, ignore } from "../errors.js";
 import type { Transport } from "../link/transport.js";
 import { FRAME_WEIGHT, LARGE_PIECE, SMALL_PIECE } from "../link/wire.js";
 import { copyBytes } from "../values/cbor.js";
@@ -35,6 +35,8 @@ interface Owned {
 
 interface RawSocket {
   on(event: "data", listener: () => void): unknown;
+  cork(): void;
+  uncork(): void;
 }
 
 type SocketError = Error & { code?: string };
@@ -58,6 +60,7 @@ export class NodeSocketTransport extends SocketTransport {
   /** Writes that wait in the socket. Each takes far more memory than a small frame has bytes. */
   #queued = 0;
   #ponging = false;
+  #raw: RawSocket | undefined;
 
   override get bufferedAmount(): number {
     return this.socket.bufferedAmount + FRAME_WEIGHT * this.#queued;
@@ -65,6 +68,7 @@ export class NodeSocketTransport extends SocketTransport {
 
   /** Watches the TCP socket under this one, whose messages come only when they are whole. */
   watchBytes(raw: RawSocket): void {
+    this.#raw = raw;
     (raw as Owned)[OWNER] = this;
     raw.on("data", NodeSocketTransport.#listeners.bytes);
     this.reportsProgress = true;
@@ -74,6 +78,12 @@ export class NodeSocketTransport extends SocketTransport {
     if (this.address || this.socket.bufferedAmount === 0) return super.send(bytes);
     const pins = this.#queued++ >= MAX_PINNING_WRITES && bytes.length < SMALL_PIECE;
     this.socket.send(pins ? copyBytes(bytes) : bytes, () => this.#queued--);
+  }
+
+  together(send: () => void): void {
+    this.#raw?.cork();
+    send();
+    this.#raw?.uncork();
   }
 
   abort(): void {
@@ -129,5 +139,7 @@ export class NodeSocketTransport extends SocketTransport {
 export function openSocket(url: URL, { headers, tls }: WebSocketOptions): Transport {
   // A bundler may have taken the browser's side of isomorphic-ws, but not of this package.
   if ((WebSocket as unknown) === globalThis.WebSocket) return openPageSocket(url);
-  return new NodeSocketTransport(new WebSocket(url.href, { ...tls, ...socketOptions, headers }), url);
+  // A socket that is closed before it is opened reports an error, and has no listener yet.
+  const socket = new WebSocket(url.href, { ...tls, ...socketOptions, headers }).on("error", ignore);
+  return new NodeSocketTransport(socket, url);
 }

@@ -1,6 +1,6 @@
-import { RMIError, RMITransferError, messageOf, quote } from "../errors.js";
-import { limitError, type Limits } from "../limits.js";
-import { copyBytes } from "./cbor.js";
+import { RMIError, RMITransferError, quote, restate } from "../errors.js";
+import { MiB, limitError, type Limits } from "../limits.js";
+import { capture } from "./byte-pool.js";
 import { PreEncoded, builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
 import { Shapes } from "./shapes.js";
 import { TokenWriter } from "./token-writer.js";
@@ -23,6 +23,8 @@ export interface WriteContext {
 
 type Fields = Record<string, unknown>;
 
+const MAX_PROBED_WEIGHT = 4 * MiB;
+
 function tagOf(value: object): string {
   return Object.prototype.toString.call(value).slice(8, -1);
 }
@@ -40,6 +42,7 @@ export class ValueWriter extends TokenWriter {
   /** Where the failure lies, filled in as it unwinds. */
   #path = "";
   #probing = false;
+  #probedWeight = 0;
 
   constructor(header: T.Token[], context: WriteContext) {
     super(header, context.limits);
@@ -52,12 +55,10 @@ export class ValueWriter extends TokenWriter {
       this.#value(value, 0);
       return this;
     } catch (cause) {
-      const error = cause instanceof RMIError ? cause : new RMITransferError("reading the value threw", { cause });
       const path = this.#path.length > 200 ? `${this.#path.slice(0, 200)}…` : this.#path;
       const where = `${name}${index === undefined ? "" : `[${index}]`}${path}`;
-      throw new (error.constructor as typeof RMIError)(`cannot send ${where}: ${messageOf(error)}`, {
-        cause: error.cause,
-      });
+      const error = cause instanceof RMIError ? cause : new RMITransferError("reading the value threw", { cause });
+      throw restate(error, `cannot send ${where}: `, "not-run");
     }
   }
 
@@ -117,8 +118,7 @@ export class ValueWriter extends TokenWriter {
 
   #array(array: unknown[], depth: number): void {
     const { length } = array;
-    // A count that differs means holes or named properties. One of each could cancel out, hence the search for holes.
-    if (Object.values(array).length !== length || (array.includes(undefined) && hasHoles(array))) {
+    if (!isDense(array)) {
       this.special(T.SPARSE);
       this.items += T.sparseCost(length);
       this.tokens.push(length);
@@ -252,7 +252,7 @@ export class ValueWriter extends TokenWriter {
       const bytes = ArrayBuffer.isView(value)
         ? new Uint8Array(value.buffer, value.byteOffset, value.byteLength)
         : new Uint8Array(value as ArrayBuffer);
-      this.bytes(bytes, copyBytes);
+      this.bytes(bytes, capture);
     } else {
       this.special(tag === "Date" ? T.DATE : T.BOXED);
       this.#value(value.valueOf(), depth);
@@ -292,7 +292,7 @@ export class ValueWriter extends TokenWriter {
 
     const visible = Object.keys(error).filter((key) => key !== "stack");
     const hidden = ["cause", "errors"].filter((key) => Object.hasOwn(error, key) && !visible.includes(key));
-    if (this.#context.exposeStacks) hidden.push("stack");
+    if (this.#context.exposeStacks && error.stack) hidden.push("stack");
     for (const keys of [visible, hidden]) {
       // An error must arrive even if it carries a socket or a callback, so such fields stay behind.
       this.#entries(error, this.#probing ? [] : keys.filter((key) => this.#isByValue(error, key)), depth);
@@ -300,6 +300,8 @@ export class ValueWriter extends TokenWriter {
   }
 
   #isByValue(source: object, key: string): boolean {
+    // Fields can share a large value, and would each walk all of it. Past this, they are written unchecked.
+    if (this.#probedWeight > MAX_PROBED_WEIGHT) return true;
     const probe = new ValueWriter([0], Object.create(this.#context, { autoRemote: { value: false } }) as WriteContext);
     probe.#probing = true;
     try {
@@ -307,6 +309,8 @@ export class ValueWriter extends TokenWriter {
       return !probe.references;
     } catch {
       return false;
+    } finally {
+      this.#probedWeight += T.weigh(probe.tokens);
     }
   }
 
@@ -322,7 +326,12 @@ export class ValueWriter extends TokenWriter {
 
 const BUILT_INS = /^(Object|Array|Map|Set|Date|RegExp|URL|AbortSignal|Number|String|Boolean|BigInt)$/;
 
-function hasHoles(array: unknown[]): boolean {
-  for (let index = 0; index < array.length; index++) if (!(index in array)) return true;
-  return false;
+/** Whether it has neither holes nor named properties. */
+function isDense(array: unknown[]): boolean {
+  const { length } = array;
+  // Listing the keys is the cheapest way to count them, until that means making a string of each index.
+  if ((length < 16 ? Object.keys(array) : Object.values(array)).length !== length) return false;
+  // A hole and a named property could cancel out.
+  for (let index = 0; index < length; index++) if (array[index] === undefined && !(index in array)) return false;
+  return true;
 }

@@ -1,0 +1,39 @@
+// Large byte strings are copied when their call is made. A fresh buffer for each costs several times the copy itself,
+// in page faults and collections, so those of acknowledged frames are used again.
+import { MiB } from "../limits.js";
+import { copyBytes } from "./cbor.js";
+import { BULK_BYTES } from "./tokens.js";
+
+const MAX_POOLED_BYTES = 2 * MiB;
+const MAX_POOLED = 16;
+
+/** Held weakly, so that an idle process gives them up. */
+let pool: WeakRef<ArrayBufferLike[]> | undefined;
+
+/** The copies that only their message can reach. */
+const recyclable = new WeakSet<Uint8Array>();
+
+export function capture(bytes: Uint8Array): Uint8Array {
+  const { length } = bytes;
+  if (length < BULK_BYTES || length > MAX_POOLED_BYTES) return copyBytes(bytes);
+  const size = Math.ceil(length / BULK_BYTES) * BULK_BYTES;
+  const free = pool?.deref() ?? [];
+  const index = free.findLastIndex((buffer) => buffer.byteLength === size);
+  const copy = new Uint8Array(index < 0 ? new ArrayBuffer(size) : free.splice(index, 1)[0], 0, length);
+  copy.set(bytes);
+  recyclable.add(copy);
+  return copy;
+}
+
+/** For a copy that something else keeps too. */
+export function withhold(bytes: Uint8Array): void {
+  recyclable.delete(bytes);
+}
+
+/** Only once no transport can still read the bytes: the next user may be another connection. */
+export function recycle(bytes: Uint8Array): void {
+  if (!recyclable.delete(bytes)) return;
+  let free = pool?.deref();
+  if (!free) pool = new WeakRef((free = []));
+  if (free.push(bytes.buffer) > MAX_POOLED) free.shift();
+}
