@@ -49,7 +49,7 @@ export const workloads = {
     unit: "object",
     operation: "useCounter",
     inFlight: 64,
-    contenders: ["farcall", "capnweb"],
+    contenders: ["farcall", "capnweb", "capnweb-awaited"],
     targets: [must(12, "capnweb"), aim(30, "capnweb")],
   },
   events: {

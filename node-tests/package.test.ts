@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { gzipSync } from "node:zlib";
 import { expect } from "chai";
 import { build } from "esbuild";
+import { memoryTransportPair, pipeline } from "farcall";
 import { startClient } from "./support/connections.js";
 import { INSTALL_TIMEOUT, app, devTool, installApp, node, run, startInApp, tarball, tools } from "./support/package.js";
 
@@ -115,6 +116,24 @@ describe("the packed package", function () {
     it("costs at most 30 kB, minified and gzipped", () => {
       expect(gzipSync(code, { level: 9 }).length).to.be.at.most(30_000);
     });
+  });
+
+  it("is pipelined to step by step from such a bundle, with the same results", async () => {
+    const { outputFiles } = await build({
+      stdin: { contents: `export { connect, remote } from "farcall";`, resolveDir: folder },
+      format: "esm",
+      bundle: true,
+      write: false,
+    });
+    const page = await import(`data:text/javascript,${encodeURIComponent(outputFiles[0].text)}`);
+    const [near, far] = memoryTransportPair();
+    const root = {
+      open: (name) => page.remote({ greet: (other) => ({ text: `${name} greets ${other}` }) }),
+      id: (x) => x,
+    };
+    const [client] = await Promise.all([startClient(near), page.connect(far, { root })]);
+    const piped: any = pipeline(client.root);
+    expect(await piped.open("Ada").greet(piped.id("Bo")).text).to.equal("Ada greets Bo");
   });
 
   it("leaves cbor-x out of the ready-made bundle", () => {

@@ -42,7 +42,7 @@ export function serve(httpServer, payloads) {
   createSocketServer(httpServer).on("connection", (socket) => newWebSocketRpcSession(socket, api));
 }
 
-export async function connect(url) {
+export async function connect(url, pipelined = true) {
   const api = newWebSocketRpcSession(await openSocket(url));
   return {
     add: (a, b) => api.add(a, b),
@@ -52,7 +52,7 @@ export async function connect(url) {
     publish: (event) => api.publish(event),
     async useCounter(start) {
       // Not awaited: pipelining makes the two calls one round trip, as its README advises.
-      const counter = api.counter(start);
+      const counter = pipelined ? api.counter(start) : await api.counter(start);
       const next = await counter.next();
       counter[Symbol.dispose]();
       return next;

@@ -14,6 +14,7 @@ const labels = {
   "socket.io": "socket.io",
   trpc: "tRPC",
   capnweb: "Cap'n Web",
+  "capnweb-awaited": "Cap'n Web, not pipelined",
   ws: "bare ws",
 };
 

@@ -2,7 +2,6 @@ import { RMIResourceUnavailableError } from "../errors.js";
 import { EXPORTED, OWN_ROOT, REPEATED, RETURNED } from "../link/protocol.js";
 import type { ExportPlan } from "../objects/exports.js";
 import { handleOf } from "../objects/handle.js";
-import { isGone } from "../objects/proxy-tools.js";
 import { isByReference } from "../objects/remote-object.js";
 import type { Scope } from "../objects/scope.js";
 import type { ValueWriter } from "../values/writer.js";
@@ -36,7 +35,7 @@ function postWithReferences(context: CallContext, writer: ValueWriter, reference
   references.forEach((value, index) => {
     writer.items += REFERENCE_COST;
     const handle = handleOf(value);
-    if (handle && isGone(value)) {
+    if (handle?.gone) {
       throw new RMIResourceUnavailableError(`cannot send a proxy: ${handle.unavailable ?? "its session is gone"}`);
     }
     if (handle?.scope.host === context) return append(writer, RETURNED, handle.id);

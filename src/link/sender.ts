@@ -33,8 +33,11 @@ interface SentFrame {
 // A full batch leaves before the tick ends, so that the peer works on it while this side makes the next.
 const BATCH_MESSAGES = 64;
 const BATCH_BYTES = 128 * KiB;
-/** Later frames are copied out of the encoder's slabs, or a peer that never acknowledges could pin one with each. */
-const MAX_PINNING_FRAMES = 64;
+/**
+ * An honest peer acknowledges before this many. Later frames are copied out of the encoder's slabs, or one that never
+ * does could pin a slab with each.
+ */
+const MAX_PINNING_FRAMES = 160;
 
 /** Batches messages into numbered frames, and keeps those until the peer acknowledges them. */
 export class Sender {

@@ -1,9 +1,19 @@
 import { guarded, ignore } from "../errors.js";
 import { Queue } from "../link/queue.js";
-import { isGone, isRemoteObject, oneWay } from "../objects/proxy-tools.js";
+import { OPTIONS, handleOf, type CallOptions, type Handle, type Proxied } from "../objects/handle.js";
 import { preEncode } from "./pre-encode.js";
 
 type Listener<T> = (value: T) => unknown;
+
+interface Subscriber<T> {
+  readonly listener: Listener<T>;
+  /** For a remote listener. It is called through these, because a view for each would have a hidden class of its own. */
+  readonly handle: Handle | undefined;
+  readonly options: CallOptions;
+  subscribed: boolean;
+}
+
+const ONE_WAY: CallOptions = { oneWay: true };
 
 export interface TopicOptions {
   /** Told what a listener in this process throws. A remote one's errors go to its own connection. */
@@ -12,8 +22,7 @@ export interface TopicOptions {
 
 /** Sends each value to all its subscribers, local and remote, and encodes it once for them all. */
 export class Topic<T = unknown> {
-  /** For a remote listener, the view that calls it one-way. */
-  readonly #subscribers = new Map<Listener<T>, Listener<unknown> | undefined>();
+  readonly #subscribers = new Map<Listener<T>, Subscriber<T>>();
   readonly #onError: (error: unknown) => void;
   #sweepAt = 64;
   /** The value that is going out, then those that its listeners have published meanwhile. */
@@ -34,8 +43,12 @@ export class Topic<T = unknown> {
     if (typeof listener !== "function") throw new TypeError("A topic's listener must be a function");
     // A topic that is never published to must not gather the dead either.
     if (this.#subscribers.size >= this.#sweepAt) this.#sweepAt = 2 * this.size + 64;
-    this.#subscribers.set(listener, isRemoteObject(listener) ? (oneWay(listener) as Listener<unknown>) : undefined);
-    return () => void this.#subscribers.delete(listener);
+    if (!this.#subscribers.has(listener)) {
+      const own = (listener as Proxied)[OPTIONS];
+      const options = own ? { ...own, ...ONE_WAY } : ONE_WAY;
+      this.#subscribers.set(listener, { listener, handle: handleOf(listener), options, subscribed: true });
+    }
+    return () => this.#remove(this.#subscribers.get(listener));
   }
 
   /**
@@ -44,11 +57,14 @@ export class Topic<T = unknown> {
    */
   publish(value: T): void {
     const encoded = preEncode(value);
-    const audience = Array.from(this.#subscribers);
+    const audience = Array.from(this.#subscribers.values());
     this.#queue.push(() => {
-      for (const [listener, view] of audience) {
-        if (view && isGone(listener)) this.#subscribers.delete(listener);
-        if (this.#subscribers.has(listener)) guarded(() => (view ? view(encoded) : listener(value)), this.#onError);
+      for (const subscriber of audience) {
+        const { listener, handle, options } = subscriber;
+        if (handle?.gone) this.#remove(subscriber);
+        if (!subscriber.subscribed) continue;
+        if (handle) void handle.scope.host.call(handle, listener, null, [encoded], options);
+        else guarded(() => listener(value), this.#onError);
       }
     });
     // Sent at once, a listener's value would overtake the first for the subscribers after that listener.
@@ -57,6 +73,12 @@ export class Topic<T = unknown> {
   }
 
   #sweep(): void {
-    for (const listener of this.#subscribers.keys()) if (isGone(listener)) this.#subscribers.delete(listener);
+    for (const subscriber of this.#subscribers.values()) if (subscriber.handle?.gone) this.#remove(subscriber);
+  }
+
+  #remove(subscriber: Subscriber<T> | undefined): void {
+    if (!subscriber) return;
+    subscriber.subscribed = false;
+    this.#subscribers.delete(subscriber.listener);
   }
 }

@@ -48,6 +48,11 @@ export class Handle {
     public remoteClass?: RemoteClass,
   ) {}
 
+  /** Whether no call can reach it any more. */
+  get gone(): boolean {
+    return (this.unavailable ?? this.scope.host.failure) !== undefined;
+  }
+
   /** Why it cannot be called or sent, if so. */
   get unavailable(): string | undefined {
     return this.dead ?? (this.scope.closed ? "its scope is closed" : undefined);

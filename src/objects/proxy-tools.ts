@@ -25,12 +25,6 @@ export function isSameLocationRemoteObjects(a: unknown, b: unknown): boolean {
   return location !== undefined && location === handleOf(b)?.scope.host.location;
 }
 
-/** @internal Whether the value is a proxy that no call can reach any more. */
-export function isGone(value: unknown): boolean {
-  const handle = handleOf(value);
-  return Boolean(handle && (handle.unavailable ?? handle.scope.host.failure));
-}
-
 /** A view of a proxy whose calls have these options. A local object is returned as it is. */
 export function withOptions<T extends object>(proxy: T, options: CallOptions): T {
   if (!isRemoteObject(proxy)) return proxy;

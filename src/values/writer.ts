@@ -81,6 +81,7 @@ export class ValueWriter extends TokenWriter {
 
   #object(value: object, depth: number): void {
     const prototype = Object.getPrototypeOf(value) as object | null;
+    if (prototype === PreEncoded.prototype) return this.#preEncoded(value as PreEncoded, depth);
     const plain = prototype === Object.prototype;
     const array = prototype === Array.prototype && Array.isArray(value);
     if (this.#context.isReference(value, plain || array)) return this.#reference(value);
@@ -194,13 +195,14 @@ export class ValueWriter extends TokenWriter {
     this.tokens.push(entries);
   }
 
+  #preEncoded(value: PreEncoded, depth: number): void {
+    this.#descend(depth - 1 + value.depth);
+    this.special(T.PRE_ENCODED);
+    this.items += value.items;
+    this.bytes(value.bytes);
+  }
+
   #instance(value: object, prototype: object | null, depth: number): void {
-    if (value instanceof PreEncoded) {
-      this.#descend(depth - 1 + value.depth);
-      this.special(T.PRE_ENCODED);
-      this.items += value.items;
-      return this.bytes(value.bytes);
-    }
     const type = prototype?.constructor as AnyClass | undefined;
     const valueClass = valueClasses.get(type!);
     const tag = tagOf(value);
