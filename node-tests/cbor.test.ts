@@ -48,6 +48,17 @@ describe("frames", () => {
     fc.assert(property, { seed: 11, numRuns: 500 });
   });
 
+  it("carry any text as the same UTF-16 in both codecs", () => {
+    const property = fc.property(fc.uint16Array({ maxLength: 9000, size: "max" }), (units) => {
+      const text = String.fromCharCode(...units);
+      expect(Buffer.compare(pageCodec.toUtf16(text), nodeCodec.toUtf16(text))).to.equal(0);
+      // At an odd offset, as it may be in a frame.
+      const bytes = Buffer.concat([Buffer.of(0), nodeCodec.toUtf16(text)]).subarray(1);
+      for (const codec of [nodeCodec, pageCodec]) expect(codec.fromUtf16(bytes)).to.equal(text);
+    });
+    fc.assert(property, { seed: 13, numRuns: 30 });
+  });
+
   it("keep their bytes when the page codec grows and shrinks its buffer", () => {
     const frames = [[["small"]], [["é".repeat(200_000), new Uint8Array(70_000).fill(3), 1.5]], [[-1]]];
     const encoded = frames.map((frame) => pageCodec.encodeItem(frame));

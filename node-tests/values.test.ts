@@ -91,6 +91,13 @@ describe("values", () => {
     holes: [[1, , 3], [, ,], [undefined, , undefined], Object.assign([], { 2_000_000: 1 })],
     "named properties of arrays": [Object.assign([1], { extra: 2 }), Object.assign([, 1], { extra: 2 })],
     "lone surrogates": ["\ud800", "\udc00", `${"x".repeat(500)}\udfff`, { "\ud800": "a\ud83d", next: "\ude80b" }],
+    "long text that is not Latin": [
+      "before",
+      "привет, 世界 🚀".repeat(9000),
+      "after",
+      "語".repeat(300),
+      "é".repeat(256),
+    ],
     "a leading byte-order mark": ["\ufeff", `\ufeff${"x".repeat(100)}`, `\ufeff${"x".repeat(5000)}`],
     "far, early and invalid dates": [new Date(8.64e15 - 1), new Date(-8.64e15 + 1), new Date(1_700_000_000_123)],
     "ArrayBuffer and DataView": [new Uint8Array([1, 2]).buffer, new DataView(new Uint8Array([3, 4]).buffer)],

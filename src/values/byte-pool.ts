@@ -4,7 +4,7 @@ import { MiB } from "../limits.js";
 import { copyBytes } from "./cbor.js";
 import { BULK_BYTES } from "./tokens.js";
 
-const MAX_POOLED_BYTES = 2 * MiB;
+const MAX_POOLED_BYTES = 64 * MiB;
 const MAX_POOLED = 16;
 
 /** Held weakly, so that an idle process gives them up. */
@@ -15,7 +15,7 @@ const recyclable = new WeakSet<Uint8Array>();
 
 export function capture(bytes: Uint8Array): Uint8Array {
   const { length } = bytes;
-  if (length < BULK_BYTES || length > MAX_POOLED_BYTES) return copyBytes(bytes);
+  if (length < BULK_BYTES || length > MAX_POOLED_BYTES / 2) return copyBytes(bytes);
   const size = Math.ceil(length / BULK_BYTES) * BULK_BYTES;
   const free = pool?.deref() ?? [];
   const index = free.findLastIndex((buffer) => buffer.byteLength === size);
@@ -35,5 +35,7 @@ export function recycle(bytes: Uint8Array): void {
   if (!recyclable.delete(bytes)) return;
   let free = pool?.deref();
   if (!free) pool = new WeakRef((free = []));
-  if (free.push(bytes.buffer) > MAX_POOLED) free.shift();
+  free.push(bytes.buffer);
+  let pooled = free.reduce((sum, buffer) => sum + buffer.byteLength, 0);
+  while (free.length > MAX_POOLED || pooled > MAX_POOLED_BYTES) pooled -= free.shift()!.byteLength;
 }

@@ -13,7 +13,7 @@ export function encodeItem(item: unknown[]): Uint8Array {
   const bytes: Uint8Array = codec.encode(item);
   // cbor-x would keep a slab that one large frame grew, and each small frame kept for replay would pin all of it.
   if (bytes.length > SLAB_BYTES / 2) {
-    codec.useBuffer(globalThis.Buffer?.allocUnsafeSlow(SLAB_BYTES) ?? new Uint8Array(SLAB_BYTES));
+    codec.useBuffer(Buffer.allocUnsafeSlow(SLAB_BYTES));
   }
   return bytes;
 }
@@ -21,4 +21,13 @@ export function encodeItem(item: unknown[]): Uint8Array {
 /** Only for bytes that have passed the scan. */
 export function decodeItem(bytes: Uint8Array): unknown {
   return codec.decode(bytes);
+}
+
+export function toUtf16(text: string): Uint8Array {
+  return Buffer.from(text, "utf16le");
+}
+
+/** Keeps lone surrogates, which TextDecoder would replace. */
+export function fromUtf16(bytes: Uint8Array): string {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString("utf16le");
 }

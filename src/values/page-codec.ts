@@ -112,3 +112,18 @@ export function decodeItem(bytes: Uint8Array): unknown {
   }
   return read();
 }
+
+export function toUtf16(text: string): Uint8Array {
+  const units = new Uint16Array(text.length);
+  for (let index = 0; index < text.length; index++) units[index] = text.charCodeAt(index);
+  return new Uint8Array(units.buffer);
+}
+
+export function fromUtf16(bytes: Uint8Array): string {
+  const units = new Uint16Array(new Uint8Array(bytes).buffer);
+  let text = "";
+  for (let start = 0; start < units.length; start += 4096) {
+    text += String.fromCharCode.apply(null, units.subarray(start, start + 4096) as unknown as number[]);
+  }
+  return text;
+}

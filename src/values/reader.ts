@@ -2,6 +2,7 @@ import { RMIError, RMITransferError, expectOfPeer, messageOf, quote } from "../e
 import { limitError, type Limits } from "../limits.js";
 import { copyBytes, decode } from "./cbor.js";
 import { builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
+import { fromUtf16 } from "./codec.js";
 import { fillCollection } from "./collections.js";
 import * as T from "./tokens.js";
 
@@ -13,16 +14,6 @@ export interface ReadContext {
 /** Holds the number of an object that cannot exist before its contents do. */
 const UNFINISHED = Symbol();
 const LAST_INDEX = 2 ** 32 - 2;
-
-function fromUtf16(bytes: Uint8Array): string {
-  expectOfPeer(bytes.length % 2 === 0, "string");
-  const units = new Uint16Array(copyBytes(bytes).buffer);
-  let text = "";
-  for (let start = 0; start < units.length; start += 4096) {
-    text += String.fromCharCode.apply(null, units.subarray(start, start + 4096) as unknown as number[]);
-  }
-  return text;
-}
 
 /** Bytes that came beside the CBOR have a buffer of their own. Others are views of a frame, which must not leak. */
 function ownBytes(bytes: Uint8Array): Uint8Array {
@@ -216,8 +207,9 @@ export class ValueReader {
         return -magnitude;
       }
       case T.TEXT: {
-        const piece = this.#tokens[this.#position];
-        this.#piece = typeof piece === "string" ? (this.#next() as string) : fromUtf16(this.#bytes());
+        const piece = this.#next();
+        expectOfPeer(typeof piece === "string" || (piece instanceof Uint8Array && piece.length % 2 === 0), "string");
+        this.#piece = typeof piece === "string" ? piece : fromUtf16(piece);
         this.#pieceOffset = 0;
         const slice = this.#tokens[this.#position];
         expectOfPeer(typeof slice === "number" && slice < 0 && (~slice & 3) === T.SLICE, "string");

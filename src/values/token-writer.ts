@@ -1,5 +1,6 @@
 import { limitError, type Limits } from "../limits.js";
 import { encode } from "./cbor.js";
+import { toUtf16 } from "./codec.js";
 import { BULK_BYTES, BYTES_COST, SLICE, SPECIAL, SPECIAL_COST, TEXT, code, type Token } from "./tokens.js";
 
 /** A slice keeps its whole piece alive, so pieces stay small and long strings stay out of them. */
@@ -7,15 +8,15 @@ const PIECE_LENGTH = 2048;
 const MAX_JOINED_LENGTH = 128;
 const MAX_TOKEN_BYTES = 9;
 
-/** UTF-8 cannot carry a lone surrogate, and decoders drop a leading byte-order mark. */
-function survivesUtf8(text: string): boolean {
-  return text.isWellFormed() && text.charCodeAt(0) !== 0xfeff;
-}
-
-function toUtf16(text: string): Uint8Array {
-  const units = new Uint16Array(text.length);
-  for (let index = 0; index < text.length; index++) units[index] = text.charCodeAt(index);
-  return new Uint8Array(units.buffer);
+/**
+ * UTF-8 cannot carry a lone surrogate, and decoders drop a leading byte-order mark. For long text that is mostly not
+ * ASCII, which a sample tells, it is no smaller than UTF-16 and ten times slower.
+ */
+function suitsUtf8(text: string): boolean {
+  let wide = 0;
+  const step = text.length >> 4;
+  if (step >= 16) for (let sample = 0; sample < 16; sample++) if (text.charCodeAt(sample * step) > 127) wide++;
+  return wide < 10 && text.charCodeAt(0) !== 0xfeff && text.isWellFormed();
 }
 
 /** Collects the tokens of one message, and keeps it within the size and item limits. */
@@ -79,12 +80,13 @@ export class TokenWriter {
     const { length } = text;
     if (alone || length > MAX_JOINED_LENGTH) {
       this.#reserveBytes(length);
-      if (survivesUtf8(text)) {
+      if (suitsUtf8(text)) {
         this.#characters += length;
         this.tokens.push(text);
         return;
       }
     }
+    if (length > PIECE_LENGTH && this.#pieceSlot) this.#endPiece();
     if (!this.#pieceSlot) this.#pieceSlot = this.tokens.push(code(SPECIAL, TEXT), "") - 1;
     this.tokens.push(code(SLICE, length));
     if ((this.#piece += text).length >= PIECE_LENGTH) this.#endPiece();
@@ -100,7 +102,7 @@ export class TokenWriter {
   #endPiece(): void {
     let piece: string | Uint8Array = this.#piece;
     this.#reserveBytes(piece.length);
-    if (survivesUtf8(piece)) this.#characters += piece.length;
+    if (suitsUtf8(piece)) this.#characters += piece.length;
     else this.#countBytes((piece = toUtf16(piece)));
     this.tokens[this.#pieceSlot] = piece;
     this.#piece = "";

@@ -1,0 +1,23 @@
+// What each library adds to a page: bundled and minified by esbuild, then gzipped.
+import { gzipSync } from "node:zlib";
+import { build } from "esbuild";
+
+const FARCALL = "../../dist/browser/index.js";
+
+const imports = {
+  "farcall: `connect`": `export { connect } from "${FARCALL}"`,
+  "farcall: `connect` and stub decorators": `export { connect, RMIStub, RMIRedirect, RMIExceptionRethrow } from "${FARCALL}"`,
+  "farcall: everything": `export * from "${FARCALL}"`,
+  "Cap'n Web": `export { newWebSocketRpcSession } from "capnweb"`,
+  "socket.io-client": `export { io } from "socket.io-client"`,
+};
+
+export default async function run() {
+  const rows = [];
+  for (const [name, contents] of Object.entries(imports)) {
+    const stdin = { contents, resolveDir: import.meta.dirname };
+    const { outputFiles } = await build({ stdin, bundle: true, minify: true, format: "esm", write: false });
+    rows.push([name, gzipSync(outputFiles[0].contents, { level: 9 }).length]);
+  }
+  return { title: "Size in a page", columns: ["Import", "Bytes, minified and gzipped"], rows };
+}
