@@ -62,6 +62,13 @@ export class ValueWriter extends TokenWriter {
     }
   }
 
+  /** The commonest cases of `#value`, small enough for an engine to inline in a loop. */
+  #element(value: unknown, depth: number): void {
+    if (typeof value === "string") this.string(value);
+    else if (typeof value === "number" ? value > 0 : typeof value === "boolean") this.tokens.push(value as T.Token);
+    else this.#value(value, depth);
+  }
+
   #value(value: unknown, depth: number): void {
     if (typeof value === "string") this.string(value, depth === 0);
     else if (typeof value === "number") {
@@ -80,10 +87,10 @@ export class ValueWriter extends TokenWriter {
   }
 
   #object(value: object, depth: number): void {
-    const prototype = Object.getPrototypeOf(value) as object | null;
+    const array = Array.isArray(value) && value.constructor === Array;
+    const prototype = array ? Array.prototype : (Object.getPrototypeOf(value) as object | null);
     if (prototype === PreEncoded.prototype) return this.#preEncoded(value as PreEncoded, depth);
     const plain = prototype === Object.prototype;
-    const array = prototype === Array.prototype && Array.isArray(value);
     if (this.#context.isReference(value, plain || array)) return this.#reference(value);
     if (!plain && !array) return this.#instance(value, prototype, depth);
     if (!this.#enter(value, depth)) return;
@@ -130,7 +137,7 @@ export class ValueWriter extends TokenWriter {
     this.tokens.push(T.code(T.ARRAY, length));
     let index = 0;
     try {
-      for (; index < length; index++) this.#value(array[index], depth);
+      for (; index < length; index++) this.#element(array[index], depth);
     } catch (error) {
       throw this.#within(`[${index}]`, error);
     }
@@ -167,7 +174,7 @@ export class ValueWriter extends TokenWriter {
       // Engines read fields fastest in this loop. The second is for an object that a getter has changed.
       for (const key in record) {
         if (key !== keys[index]) break;
-        this.#value(record[key], depth);
+        this.#element(record[key], depth);
         index++;
       }
       for (; index < keys.length; index++) this.#value(record[keys[index]], depth);
