@@ -53,7 +53,7 @@ describe("the installed package in a page", function () {
       );
     };
     expect(JSON.parse(read(".js.map")).sources.join())
-      .to.include("page-codec")
+      .to.include("dist/browser/values/codec.js")
       .and.not.match(/cbor-x|reflect-metadata/);
     await expectExample(await openApp(folder, read(".js")));
   });

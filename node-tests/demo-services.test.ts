@@ -13,7 +13,7 @@ describe("the services demo", () => {
     const [first, second] = Array.from(output.matchAll(/process (\d+) listens/g), (match) => match[1]);
     expect(second).not.to.equal(first);
     expect(before).to.include("asked the shop").and.include(`priced by process ${first}`);
-    expect(during).to.include("the connection is reconnecting").and.include("$10.00 (list price)");
+    expect(during).to.include("the connection is reconnecting").and.include("$10.00 (list price, ");
     expect(after).to.include("a new session").and.include("asked the shop").and.include(`priced by process ${second}`);
 
     // One shop served every order.

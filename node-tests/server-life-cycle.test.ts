@@ -69,8 +69,10 @@ describe("a server's hooks", () => {
         () => (ran.push(name), (name === failing && outcomes.shift()?.()) || {}),
       ]);
       const server = await startServer({ ...Object.fromEntries(hooks), onError: (error) => errors.push(error) });
+      // Only a refusal of the client itself ends its waiting.
+      const waitForServer = failing === "validateSocket" || failing === "authenticate";
       for (let round = 0; round < 2; round++) {
-        const error = await rejection(connect(server.url, { waitForServer: true }));
+        const error = await rejection(connect(server.url, { waitForServer }));
         expect(error).to.be.instanceOf(RMIConnectionRefusedError);
         expect(error.message).to.include("not you");
         expect(ran.splice(0)).to.deep.equal(HOOKS.slice(0, HOOKS.indexOf(failing) + 1));

@@ -11,7 +11,7 @@ export class Pricing extends RemoteObject {
   /** When the service cannot answer, this body runs in the caller. */
   @RMIDefaultOnFailure()
   async quote(_item: string): Promise<Quote> {
-    return { cents: 1000, basis: "list price" };
+    return { cents: 1000, basis: "list price, as pricing was down when the order came" };
   }
 }
 

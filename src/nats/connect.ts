@@ -5,7 +5,7 @@ import type { Endpoint } from "../connection/endpoint.js";
 import { checkDuration } from "../connection/options.js";
 import type { Session } from "../connection/session.js";
 import type { Transport } from "../link/transport.js";
-import type { Remote } from "../objects/remote-types.js";
+import type { Remote, StubProxy } from "../objects/remote-types.js";
 import type { AnyClass } from "../values/classes.js";
 import { Broker, closedError } from "./broker.js";
 import { lineSettings, type LineOptions } from "./line.js";
@@ -53,7 +53,7 @@ export function connectOverNats<Stub extends object>(
   nats: NatsConnection,
   service: string,
   options: NatsConnectOptions & { stub: AnyClass<Stub> },
-): Promise<RMIConnection<Stub>>;
+): Promise<RMIConnection<StubProxy<Stub>>>;
 export function connectOverNats<Root = unknown>(
   nats: NatsConnection,
   service: string,

@@ -225,3 +225,17 @@ type Callback<F> = F extends (...args: infer Args) => infer Result
       ...args: { [Index in keyof Args]: Received<Args[Index]> }
     ) => [Awaited<Result>] extends [void] ? unknown : Sendable<Awaited<Result>> | Promise<Sendable<Awaited<Result>>>
   : never;
+
+/** The names of the methods that do not return a promise, as each does on a proxy. */
+type SynchronousMethods<T> = {
+  [Name in keyof T & string]: Name extends Hidden
+    ? never
+    : T[Name] extends (...args: never[]) => PromiseLike<unknown>
+      ? never
+      : T[Name] extends SomeFunction
+        ? Name
+        : never;
+}[keyof T & string];
+
+/** A stub's proxy has the stub's own type, unless that would hide a promise. */
+export type StubProxy<Stub> = [SynchronousMethods<Stub>] extends [never] ? Stub : Remote<Stub>;

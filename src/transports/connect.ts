@@ -1,7 +1,7 @@
 import type { RMIConnection } from "../connection/connection.js";
 import { dial, type DialOptions, type TransportFactory } from "../connection/dialler.js";
 import type { Transport } from "../link/transport.js";
-import type { Remote } from "../objects/remote-types.js";
+import type { Remote, StubProxy } from "../objects/remote-types.js";
 import type { AnyClass } from "../values/classes.js";
 import { webSocketDialler, type WebSocketOptions } from "./websocket.js";
 
@@ -19,7 +19,7 @@ export function toTransport(target: ConnectTarget, options: WebSocketOptions): T
 export function connect<Stub extends object>(
   target: ConnectTarget,
   options: ConnectOptions & { stub: AnyClass<Stub> },
-): Promise<RMIConnection<Stub>>;
+): Promise<RMIConnection<StubProxy<Stub>>>;
 export function connect<Root = unknown>(
   target: ConnectTarget,
   options?: ConnectOptions,
