@@ -22,6 +22,8 @@ import { serviceOf, writeTicket, type Desk, type Report, type Verdict } from "./
 
 /** Milliseconds for which it is taken for granted that suitable workers are still there. */
 const SURVEY_LIFE = 1000;
+/** A worker may notice a lost queue only after `ackWait`. This is the time that it then has to be on offer again. */
+const RETURN_TIME = 4000;
 
 /** Nothing if the suitable workers all left before one of them started the task. */
 type Dispatched = { value: unknown; site: Site } | undefined;
@@ -38,8 +40,8 @@ interface Job {
   reject(error: unknown): void;
   running: boolean;
   losses: number;
-  /** The last review found no suitable worker. */
-  stranded: boolean;
+  /** Since when the reviews have found no suitable worker. */
+  strandedAt: number | undefined;
 }
 
 function failure(job: Job, reason: string, cause?: unknown): RMIIOFailureError {
@@ -100,7 +102,7 @@ export class Coordinator {
           stopListening?.();
           finish(outcome);
         };
-      const state = { tickets: new Map(), running: false, losses: 0, stranded: false };
+      const state = { tickets: new Map(), running: false, losses: 0, strandedAt: undefined };
       const job: Job = {
         id: randomId(),
         task,
@@ -181,7 +183,7 @@ export class Coordinator {
   async #attempt(job: Job, site: Site, perform: (input: unknown) => Promise<Report>): Promise<void> {
     const { maxAttempts } = this.#settings;
     job.running = true;
-    job.stranded = false;
+    job.strandedAt = undefined;
     try {
       const report = await withOptions(perform, { signal: job.signal })(job.input);
       if ("error" in report) job.reject(report.error);
@@ -189,7 +191,7 @@ export class Coordinator {
     } catch (error) {
       if (!(error instanceof RMIError)) job.reject(error);
       else if (!(error instanceof RMIIOFailureError || error instanceof RMIResourceUnavailableError)) {
-        job.reject(restate(error, `The task ${quote(job.task.name)} failed`, error.outcome));
+        job.reject(restate(error, `The task ${quote(job.task.name)} failed: `, error.outcome));
       } else if (++job.losses >= maxAttempts) {
         job.reject(failure(job, `it lost its worker in each of maxAttempts (${maxAttempts}) attempts`, error));
       }
@@ -213,10 +215,11 @@ export class Coordinator {
     const { suitable } = await this.#survey(task);
     const waits = (job: Job): boolean => !job.running && this.#jobs.has(job.id);
     if (suitable.length === 0) this.#surveys.delete(task);
+    const now = performance.now();
     for (const job of jobs.filter(waits)) {
-      // One review's grace lets workers restart, or reconnect.
-      if (suitable.length > 0 || !job.stranded) job.stranded = suitable.length === 0;
-      else if (job.losses === 0) job.resolve(undefined);
+      job.strandedAt = suitable.length > 0 ? undefined : (job.strandedAt ?? now);
+      if (now - (job.strandedAt ?? now) < this.#settings.ackWait + RETURN_TIME) continue;
+      if (job.losses === 0) job.resolve(undefined);
       // It may be what killed them, so it is not run here instead.
       else job.reject(failure(job, "it lost its worker, and no other is left"));
     }
