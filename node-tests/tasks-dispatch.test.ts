@@ -110,9 +110,9 @@ describe("dispatched tasks", () => {
     expect(await rejection(runner.run(task, new WeakSet())))
       .to.be.instanceOf(RMITransferError)
       .and.include({ outcome: "not-run" });
-    expect(await rejection(runner.run(task, 1)))
-      .to.be.instanceOf(RMITransferError)
-      .and.include({ outcome: "ran" });
+    const error = await rejection(runner.run(task, 1));
+    expect(error).to.be.instanceOf(RMITransferError).and.include({ outcome: "ran" });
+    expect(error.message).to.match(/^The task "weak" failed: /);
   });
 
   it("hear of an abort while they run, and never start after one", async () => {
