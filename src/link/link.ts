@@ -1,4 +1,4 @@
-import { RMIError, RMIIOFailureError, RMIProtocolError, expectOfPeer, messageOf } from "../errors.js";
+import { RMIIOFailureError, expectOfPeer, type RMIError } from "../errors.js";
 import { KiB, MiB, limitError, type Limits } from "../limits.js";
 import type { Frame } from "../values/cbor.js";
 import type { Budget, Token } from "../values/tokens.js";
@@ -6,7 +6,7 @@ import { ACK, HELLO, PING, WELCOME } from "./protocol.js";
 import { Receiver, type MessageHandler } from "./receiver.js";
 import { Sender, type Message } from "./sender.js";
 import { after, every, soon, type Timer } from "./timers.js";
-import { FRAME_WEIGHT, type Attachment, type Ending, type Wire, type WireListener } from "./wire.js";
+import { FRAME_WEIGHT, toPeerFault, type Attachment, type Ending, type Wire, type WireListener } from "./wire.js";
 
 export interface Heartbeat {
   /** Milliseconds between signs of life. Default: 15,000. */
@@ -123,8 +123,7 @@ export class Link implements WireListener {
 
   /** Ends the session for a fault of the peer's. */
   fail(cause: unknown): void {
-    const error = cause instanceof RMIError ? cause : new RMIProtocolError(messageOf(cause), { cause });
-    this.end({ error, retry: true });
+    this.end({ error: toPeerFault(cause), retry: true });
   }
 
   /** Sends what waits and a goodbye, if there is a wire, and ends the session. */

@@ -56,6 +56,11 @@ interface Parcel {
   filled: number;
 }
 
+/** What was thrown while handling a peer's frame, as the error that ends its session. */
+export function toPeerFault(cause: unknown): RMIError {
+  return cause instanceof RMIError ? cause : new RMIProtocolError(messageOf(cause), { cause });
+}
+
 export function unpack(bytes: Uint8Array, attachments: Attachment[] | undefined, budget: Budget): Frame {
   const frame = decode(bytes, budget);
   const last = frame[frame.length - 1];
@@ -136,7 +141,7 @@ export class Wire implements TransportEvents {
       if (this.#parcel) this.#piece(this.#parcel, data);
       else this.#frame(data, data.length);
     } catch (cause) {
-      this.fail(cause instanceof RMIError ? cause : new RMIProtocolError(messageOf(cause), { cause }));
+      this.fail(toPeerFault(cause));
     }
   }
 
