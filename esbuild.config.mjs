@@ -21,20 +21,26 @@ await build({ ...shared, entryPoints: modules.map((name) => `src/${name}.ts`), o
 
 // The same for pages, where bundlers find it by the "browser" condition. The `browser` field names the stand-ins.
 const { browser } = JSON.parse(readFileSync("package.json", "utf8"));
-const sourceOf = (name) => browser[`./src/${name}.js`] ?? `./src/${name}.ts`;
+// From the modules just built: in TypeScript, esbuild would leave the fields of parameter properties their long names.
+const sourceOf = (name) => join(outdir, (browser[`./src/${name}.js`] ?? `./src/${name}.ts`).slice(6, -2) + "js");
 const isStandIn = (name) => Object.values(browser).includes(`./src/${name}.ts`);
 const LETTERS = "etnrsoialcudhpmfgbyvwkxjqzETNRSOIALCUDHPMFGBYVWKXJQZ";
 const shortName = (index) => LETTERS[index % 52] + (index < 52 ? "" : Math.floor(index / 52));
+const NODE_ONLY = /^(server|nats|tasks|cli)\/|\/(encoder|short-frames)$/;
+const pageModules = modules.filter((name) => !NODE_ONLY.test(name) && !isStandIn(name));
+// The names that are used most get the shortest.
+const pageSource = pageModules.map((name) => readFileSync(sourceOf(name), "utf8")).join();
+const uses = new Map(internalNames.map((name) => [name, pageSource.split(new RegExp(`\\.${name}\\b`)).length]));
+const byUse = internalNames.toSorted((a, b) => uses.get(b) - uses.get(a));
 await build({
   ...shared,
-  entryPoints: modules
-    .filter((name) => !/^(server|nats|tasks|cli)\//.test(name) && !isStandIn(name))
-    .map((name) => ({ in: sourceOf(name), out: name })),
+  entryPoints: pageModules.map((name) => ({ in: sourceOf(name), out: name })),
   outdir: join(outdir, "browser"),
+  platform: "neutral",
   sourcesContent: false,
   mangleProps: new RegExp(`^(${internalNames.join("|")})$`),
   // Each file is built by itself, so the short names are fixed here.
-  mangleCache: Object.fromEntries(internalNames.map((name, index) => [name, shortName(index)])),
+  mangleCache: Object.fromEntries(byUse.map((name, index) => [name, shortName(index)])),
 });
 
 // One file, for pages that have no bundler.
