@@ -1,5 +1,5 @@
 import { deepStrictEqual } from "node:assert";
-import { addExtension } from "cbor-x/index-no-eval";
+import { Encoder, addExtension } from "cbor-x/index-no-eval";
 import * as cborg from "cborg";
 import { expect } from "chai";
 import { RMIProtocolError, connect, memoryTransportPair, type Transport } from "farcall";
@@ -34,7 +34,13 @@ const comparable = (item: any) =>
 
 describe("frames", () => {
   it("are read alike by cbor-x, the page codec and an independent library, whichever wrote them", () => {
-    const writers = [nodeCodec.encodeItem, pageCodec.encodeItem, (frame) => cborg.encode(frame)];
+    const cborX = new Encoder({ useRecords: false, tagUint8Array: false });
+    const writers = [
+      nodeCodec.encodeItem,
+      pageCodec.encodeItem,
+      (frame) => cborg.encode(frame),
+      (frame) => cborX.encode(frame),
+    ];
     const readers = [nodeCodec.decodeItem, pageCodec.decodeItem, (bytes) => cborg.decode(bytes)];
     const property = fc.property(anyFrame, (frame) => {
       for (const write of writers) {
@@ -43,7 +49,7 @@ describe("frames", () => {
         for (const read of readers) deepStrictEqual(comparable(read(bytes.subarray())), comparable(frame));
       }
       // Message sizes are checked by the sender, so both codecs must come to the same.
-      expect(pageCodec.encodeItem(frame).length).to.equal(nodeCodec.encodeItem(frame).length);
+      expect(Buffer.compare(pageCodec.encodeItem(frame), nodeCodec.encodeItem(frame))).to.equal(0);
     });
     fc.assert(property, { seed: 11, numRuns: 500 });
   });
@@ -59,10 +65,24 @@ describe("frames", () => {
     fc.assert(property, { seed: 13, numRuns: 30 });
   });
 
-  it("keep their bytes when the page codec grows and shrinks its buffer", () => {
-    const frames = [[["small"]], [["é".repeat(200_000), new Uint8Array(70_000).fill(3), 1.5]], [[-1]]];
-    const encoded = frames.map((frame) => pageCodec.encodeItem(frame));
-    deepStrictEqual(comparable(encoded.map((bytes) => pageCodec.decodeItem(bytes))), comparable(frames));
+  it("keep their bytes when an encoder grows and shrinks its buffer", () => {
+    const floats = Array.from({ length: 20_000 }, (_, index) => index + 0.5);
+    const large = ["é".repeat(600_000), new Uint8Array(70_000).fill(3), 1.5];
+    const frames = [[["small"]], [["x".repeat(60_000), ...floats], floats], [large], [[-1]], [floats]];
+    for (const codec of [nodeCodec, pageCodec]) {
+      const encoded = frames.map((frame) => codec.encodeItem(frame));
+      deepStrictEqual(comparable(encoded.map((bytes) => cborg.decode(bytes))), comparable(frames));
+    }
+  });
+
+  it("hold integers, text and arrays of each size at which a head changes", () => {
+    const edges = [24, 256, 65_536].flatMap((edge) => [edge - 1, edge]);
+    const integers = [...edges, 2 ** 31 - 1].flatMap((edge) => [edge, ~edge]);
+    const texts = edges.flatMap((edge) => ["x".repeat(edge), `é${"x".repeat(edge - 2)}`]);
+    const frame = [[...integers, 2 ** 31, 2 ** 32 - 1], texts, ...edges.map((edge) => new Array(edge).fill(null))];
+    for (const codec of [nodeCodec, pageCodec]) {
+      expect(Buffer.compare(codec.encodeItem(frame), cborg.encode(frame))).to.equal(0);
+    }
   });
 
   it("pass the scan only if an independent library reads them too", () => {

@@ -14,7 +14,7 @@ import { CLOSE, HEADER_BYTES, dataPacket, readHeader, type Header } from "./pack
  * (64 MiB) behind, and a resume that sent everything again at once would have it cut off again.
  */
 const WINDOW = 2 * MiB;
-/** Later messages are copied out of the encoder's slabs, or a peer that gives no credit could pin one with each. */
+/** Later messages are copied out of Node's buffer pool, or a peer that gives no credit could pin a slab with each. */
 const MAX_PINNING_MESSAGES = 64;
 const NOTHING = new Uint8Array(0);
 

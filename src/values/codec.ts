@@ -1,22 +1,12 @@
 // The only importer of cbor-x. This entry neither probes `new Function`, which a Content-Security-Policy reports, nor
 // loads a native add-on. For pages, the `browser` field of package.json puts page-codec.ts in this file's place.
-import { Encoder } from "cbor-x/index-no-eval";
-import { KiB } from "../limits.js";
+import { Decoder } from "cbor-x/index-no-eval";
 
-const SLAB_BYTES = 64 * KiB;
-// Its declarations lack one of these options and one method.
-const options = { useRecords: false, tagUint8Array: false, int64AsNumber: true };
-const codec = new Encoder(options) as Encoder & { useBuffer(slab: Uint8Array): void };
+export { encodeItem } from "./encoder.js";
 
-/** The result may be a view of a slab that also holds other connections' frames. Its bytes are never overwritten. */
-export function encodeItem(item: unknown[]): Uint8Array {
-  const bytes: Uint8Array = codec.encode(item);
-  // cbor-x would keep a slab that one large frame grew, and each small frame kept for replay would pin all of it.
-  if (bytes.length > SLAB_BYTES / 2) {
-    codec.useBuffer(Buffer.allocUnsafeSlow(SLAB_BYTES));
-  }
-  return bytes;
-}
+// Its declarations lack one of these options.
+const options = { useRecords: false, int64AsNumber: true };
+const codec = new Decoder(options);
 
 /** Only for bytes that have passed the scan. */
 export function decodeItem(bytes: Uint8Array): unknown {
