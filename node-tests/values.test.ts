@@ -104,6 +104,10 @@ describe("values", () => {
     "64-bit and clamped arrays": [new BigInt64Array([-1n]), new BigUint64Array([1n]), new Uint8ClampedArray([9])],
     "URLs and patterns": [new URL("https://bücher.example/a b?c#d"), new URL("data:,x y"), /a\/[\p{L}]/giu],
     "objects that all differ": Array.from({ length: 100 }, (_, index) => ({ [`k${index}`]: index, toString: 1 })),
+    "long arrays whose first elements are unlike the rest": [
+      [...Array.from({ length: 8 }, () => Array.from({ length: 50 }, () => "wide")), ...new Array(500).fill(-1)],
+      [...new Array(8).fill(0), ...Array.from({ length: 500 }, (_, id) => ({ id, tags: ["a", undefined] }))],
+    ],
     "more than 65,536 keys": [Object.fromEntries(Array.from({ length: 70_000 }, (_, index) => [`k${index}`, index]))],
     "large bytes of each kind": [new Uint8Array(200_000).fill(7), new Float64Array(20_000).fill(0.5), "between"],
   };

@@ -7,6 +7,8 @@ import { BULK_BYTES, BYTES_COST, SLICE, SPECIAL, SPECIAL_COST, TEXT, code, type 
 const PIECE_LENGTH = 2048;
 const MAX_JOINED_LENGTH = 128;
 const MAX_TOKEN_BYTES = 9;
+/** Bounds what a wrong guess wastes. */
+const MAX_PRESIZED = 16_000;
 
 /**
  * UTF-8 cannot carry a lone surrogate, and decoders drop a leading byte-order mark. For long text that is mostly not
@@ -29,6 +31,7 @@ export class TokenWriter {
   bulky = false;
   readonly tokens: Token[];
   protected readonly limits: Limits;
+  protected written: number;
   #characters = 0;
   #bytes = 0;
   // Short strings are joined into pieces, because each separate string costs a call into the UTF-8 codec.
@@ -37,6 +40,7 @@ export class TokenWriter {
 
   constructor(header: Token[], limits: Limits) {
     this.tokens = header;
+    this.written = header.length;
     this.limits = limits;
     for (const token of header) if (typeof token === "string") this.#characters += token.length;
   }
@@ -44,19 +48,19 @@ export class TokenWriter {
   /** Adds a token that is not a value, after the values. */
   append(token: number | string): void {
     if (typeof token === "string") this.#characters += token.length;
-    this.tokens.push(token);
+    this.put(token);
   }
 
   /** Whether the message so far is surely larger than that. */
   exceeds(bytes: number): boolean {
-    return this.tokens.length + this.#characters + this.#piece.length + this.#bytes > bytes;
+    return this.written + this.#characters + this.#piece.length + this.#bytes > bytes;
   }
 
   finish(): this {
     if (this.#pieceSlot) this.#endPiece();
     this.reserve(0);
-    this.items += this.tokens.length;
-    this.size = MAX_TOKEN_BYTES * this.tokens.length + 3 * this.#characters + this.#bytes;
+    this.items += this.written;
+    this.size = MAX_TOKEN_BYTES * this.written + 3 * this.#characters + this.#bytes;
     const { maxMessageBytes } = this.limits;
     if (this.size > maxMessageBytes) {
       this.size = encode(this.tokens).length;
@@ -65,15 +69,29 @@ export class TokenWriter {
     return this;
   }
 
+  protected put(token: Token): void {
+    this.tokens[this.written++] = token;
+  }
+
+  /** Grows `tokens` to about that many in one step, instead of in a dozen copies. `trim` must follow. */
+  protected presize(tokens: number): void {
+    const size = Math.min(Math.ceil(tokens), MAX_PRESIZED);
+    if (size > 2 * this.tokens.length) this.tokens.length = size;
+  }
+
+  protected trim(): void {
+    if (this.tokens.length > this.written) this.tokens.length = this.written;
+  }
+
   /** Fails early if that many more tokens cannot fit. */
   protected reserve(tokens: number): void {
-    const items = this.items + this.tokens.length + tokens;
+    const items = this.items + this.written + tokens;
     if (items > this.limits.maxItems) throw limitError("maxItems", items, this.limits.maxItems);
   }
 
   protected special(kind: number): void {
     this.items += SPECIAL_COST[kind];
-    this.tokens.push(code(SPECIAL, kind));
+    this.put(code(SPECIAL, kind));
   }
 
   protected string(text: string, alone?: boolean): void {
@@ -82,13 +100,17 @@ export class TokenWriter {
       this.#reserveBytes(length);
       if (suitsUtf8(text)) {
         this.#characters += length;
-        this.tokens.push(text);
+        this.put(text);
         return;
       }
     }
     if (length > PIECE_LENGTH && this.#pieceSlot) this.#endPiece();
-    if (!this.#pieceSlot) this.#pieceSlot = this.tokens.push(code(SPECIAL, TEXT), "") - 1;
-    this.tokens.push(code(SLICE, length));
+    if (!this.#pieceSlot) {
+      this.special(TEXT);
+      this.#pieceSlot = this.written;
+      this.put("");
+    }
+    this.put(code(SLICE, length));
     if ((this.#piece += text).length >= PIECE_LENGTH) this.#endPiece();
   }
 
@@ -96,7 +118,7 @@ export class TokenWriter {
   protected bytes(bytes: Uint8Array, copy?: (bytes: Uint8Array) => Uint8Array): void {
     this.#countBytes(bytes);
     this.bulky ||= bytes.length >= BULK_BYTES;
-    this.tokens.push(copy ? copy(bytes) : bytes);
+    this.put(copy ? copy(bytes) : bytes);
   }
 
   #endPiece(): void {

@@ -2,6 +2,7 @@ import { RMIError, RMITransferError, quote, restate } from "../errors.js";
 import { MiB, limitError, type Limits } from "../limits.js";
 import { capture } from "./byte-pool.js";
 import { PreEncoded, builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
+import { appended } from "./lists.js";
 import { Shapes } from "./shapes.js";
 import { TokenWriter } from "./token-writer.js";
 import * as T from "./tokens.js";
@@ -24,6 +25,8 @@ export interface WriteContext {
 type Fields = Record<string, unknown>;
 
 const MAX_PROBED_WEIGHT = 4 * MiB;
+/** The first elements of an array, which tell how many tokens the rest will take. */
+const SAMPLE = 8;
 
 function tagOf(value: object): string {
   return Object.prototype.toString.call(value).slice(8, -1);
@@ -53,6 +56,7 @@ export class ValueWriter extends TokenWriter {
   write(value: unknown, name: string, index?: number): this {
     try {
       this.#value(value, 0);
+      this.trim();
       return this;
     } catch (cause) {
       const path = this.#path.length > 200 ? `${this.#path.slice(0, 200)}…` : this.#path;
@@ -65,15 +69,17 @@ export class ValueWriter extends TokenWriter {
   /** The commonest cases of `#value`, small enough for an engine to inline in a loop. */
   #element(value: unknown, depth: number): void {
     if (typeof value === "string") this.string(value);
-    else if (typeof value === "number" ? value > 0 : typeof value === "boolean") this.tokens.push(value as T.Token);
+    else if (typeof value === "number" ? value > 0 : typeof value === "boolean") this.put(value as T.Token);
     else this.#value(value, depth);
   }
 
   #value(value: unknown, depth: number): void {
     if (typeof value === "string") this.string(value, depth === 0);
     else if (typeof value === "number") {
-      if (value < 0 || (value === 0 && 1 / value < 0)) this.tokens.push(T.code(T.SPECIAL, T.NEGATIVE), -value);
-      else this.tokens.push(value);
+      if (value < 0 || (value === 0 && 1 / value < 0)) {
+        this.special(T.NEGATIVE);
+        this.put(-value);
+      } else this.put(value);
     } else if (typeof value === "object" && value !== null) this.#object(value, depth + 1);
     else if (typeof value === "function") {
       const unwrapped = this.#context.unwrap(value);
@@ -83,7 +89,7 @@ export class ValueWriter extends TokenWriter {
       this.special(T.BIGINT);
       this.string(value.toString(16));
     } else if (typeof value === "symbol") throw new RMITransferError("a symbol cannot travel");
-    else this.tokens.push(value as boolean | null | undefined);
+    else this.put(value as boolean | null | undefined);
   }
 
   #object(value: object, depth: number): void {
@@ -101,7 +107,7 @@ export class ValueWriter extends TokenWriter {
   #reference(value: object): void {
     if (this.#context.byValueOnly) throw new RMITransferError("only values can be encoded ahead, not references");
     this.special(T.REFERENCE);
-    this.tokens.push((this.references ??= []).push(value) - 1);
+    this.put((this.references = appended(this.references, value)).length - 1);
   }
 
   /** Numbers the object, or writes its number and returns false if it has one. */
@@ -115,7 +121,7 @@ export class ValueWriter extends TokenWriter {
     }
     this.#numbers ??= new Map(Array.from(seen, (object, number) => [object, number]));
     this.special(T.SHARED);
-    this.tokens.push(this.#numbers.get(value));
+    this.put(this.#numbers.get(value));
     return false;
   }
 
@@ -129,15 +135,18 @@ export class ValueWriter extends TokenWriter {
     if (!isDense(array)) {
       this.special(T.SPARSE);
       this.items += T.sparseCost(length);
-      this.tokens.push(length);
+      this.put(length);
       return this.#entries(array, Object.keys(array), depth);
     }
     this.items += T.CONTAINER_COST;
     this.reserve(length);
-    this.tokens.push(T.code(T.ARRAY, length));
+    this.put(T.code(T.ARRAY, length));
     let index = 0;
     try {
-      for (; index < length; index++) this.#element(array[index], depth);
+      for (const start = this.written; index < length; index++) {
+        if (index === SAMPLE) this.presize(start + ((this.written - start) / SAMPLE) * length);
+        this.#element(array[index], depth);
+      }
     } catch (error) {
       throw this.#within(`[${index}]`, error);
     }
@@ -153,7 +162,7 @@ export class ValueWriter extends TokenWriter {
         if (keys.length <= T.MAX_SHAPE_KEYS && keys.every(T.fitsShape)) {
           this.special(T.SHAPE);
           this.items += T.SHAPE_KEY_COST * keys.length;
-          this.tokens.push(keys.length);
+          this.put(keys.length);
           for (const key of keys) this.string(key);
           shapes.add(keys);
           return this.#fields(record, keys, depth);
@@ -163,7 +172,7 @@ export class ValueWriter extends TokenWriter {
       }
     }
     this.items += T.CONTAINER_COST;
-    this.tokens.push(shape.code);
+    this.put(shape.code);
     this.#fields(record, shape.keys, depth);
   }
 
@@ -199,7 +208,7 @@ export class ValueWriter extends TokenWriter {
   #count(entries: number): void {
     this.items += T.ENTRY_COST * entries;
     this.reserve(entries);
-    this.tokens.push(entries);
+    this.put(entries);
   }
 
   #preEncoded(value: PreEncoded, depth: number): void {
@@ -319,6 +328,7 @@ export class ValueWriter extends TokenWriter {
     } catch {
       return false;
     } finally {
+      probe.trim();
       this.#probedWeight += T.weigh(probe.tokens);
     }
   }
