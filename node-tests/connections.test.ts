@@ -76,6 +76,47 @@ for (const [medium, join] of Object.entries({ "a socket": overSocket, "the in-me
       await Promise.all(calls);
     });
 
+    it("halves a batch once the ends keep taking turns with it, and stops when they no longer do", async () => {
+      const { api, client } = await join({ echo: (value) => value });
+      async function framesFor(count) {
+        const { framesSent } = client.statistics;
+        const values = Array.from({ length: count }, (_, index) => index);
+        expect(await Promise.all(values.map((value) => api.echo(value)))).to.deep.equal(values);
+        return client.statistics.framesSent - framesSent;
+      }
+      const frames: number[] = [];
+      for (const count of [1, 40, 40, 40, 40, 40, 40, 1, 40]) frames.push(await framesFor(count));
+      expect(frames).to.deep.equal([1, 1, 1, 1, 1, 2, 2, 1, 1]);
+    });
+
+    it("goes back to whole batches within a long run of calls that follows short turns", async () => {
+      const { api, client } = await join({ run() {} });
+      for (let turn = 0; turn < 6; turn++) await Promise.all(Array.from({ length: 8 }, () => api.run()));
+      const { framesSent } = client.statistics;
+      await Promise.all(Array.from({ length: 1024 }, () => api.run()));
+      // 4, 4, 8, 16 and 32 calls, and then 64 each.
+      expect(client.statistics.framesSent - framesSent).to.equal(5 + 15);
+    });
+
+    it("sends the message that fills a batch in that batch's frame", async () => {
+      const { api, client } = await join({ take() {} });
+      await api.take();
+      const { framesSent } = client.statistics;
+      const calls = Array.from({ length: 3 }, () => api.take(new Uint8Array(45_000)));
+      expect(client.statistics.framesSent - framesSent).to.equal(1);
+      await Promise.all(calls);
+    });
+
+    it("carries frames of each size at which a WebSocket header changes, both ways", async () => {
+      const { api } = await join({ echo: (value) => value });
+      for (const edge of [125, 4000, 65_535]) {
+        for (let size = edge - 30; size <= edge + 2; size++) {
+          const bytes = Uint8Array.from({ length: size }, (_, index) => index + size);
+          expect(Buffer.compare(await api.echo(bytes), bytes)).to.equal(0);
+        }
+      }
+    });
+
     describe("that closes", () => {
       for (const closer of ["client", "served"] as const) {
         it(`from the ${closer} end lets calls in flight finish with their callbacks, and refuses new ones`, async () => {

@@ -250,6 +250,8 @@ export class Link implements WireListener {
   };
 
   #write(): void {
+    // A batch that fills while a frame is being delivered acknowledges that frame too.
+    if (this.receiver.backlog === 0) this.#acknowledging = this.receiver.sequence;
     if (this.#wire && this.sender.flush(this.#wire, this.#acknowledging)) this.#noteTold();
   }
 

@@ -3,6 +3,7 @@ import { recycle } from "../values/byte-pool.js";
 import { copyBytes, encode, type Frame } from "../values/cbor.js";
 import { BULK_BYTES, type Token } from "../values/tokens.js";
 import { Queue } from "./queue.js";
+import { Turns } from "./turns.js";
 import { FRAME_WEIGHT, MAX_ATTACHMENTS, type Attachment, type Wire } from "./wire.js";
 
 export interface Message {
@@ -28,13 +29,16 @@ interface SentFrame {
   weight: number;
   /** The count of bytes sent at which it ends; Infinity once it has been sent twice. */
   end: number;
+  messages: number;
 }
 
 // A full batch leaves before the tick ends, so that the peer works on it while this side makes the next.
 const BATCH_MESSAGES = 64;
-const BATCH_BYTES = 128 * KiB;
+const BATCH_BYTES = 96 * KiB;
+/** Enough for a batch with the message that filled it. */
+const FRAME_BYTES = 2 * BATCH_BYTES;
 /**
- * An honest peer acknowledges before this many. Later frames are copied out of the encoder's slabs, or one that never
+ * An honest peer acknowledges before this many. Later frames are copied out of Node's buffer pool, or one that never
  * does could pin a slab with each.
  */
 const MAX_PINNING_FRAMES = 160;
@@ -51,6 +55,8 @@ export class Sender {
   /** Messages stay as tokens until there is a wire, so a call can still be withdrawn. */
   #waiting: Message[] = [];
   #waitingBytes = 0;
+  #unacknowledgedMessages = 0;
+  readonly #turns = new Turns();
   readonly #sent = new Queue<SentFrame>();
   readonly #limits: Limits;
   readonly #keepsFrames: boolean;
@@ -65,7 +71,8 @@ export class Sender {
     this.queued++;
     this.buffered += message.size;
     this.#waitingBytes += message.size;
-    return this.#waiting.push(message) >= BATCH_MESSAGES || this.#waitingBytes >= BATCH_BYTES;
+    const batchSize = Math.min(BATCH_MESSAGES, this.#turns.batchSize(++this.#unacknowledgedMessages));
+    return this.#waiting.push(message) >= batchSize || this.#waitingBytes >= BATCH_BYTES;
   }
 
   /** Returns whether there was anything to send. */
@@ -78,7 +85,7 @@ export class Sender {
     this.#waitingBytes = 0;
 
     // The peer applies the limits of a message to each whole frame.
-    const maxBytes = Math.min(BATCH_BYTES, this.#limits.maxMessageBytes);
+    const maxBytes = Math.min(FRAME_BYTES, this.#limits.maxMessageBytes);
     for (let index = 0; index < messages.length;) {
       const frame: Frame = [this.acknowledged + this.#sent.length + 1, received];
       let message = messages[index];
@@ -101,7 +108,8 @@ export class Sender {
   /** Frees the frames up to that one. `passedOn` is the count of bytes that have surely left this process. */
   acknowledge(sequence: number, passedOn = 0): void {
     for (; this.acknowledged < sequence; this.acknowledged++) {
-      const { weight, attachments, end } = this.#sent.shift()!;
+      const { weight, attachments, end, messages } = this.#sent.shift()!;
+      this.#unacknowledgedMessages -= messages;
       this.buffered -= weight;
       // The peer's word is not enough: it may acknowledge what it has yet to read.
       if (attachments && end <= passedOn) for (const [, bytes] of attachments) recycle(bytes);
@@ -127,7 +135,13 @@ export class Sender {
     let weight = FRAME_WEIGHT + bytes.length;
     if (attachments) for (const attachment of attachments) weight += attachment[1].length;
     this.buffered += weight;
-    const sent = { bytes: this.#keepsFrames ? bytes : undefined, attachments, weight, end: Infinity };
+    const sent = {
+      bytes: this.#keepsFrames ? bytes : undefined,
+      attachments,
+      weight,
+      end: Infinity,
+      messages: frame.length - 2,
+    };
     this.#sent.push(sent);
     wire.send(bytes, attachments);
     sent.end = wire.traffic.bytesSent;

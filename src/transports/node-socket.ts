@@ -4,6 +4,7 @@ import type { Transport } from "../link/transport.js";
 import { FRAME_WEIGHT, LARGE_PIECE, SMALL_PIECE } from "../link/wire.js";
 import { copyBytes } from "../values/cbor.js";
 import { CHECK_THE_SERVER, SocketTransport, openSocket as openPageSocket } from "./page-socket.js";
+import { MAX_SHORT_BYTES, frameShort } from "./short-frames.js";
 
 export interface WebSocketOptions {
   /** In Node: headers for the upgrade request. */
@@ -23,7 +24,7 @@ export const socketOptions = {
   autoPong: false,
 };
 
-/** Later writes are copied, or a peer that never reads could pin one of the encoder's slabs with each. */
+/** Later writes are copied, or a peer that never reads could pin a slab of Node's buffer pool with each. */
 const MAX_PINNING_WRITES = 64;
 
 /** Sockets point at their transports, so that a server needs no listeners of its own for each. */
@@ -35,6 +36,7 @@ interface Owned {
 
 interface RawSocket {
   on(event: "data", listener: () => void): unknown;
+  write(bytes: Uint8Array): unknown;
   cork(): void;
   uncork(): void;
 }
@@ -61,6 +63,7 @@ export class NodeSocketTransport extends SocketTransport {
   #queued = 0;
   #ponging = false;
   #raw: RawSocket | undefined;
+  readonly #isClient = this.address !== undefined;
 
   override get bufferedAmount(): number {
     return this.socket.bufferedAmount + FRAME_WEIGHT * this.#queued;
@@ -75,9 +78,14 @@ export class NodeSocketTransport extends SocketTransport {
   }
 
   override send(bytes: Uint8Array): void {
-    if (this.address || this.socket.bufferedAmount === 0) return super.send(bytes);
-    const pins = this.#queued++ >= MAX_PINNING_WRITES && bytes.length < SMALL_PIECE;
-    this.socket.send(pins ? copyBytes(bytes) : bytes, () => this.#queued--);
+    const { socket } = this;
+    if (!this.address && socket.bufferedAmount > 0) {
+      const pins = this.#queued++ >= MAX_PINNING_WRITES && bytes.length < SMALL_PIECE;
+      socket.send(pins ? copyBytes(bytes) : bytes, () => this.#queued--);
+    } else if (this.#raw && bytes.length <= MAX_SHORT_BYTES && socket.readyState === socket.OPEN) {
+      // With nothing buffered, this overtakes nothing of ws's.
+      this.#raw.write(frameShort(bytes, this.#isClient));
+    } else super.send(bytes);
   }
 
   together(send: () => void): void {
