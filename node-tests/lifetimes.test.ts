@@ -101,6 +101,35 @@ describe("lifetimes", () => {
       expect([await counter.next(), await view.next(), await stored(1)]).to.deep.equal([1, 1, 2]);
     });
 
+    it("are freed among others that are released by hand", async () => {
+      const { api, client, served } = await overSocket({ make: () => new Counter() });
+      const make = (count) => Promise.all(Array.from({ length: count }, () => api.make()));
+      (await make(50)).forEach(release);
+      const kept = await make(100).then((all) => all.filter((_, index) => index % 10 === 0));
+      await collectUntil(() => served.statistics.exports === kept.length);
+      await collect();
+      expect(await Promise.all(kept.map((counter) => counter.next()))).to.deep.equal(kept.map(() => 1));
+      kept.length = 0;
+      await untilEmpty([client, served], collectUntil);
+    });
+
+    it("need no timer to be freed, but for the latest few among those that are released by hand", async () => {
+      const limits = { maxReferences: 3200 };
+      const { api, served } = await inMemory({ make: () => new Counter() }, { limits });
+      // As in a hidden tab.
+      const { setInterval } = globalThis;
+      globalThis.setInterval = ((run) => setInterval(run, 1e9)) as any;
+      afterTest(() => (globalThis.setInterval = setInterval));
+
+      await api.make().then(() => {});
+      await collectUntil(() => served.statistics.exports === 0);
+      for (let round = 0; round < 1000; round++) {
+        release(await api.make());
+        await api.make().then(() => {});
+      }
+      await collectUntil(() => served.statistics.exports <= limits.maxReferences / 32);
+    });
+
     it("do not keep a closed connection alive", async () => {
       const server = await startServer({ root: { make: () => new Counter() } });
       const ends = await (async () => {
@@ -150,6 +179,17 @@ describe("lifetimes", () => {
       release(mine);
       await untilEmpty([client, served]);
       expect(original.unreferenced).to.equal(1);
+    });
+
+    it("leaves an object that is held its one proxy, while thousands of others come and go", async () => {
+      const original = new Counter();
+      const { api, served } = await overSocket({ get: () => original, make: () => new Counter() });
+      const held = await api.get();
+      for (let round = 0; round < 50; round++) {
+        (await Promise.all(Array.from({ length: 64 }, () => api.make()))).forEach(release);
+      }
+      expect(await api.get()).to.equal(held);
+      expect(served.statistics.exports).to.equal(1);
     });
 
     it("of a dead proxy does nothing to a newer one, and nor does its finalizer", async () => {

@@ -198,6 +198,14 @@ describe("limits", () => {
       await untilEmpty([client, served]);
     });
 
+    it("counts an object once, however often it is sent", async () => {
+      const { api, client } = await limited({ maxReferences: 10 });
+      const callbacks = range(10).map(() => () => {});
+      void api.wait(...callbacks.slice(0, 5));
+      void api.wait(...callbacks, ...callbacks);
+      expect(client.statistics.exports).to.equal(10);
+    });
+
     it("fails the call whose arguments pass it", async () => {
       const { api } = await limited({ maxReferences: 10 });
       void api.wait(...range(10).map(() => () => {}));

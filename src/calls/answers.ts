@@ -121,7 +121,7 @@ export class Answer {
     const { context, scope } = this;
     if (scope.closed) throw new RMIResourceUnavailableError("its scope is closed");
     const handle = handleOf(reference);
-    const object = handle?.proxy!.deref() ?? reference;
+    const object = handle?.proxy ?? reference;
     const entry = scope.exported?.get(object);
     if (entry || object === context.root || handle?.scope.host === context) return entry;
     throw new RMIResourceUnavailableError("the object was released");

@@ -4,6 +4,7 @@ import { limitError } from "../limits.js";
 import { BLOB, EXPORTED, OWN_ROOT, PIPED, PROMISE, REPEATED, RETURNED } from "../link/protocol.js";
 import { release } from "../objects/proxy.js";
 import type { Scope } from "../objects/scope.js";
+import { appended } from "../values/lists.js";
 import { ValueReader } from "../values/reader.js";
 import { isCount, weighValues, type Budget, type Token } from "../values/tokens.js";
 import type { Answer, Copies } from "./answers.js";
@@ -77,9 +78,9 @@ export class Arrival {
   /** Reads `count` values, from `start` on. What it throws fails the call; a peer's fault also ends the session. */
   read(start: number, count: number): unknown[] {
     const reader = this.#reader(start);
-    const values: unknown[] = [];
+    const values = new Array<unknown>(count);
     const { items } = this.#budget;
-    while (values.length < count) values.push(this.#next(reader));
+    for (let index = 0; index < count; index++) values[index] = this.#next(reader);
     this.items = items - this.#budget.items;
     this.depth = reader.deepest;
     return values;
@@ -126,8 +127,6 @@ export class Arrival {
     const end = tokens.length - 1;
     const length = tokens[end];
     expectOfPeer(isCount(length) && length < end, "reference table");
-    const references: unknown[] = (this.#references = []);
-    this.#undo = [];
 
     let position = end - length;
     const next = (): Token => {
@@ -141,7 +140,8 @@ export class Arrival {
         const { maxItems } = this.#context.own.limits;
         throw limitError("maxItems", maxItems - this.#budget.items, maxItems);
       }
-      const index = references.push(undefined) - 1;
+      const references = (this.#references = appended(this.#references, undefined));
+      const index = references.length - 1;
       if (isStream(kind)) this.streams++;
       try {
         if (kind === REPEATED) {
@@ -163,7 +163,7 @@ export class Arrival {
     const context = this.#context;
     if (kind === EXPORTED) {
       const proxy = context.imports.arrive(next(), next(), scope);
-      this.#undo!.push(() => release(proxy));
+      this.#undo = appended(this.#undo, () => release(proxy));
       return proxy;
     }
     if (kind === OWN_ROOT) return context.rootIn(scope);
@@ -175,7 +175,7 @@ export class Arrival {
       return object;
     }
     const { value, cancel } = context.channels.accept(kind, next(), next(), scope);
-    if (cancel) this.#undo!.push(cancel);
+    if (cancel) this.#undo = appended(this.#undo, cancel);
     if (value instanceof ArrivingBlob) {
       (this.#blobs ??= { all: [], size: 0 }).all.push(value);
       checkBlobBytes((this.#blobs.size += value.size), context.own.limits.maxBlobBytes);

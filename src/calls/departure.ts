@@ -9,8 +9,8 @@ import type { CallContext } from "./context.js";
 import { REFERENCE_COST, isStream, liveCost, liveKindOf } from "./live-kinds.js";
 import { pipelining } from "./pipe.js";
 
-/** Stands for a number that is given out later. None is encoded in more bytes. */
-const UNASSIGNED = Number.MAX_SAFE_INTEGER;
+/** Stands for a number that is given out later. None is encoded in more than the nine bytes of this text. */
+const UNASSIGNED = "reserved";
 
 /**
  * Adds the reference table to a message whose values are written, and sends it. Everything that can fail comes before
@@ -27,51 +27,51 @@ function postWithReferences(context: CallContext, writer: ValueWriter, reference
   const { tokens } = writer;
   const { exports } = context;
   const tableStart = tokens.length;
-  const plan: ExportPlan = { objects: new Map(), classes: undefined, classText: 0 };
-  const exported: [position: number, object: object][] = [];
+  const plan: ExportPlan = { scope, objects: undefined, classes: undefined, classText: 0 };
   let streams = 0;
   let live: Map<object, { index: number; position: number; kind: number }> | undefined;
 
-  references.forEach((value, index) => {
-    writer.items += REFERENCE_COST;
-    const handle = handleOf(value);
-    if (handle?.gone) {
-      throw new RMIResourceUnavailableError(`cannot send a proxy: ${handle.unavailable ?? "its session is gone"}`);
-    }
-    if (handle?.scope.host === context) return append(writer, RETURNED, handle.id);
-    if (scope.closed) throw new RMIResourceUnavailableError("cannot send a reference: its scope is closed");
-
-    const piped = pipelining.entryOf?.(value, context);
-    if (piped) return append(writer, ...piped);
-    // A view travels as its proxy.
-    const object = handle ? handle.proxy!.deref()! : value;
-    if (object === context.root) return append(writer, OWN_ROOT);
+  writer.items += REFERENCE_COST * references.length;
+  for (let index = 0; index < references.length; index++) {
+    const object = ownObject(context, writer, references[index], scope);
+    if (!object) continue;
+    const position = tokens.length + 1;
     const kind = isByReference(object) ? undefined : liveKindOf(object);
     if (kind === undefined) {
-      exports.plan(plan, object, scope);
-      exported.push([tokens.length + 1, object]);
-      return append(writer, EXPORTED, UNASSIGNED, UNASSIGNED);
+      exports.plan(plan, object, position);
+      append(writer, EXPORTED, UNASSIGNED, UNASSIGNED);
+    } else if (live?.has(object)) append(writer, REPEATED, live.get(object)!.index);
+    else {
+      (live ??= new Map()).set(object, { index, position, kind });
+      writer.items += liveCost(kind);
+      if (isStream(kind)) streams++;
+      append(writer, kind, UNASSIGNED, object instanceof Blob ? object.size : 0);
     }
-    const earlier = (live ??= new Map()).get(object) as { index: number } | undefined;
-    if (earlier) return append(writer, REPEATED, earlier.index);
-    live.set(object, { index, position: tokens.length + 1, kind });
-    writer.items += liveCost(kind);
-    if (isStream(kind)) streams++;
-    append(writer, kind, UNASSIGNED, object instanceof Blob ? object.size : 0);
-  });
+  }
   writer.append(tokens.length - tableStart);
+  exports.checkRoom(plan);
   if (live) context.channels.checkRoom(live);
   writer.finish();
 
-  exports.describeClasses(plan);
-  for (const [position, object] of exported) {
-    const entry = exports.add(plan, object, scope);
-    tokens[position] = entry.id;
-    tokens[position + 1] = exports.classNumberOf(entry);
-  }
+  exports.carryOut(plan, tokens);
   live?.forEach(({ position, kind }, value) => (tokens[position] = context.channels.offer(kind, value, scope)));
   context.link.send(writer);
   return streams;
+}
+
+/** The object that this side must offer for a reference. If the peer can name it already, its entry is written. */
+function ownObject(context: CallContext, writer: ValueWriter, value: object, scope: Scope): object | void {
+  const handle = handleOf(value);
+  if (handle?.gone) {
+    throw new RMIResourceUnavailableError(`cannot send a proxy: ${handle.unavailable ?? "its session is gone"}`);
+  }
+  if (handle?.scope.host === context) return append(writer, RETURNED, handle.id);
+  if (scope.closed) throw new RMIResourceUnavailableError("cannot send a reference: its scope is closed");
+  const piped = pipelining.entryOf?.(value, context);
+  if (piped) return append(writer, ...piped);
+  // A view travels as its proxy.
+  const object = handle ? handle.proxy! : value;
+  return object === context.root ? append(writer, OWN_ROOT) : object;
 }
 
 function append(writer: ValueWriter, ...tokens: (number | string)[]): void {

@@ -170,7 +170,11 @@ export class Incoming {
     } catch (error) {
       return this.#threw(call, error);
     }
-    if (!later) return this.#finish(call, RETURN, result);
+    if (later) this.#finishLater(call, result);
+    else this.#finish(call, RETURN, result);
+  }
+
+  #finishLater(call: ServedCall, result: unknown): void {
     this.#track(call);
     Promise.resolve(result).then(
       (value) => this.#finish(call, RETURN, value),

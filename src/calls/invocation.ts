@@ -3,7 +3,7 @@ import { RMICallForbiddenError, RMIResourceUnavailableError } from "../errors.js
 import { isFailure, messageOf, quote } from "../errors.js";
 import { CALL_STATIC, CALL_VARIABLE, CONSTRUCT, GET_VARIABLE } from "../link/protocol.js";
 import { describe, describeStatics, type Description } from "../objects/description.js";
-import { handleOf, type MethodKey } from "../objects/handle.js";
+import { handleOf, type Handle, type MethodKey } from "../objects/handle.js";
 import { remote } from "../objects/remote-object.js";
 import { contractOf, decorations, type AnyFunction, type ArgumentCheck, type Method } from "../stubs/contracts.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
@@ -80,10 +80,13 @@ export function findOperation(context: CallContext, operation: MethodKey, [name,
 /** Checks the arguments, then runs the method. */
 export function invoke(call: ServedCall, callee: Callee, args: unknown[]): unknown {
   const own = callee.skip ? args.slice(callee.skip) : args;
-  if (!callee.checks) return run(call, callee, own);
+  return callee.checks ? checkAndRun(call, callee, own) : run(call, callee, own);
+}
+
+function checkAndRun(call: ServedCall, callee: Callee, args: unknown[]): unknown {
   return decorations.check!(
-    callee.checks,
-    own,
+    callee.checks!,
+    args,
     (checked) => run(call, callee, checked),
     (refusal) => (call.failure = refusal),
   );
@@ -94,14 +97,7 @@ function run(call: ServedCall, callee: Callee, args: unknown[]): unknown {
   call.started = true;
   const { target, method } = callee;
   const handle = handleOf(target);
-  if (handle) {
-    // A relay passes the bare call on: the stub's decorators have acted at the caller, and will at the owner.
-    const options = call.id ? { signal: call.signal } : { oneWay: true };
-    return handle.scope.host.call(handle, target as object, method, args, options)?.catch((error: unknown) => {
-      if (isFailure(error)) call.failure = error;
-      throw error;
-    });
-  }
+  if (handle) return relay(call, handle, callee, args);
   const outer = serving.call;
   serving.call = call;
   try {
@@ -109,4 +105,13 @@ function run(call: ServedCall, callee: Callee, args: unknown[]): unknown {
   } finally {
     serving.call = outer;
   }
+}
+
+/** Passes the bare call on: the stub's decorators have acted at the caller, and will at the owner. */
+function relay(call: ServedCall, handle: Handle, { target, method }: Callee, args: unknown[]): unknown {
+  const options = call.id ? { signal: call.signal } : { oneWay: true };
+  return handle.scope.host.call(handle, target as object, method, args, options)?.catch((error: unknown) => {
+    if (isFailure(error)) call.failure = error;
+    throw error;
+  });
 }

@@ -78,30 +78,11 @@ export class Outgoing {
     args: unknown[],
     options?: CallOptions,
   ): Promise<unknown> | undefined {
-    const { outgoingInterceptors, connection } = this.#context.owner;
-    const result = outgoingInterceptors
-      ? intercept(
-          outgoingInterceptors,
-          {
-            connection,
-            target: (options?.pipe as Pipe | undefined)?.after ? undefined : self,
-            method: nameOf(method),
-            oneWay: options?.oneWay ?? false,
-            signal: options?.signal,
-            args,
-            metadata: { ...options?.metadata },
-          },
-          (call) => {
-            const metadata = Object.keys(call.metadata).length > 0 ? call.metadata : undefined;
-            // While an interceptor waited, the proxy may have bound to a new session.
-            const { outgoing } = handle.scope.host as CallContext;
-            return outgoing.#send(handle, self, method, call.args, { ...options, metadata });
-          },
-        )
+    const result = this.#context.owner.outgoingInterceptors
+      ? this.#intercept(handle, self, method, args, options)
       : this.#send(handle, self, method, args, options);
-    // An interceptor may be waiting for something else when the signal fires.
-    if (!options?.oneWay) return outgoingInterceptors ? unlessAborted(result!, options?.signal) : result;
-    result?.catch((error: unknown) => this.#context.report(error));
+    if (!options?.oneWay) return result;
+    if (result) this.#reportFailure(result);
     return undefined;
   }
 
@@ -116,15 +97,51 @@ export class Outgoing {
       return new Arrival(context, message, budget, context.scopes.closedScope()).discard();
     }
     const reply = new Arrival(context, message, budget, call.scope);
-    if (reply.ready) return this.#settle(call, reply);
-    call.reply = reply;
-    reply.whenReady(() => this.#pending?.get(id) && this.#settle(call, reply));
+    if (reply.ready) this.#settle(call, reply);
+    else this.#settleLater(call, reply);
   }
 
   failAll(error: RMIError): void {
     if (this.hasUnsentOneWay) this.#context.report(restate(error, "One-way calls were not sent: ", "not-run"));
     for (const call of this.#pending?.values() ?? [])
       this.#reject(call, failureOf(call.method, error, this.#outcomeOf(call)));
+  }
+
+  #intercept(
+    handle: Handle,
+    self: object,
+    method: MethodKey,
+    args: unknown[],
+    options: CallOptions | undefined,
+  ): Promise<unknown> {
+    const { outgoingInterceptors, connection } = this.#context.owner;
+    const result = intercept(
+      outgoingInterceptors!,
+      {
+        connection,
+        target: (options?.pipe as Pipe | undefined)?.after ? undefined : self,
+        method: nameOf(method),
+        oneWay: options?.oneWay ?? false,
+        signal: options?.signal,
+        args,
+        metadata: { ...options?.metadata },
+      },
+      (call) => {
+        const metadata = Object.keys(call.metadata).length > 0 ? call.metadata : undefined;
+        return Outgoing.#sendAnew(handle, self, method, call.args, { ...options, metadata });
+      },
+    );
+    // An interceptor may be waiting for something else when the signal fires.
+    return options?.oneWay ? result : unlessAborted(result, options?.signal);
+  }
+
+  #reportFailure(oneWayCall: Promise<unknown>): void {
+    oneWayCall.catch((error: unknown) => this.#context.report(error));
+  }
+
+  /** For a call that has waited, while its proxy may have bound to a new session. */
+  static #sendAnew(...call: [Handle, object, MethodKey, unknown[], CallOptions?]): Promise<unknown> | undefined {
+    return (call[0].scope.host as CallContext).outgoing.#send(...call);
   }
 
   #send(
@@ -157,8 +174,7 @@ export class Outgoing {
     } catch (error) {
       dropUnsent(context, args, true);
       if (error instanceof NotYet) {
-        const again = (): unknown =>
-          (handle.scope.host as CallContext).outgoing.#send(handle, self, method, args, options);
+        const again = Outgoing.#sendAnew.bind(Outgoing, handle, self, method, args, options);
         return handled(unlessAborted(error.promise, options?.signal).then(again));
       }
       return handled(Promise.reject(failureOf(method, error, "not-run")));
@@ -203,6 +219,11 @@ export class Outgoing {
   #outcomeOf(call: PendingCall): Outcome {
     if (call.reply) return "ran";
     return call.order > this.#context.link.sender.written ? "not-run" : "unknown";
+  }
+
+  #settleLater(call: PendingCall, reply: Arrival): void {
+    call.reply = reply;
+    reply.whenReady(() => this.#pending?.get(call.id) && this.#settle(call, reply));
   }
 
   #settle(call: PendingCall, reply: Arrival): void {

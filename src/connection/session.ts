@@ -119,7 +119,7 @@ export class Session implements CallContext, LinkHandler {
 
   setRoot(root: object | undefined): void {
     if (!root) return;
-    this.root = remote(handleOf(root)?.proxy!.deref() ?? root);
+    this.root = remote(handleOf(root)?.proxy ?? root);
     this.incoming.rootDescription = describe(root);
     addHolder(root);
     if (this.failure) removeHolder(root, this);

@@ -3,8 +3,9 @@ import { MAX_CLASSES, MAX_CLASS_TEXT, boundError, limitError, type Limits } from
 import { IdTable } from "../link/id-table.js";
 import type { Link } from "../link/link.js";
 import { DESCRIBE } from "../link/protocol.js";
+import { appended } from "../values/lists.js";
 import { TokenWriter } from "../values/token-writer.js";
-import { isCount, weigh } from "../values/tokens.js";
+import { isCount, weigh, type Token } from "../values/tokens.js";
 import { collectRelayed } from "./collector.js";
 import { describe, type Description } from "./description.js";
 import { handleOf } from "./handle.js";
@@ -27,6 +28,9 @@ export interface ExportHost {
   readonly limits: Limits;
   report(error: unknown): void;
 }
+
+/** An old Map keeps what passes through it from dying young (see IdTable), so a small one is replaced this often. */
+const RENEWAL = 1024;
 
 /** For objects with the hook: how many sessions and scopes hold each, in the whole process. */
 const holders = new WeakMap<object, number>();
@@ -53,9 +57,17 @@ export function abandon(objects: readonly object[] | undefined, host: ExportHost
   for (const object of objects ?? []) removeHolder(object, host);
 }
 
-/** The objects that one message will export. Planning can fail and changes nothing; `ExportTable.add` cannot fail. */
+/** One occurrence of an object in a message, and the position there of its id and class number. */
+interface PlannedExport {
+  readonly object: object;
+  readonly description: Description | undefined;
+  readonly position: number;
+}
+
+/** The objects that one message will export. Planning can fail and changes nothing; `carryOut` cannot fail. */
 export interface ExportPlan {
-  objects: Map<object, Description | undefined>;
+  readonly scope: Scope;
+  objects: PlannedExport[] | undefined;
   classes: Map<string, TokenWriter> | undefined;
   classText: number;
 }
@@ -81,43 +93,37 @@ export class ExportTable {
     return this.#byId?.get(id);
   }
 
-  plan(plan: ExportPlan, object: object, scope: Scope): void {
-    if (scope.exported?.has(object) || plan.objects.has(object)) return;
-    const { limits } = this.#host;
-    const description = describe(object);
-    const size = this.size + plan.objects.set(object, description).size;
-    if (size > limits.maxReferences) throw limitError("maxReferences", size, limits.maxReferences);
+  plan(plan: ExportPlan, object: object, position: number): void {
+    const description = plan.scope.exported?.get(object)?.description ?? describe(object);
+    plan.objects = appended(plan.objects, { object, description, position });
     if (!description || this.#classNumbers?.has(description.key) || plan.classes?.has(description.key)) return;
 
-    const message = new TokenWriter([DESCRIBE, ...description.tokens], limits).finish();
+    const message = new TokenWriter([DESCRIBE, ...description.tokens], this.#host.limits).finish();
     const classes = (this.#classNumbers?.size ?? 0) + (plan.classes ??= new Map()).set(description.key, message).size;
     checkClassBounds(classes, this.#classText + (plan.classText += weigh(message.tokens)));
   }
 
-  /** Sends the descriptions that the plan needs. */
-  describeClasses(plan: ExportPlan): void {
-    this.#classText += plan.classText;
-    plan.classes?.forEach((message, key) => {
+  checkRoom({ scope, objects }: ExportPlan): void {
+    const { maxReferences } = this.#host.limits;
+    if (!objects || this.size + objects.length <= maxReferences) return;
+    const added = new Set(objects.map(({ object }) => object).filter((object) => !scope.exported?.has(object)));
+    const size = this.size + added.size;
+    if (size > maxReferences) throw limitError("maxReferences", size, maxReferences);
+  }
+
+  /** Sends the descriptions that the plan needs, counts its objects, and writes their numbers into the message. */
+  carryOut({ scope, objects, classes, classText }: ExportPlan, tokens: Token[]): void {
+    this.#classText += classText;
+    classes?.forEach((message, key) => {
       (this.#classNumbers ??= new Map()).set(key, this.#classNumbers.size + 1);
       this.#host.link.send(message);
     });
-  }
-
-  classNumberOf({ description }: Export): number {
-    return description ? this.#classNumbers!.get(description.key)! : 0;
-  }
-
-  /** Counts one more sending of a planned object. */
-  add(plan: ExportPlan, object: object, scope: Scope): Export {
-    let entry = scope.exported?.get(object);
-    if (!entry) {
-      entry = { id: ++this.lastId, object, scope, description: plan.objects.get(object), count: 0, users: 1 };
-      (scope.exported ??= new Map()).set(object, entry);
-      (this.#byId ??= new IdTable()).add(entry);
-      addHolder(object);
+    for (const { object, description, position } of objects ?? []) {
+      const entry = scope.exported?.get(object) ?? this.#add(object, scope, description);
+      entry.count++;
+      tokens[position] = entry.id;
+      tokens[position + 1] = entry.description ? this.#classNumbers!.get(entry.description.key) : 0;
     }
-    entry.count++;
-    return entry;
   }
 
   release(id: unknown, count: unknown): void {
@@ -136,6 +142,16 @@ export class ExportTable {
 
   removeAllIn(scope: Scope): void {
     for (const entry of scope.exported?.values() ?? []) this.#remove(entry);
+  }
+
+  #add(object: object, scope: Scope, description: Description | undefined): Export {
+    const entry = { id: ++this.lastId, object, scope, description, count: 0, users: 1 };
+    const { exported } = scope;
+    const renews = !exported || (entry.id % RENEWAL === 0 && exported.size < RENEWAL / 2);
+    scope.exported = (renews ? new Map(exported) : exported).set(object, entry);
+    (this.#byId ??= new IdTable()).add(entry);
+    addHolder(object);
+    return entry;
   }
 
   #remove(entry: Export): void {

@@ -26,13 +26,15 @@ export interface CallOptions {
   pipe?: object;
 }
 
-/** What stands behind a proxy. The import table holds it strongly, and its proxy only weakly. */
+/** What stands behind a proxy. The import table holds it. */
 export class Handle {
   /** The arrivals that the owner has counted and this side has yet to give back. */
   arrivals = 0;
   /** The arrivals that the program has not released. */
   holds = 0;
-  proxy: WeakRef<object> | undefined;
+  /** Its proxy is held strongly until the collector watches it, and weakly from then on. */
+  strong: object | undefined;
+  weak: WeakRef<object> | undefined;
   /** Why calls fail, once they do. */
   dead: string | undefined;
   /** The context variable by which it is found again in a new session. */
@@ -47,6 +49,11 @@ export class Handle {
     /** Absent for a function. */
     public remoteClass?: RemoteClass,
   ) {}
+
+  /** Absent once it is collected. */
+  get proxy(): object | undefined {
+    return this.strong ?? this.weak!.deref();
+  }
 
   /** Whether no call can reach it any more. */
   get gone(): boolean {

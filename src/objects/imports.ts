@@ -4,6 +4,7 @@ import { IdTable } from "../link/id-table.js";
 import type { Link } from "../link/link.js";
 import { RELEASE } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
+import { every, type Timer } from "../link/timers.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import { isCount, weigh, type Token } from "../values/tokens.js";
 import { Collector } from "./collector.js";
@@ -21,6 +22,9 @@ export interface ImportHost {
 
 /** Few enough to fit the lowest limits that a peer may have. */
 const RELEASE_TOKENS = 100;
+/** A proxy that is expected to be released stays young for at most this many milliseconds, and later arrivals. */
+const YOUTH = 20;
+const MAX_YOUNG = 2048;
 
 /** The peer's objects that this side holds. */
 export class ImportTable {
@@ -31,6 +35,11 @@ export class ImportTable {
   #classText = 0;
   #releases: number[] | undefined;
   #collector: Collector<Handle> | undefined;
+  /** Each release by the program lets one more proxy start young. */
+  #expectedReleases = 0;
+  /** While there may be young proxies: the lowest id among them, and the timer that ends their youth. */
+  #firstYoung = 0;
+  #youth: Timer | undefined;
 
   constructor(host: ImportHost) {
     this.#host = host;
@@ -56,10 +65,11 @@ export class ImportTable {
     expectOfPeer(isCount(id) && id > 0 && id <= this.#highestId + 1 && isCount(classNumber), "reference");
     const remoteClass = this.#classes?.[classNumber - 1];
     expectOfPeer(remoteClass || classNumber === 0, "reference");
-    if (id > this.#highestId) this.#highestId = id;
+    const isNew = id > this.#highestId;
+    if (isNew) this.#highestId = id;
 
     let handle: Handle | undefined = this.#byId?.get(id);
-    let proxy = handle?.proxy!.deref();
+    let proxy = handle?.proxy;
     if (!handle || !proxy) {
       // A proxy that has died keeps its own handle until its finalizer runs, and that gives back only its own count.
       const { maxReferences } = this.#host.limits;
@@ -71,7 +81,9 @@ export class ImportTable {
       }
       handle = new Handle(scope, id, remoteClass);
       proxy = createProxy(handle, this.prototypeFor(remoteClass));
-      this.#track(handle, proxy);
+      this.#track(handle);
+      if (isNew && this.#expectedReleases > 0) this.#keepYoung(id);
+      else this.#watch(handle);
     }
     handle.arrivals++;
     handle.holds++;
@@ -84,9 +96,9 @@ export class ImportTable {
 
   /** Makes a proxy of an earlier session stand for the object of `fresh`, which has just arrived. */
   rebind(handle: Handle, fresh: Handle): void {
-    const proxy = handle.proxy!.deref();
+    const proxy = handle.proxy;
     if (!proxy || handle.dead) return this.release(fresh);
-    const freshProxy = fresh.proxy!.deref()!;
+    const freshProxy = fresh.proxy!;
     const { scope, id, remoteClass, arrivals } = fresh;
     Object.assign(handle, { scope, id, remoteClass, arrivals: 0, twin: freshProxy });
     if (remoteClass) Reflect.setPrototypeOf(proxy, Object.getPrototypeOf(freshProxy) as object);
@@ -96,11 +108,14 @@ export class ImportTable {
     fresh.arrivals = 0;
     handle.arrivals = arrivals;
     handle.twin = undefined;
-    this.#track(handle, proxy);
+    this.#track(handle);
+    this.#watch(handle);
   }
 
   release(handle: Handle): void {
-    if (handle.holds > 0 && --handle.holds === 0) this.drop(handle, "it was released");
+    if (handle.holds === 0 || --handle.holds > 0) return;
+    if (this.#expectedReleases < MAX_YOUNG) this.#expectedReleases++;
+    this.drop(handle, "it was released");
   }
 
   drop(handle: Handle, reason: string): void {
@@ -125,16 +140,43 @@ export class ImportTable {
   }
 
   clear(): void {
+    this.#endYouth();
     for (const handle of this.handles()) handle.arrivals = 0;
     this.#collector?.stop();
     this.#byId = this.#releases = this.#collector = undefined;
   }
 
-  #track(handle: Handle, proxy: object): void {
+  #track(handle: Handle): void {
     const table = (this.#byId ??= new IdTable());
     table.delete(handle.id as number);
     table.add(handle as Handle & { id: number });
     if (handle.scope.key) (handle.scope.imported ??= new Set()).add(handle);
+  }
+
+  /** Watching a proxy costs more than the call that brought it, and is wasted on one that is soon released. */
+  #keepYoung(id: number): void {
+    this.#expectedReleases--;
+    if (!this.#youth) {
+      this.#firstYoung = id;
+      this.#youth = every(YOUTH, () => this.#endYouth());
+    }
+    if (id - this.#firstYoung >= Math.min(MAX_YOUNG, this.#host.limits.maxReferences / 32)) this.#endYouth();
+  }
+
+  #endYouth(): void {
+    if (!this.#youth) return;
+    clearInterval(this.#youth);
+    this.#youth = undefined;
+    for (let id = this.#firstYoung; id <= this.#highestId; id++) {
+      const handle = this.#byId!.get(id);
+      if (handle?.strong) this.#watch(handle);
+    }
+  }
+
+  #watch(handle: Handle): void {
+    const proxy = handle.proxy!;
+    handle.weak = new WeakRef(proxy);
+    handle.strong = undefined;
     this.#collector ??= new Collector(this.#host.limits.maxReferences, finalize, () => this.size);
     this.#collector.watch(proxy, handle, this.size);
   }

@@ -38,7 +38,7 @@ function callable(prototype: object): object {
 
 export function createProxy(handle: Handle, prototype: object | undefined): object {
   const proxy = prototype ? (Object.create(prototype) as object) : callable(functionPrototype);
-  handle.proxy = new WeakRef(proxy);
+  handle.strong = proxy;
   return Object.defineProperty(proxy, HANDLE, { value: handle });
 }
 

@@ -22,7 +22,7 @@ const caches = new WeakMap<object, { scope: object; results: Map<string, Kept> }
 
 function cacheOf(self: object, access: ProxyAccess): Map<string, Kept> {
   const { proxy, scope } = access.handleOf(self)!;
-  const key = proxy!.deref()!;
+  const key = proxy!;
   if (caches.get(key)?.scope !== scope) caches.set(key, { scope, results: new Map() });
   return caches.get(key)!.results;
 }

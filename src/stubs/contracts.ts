@@ -32,7 +32,7 @@ export type Invoke = (self: object, args: unknown[]) => Promise<unknown> | undef
 
 /** How the decorators see proxies, which belong to a higher layer. */
 export interface ProxyAccess {
-  handleOf(value: unknown): { scope: object; proxy: WeakRef<object> | undefined; holds: number } | undefined;
+  handleOf(value: unknown): { scope: object; proxy: object | undefined; holds: number } | undefined;
   optionsOf(self: object): { timeout?: number; signal?: AbortSignal; oneWay?: boolean; pipe?: object } | undefined;
   createView(self: object, options: { pipe: undefined; oneWay: boolean }): object;
   /** The bare remote call. */
