@@ -6,6 +6,7 @@ import {
   quote,
 } from "../errors.js";
 import { boundError, limitError } from "../limits.js";
+import { IdTable } from "../link/id-table.js";
 import { BLOB, FAIL, RETURN } from "../link/protocol.js";
 import type { Export } from "../objects/exports.js";
 import { describe, type Description } from "../objects/description.js";
@@ -59,8 +60,8 @@ function isBuiltByRead(value: unknown): boolean {
 export class Answer {
   ready = false;
   weight = 0;
-  readonly done: Promise<void>;
-  #wake!: () => void;
+  #done: Promise<void> | undefined;
+  #wake: (() => void) | undefined;
   #reply: ValueWriter | EarlierError | undefined;
   #copiedWeight = 0;
   /** No method ever gets this, or what one added to it could be read by the next call. */
@@ -68,17 +69,24 @@ export class Answer {
 
   constructor(
     readonly context: CallContext,
+    readonly id: number,
     readonly scope: Scope,
-  ) {
-    this.done = new Promise((resolve) => (this.#wake = resolve));
-    void this.done.then(() => (this.ready = true));
+  ) {}
+
+  /** For those that find it not `ready`. */
+  get done(): Promise<void> {
+    if (!this.#done) {
+      this.#done = new Promise((resolve) => (this.#wake = resolve));
+      void this.#done.then(() => (this.ready = true));
+    }
+    return this.#done;
   }
 
-  /** `now` says that nothing can be waiting yet, so the next call need not wait its turn. */
-  settle(reply: ValueWriter | EarlierError, now: boolean): void {
+  /** If calls are waiting, a later one must wait its turn behind them. */
+  settle(reply: ValueWriter | EarlierError): void {
     this.#reply = reply;
-    this.ready = now;
-    this.#wake();
+    if (this.#wake) this.#wake();
+    else this.ready = true;
   }
 
   /** What a pipelined call reaches in the result. */
@@ -163,7 +171,7 @@ class Piped extends Awaited {
 /** The results that a session keeps until their caller says FORGET. */
 export class Answers {
   readonly #context: CallContext;
-  readonly #kept = new Map<unknown, Answer>();
+  readonly #kept = new IdTable<Answer>();
   #weight = 0;
 
   constructor(context: CallContext) {
@@ -196,26 +204,27 @@ export class Answers {
     // An honest caller forgets each result as its call ends, so it never has more of them than pending calls.
     const { maxPendingCalls } = this.#context.own.limits;
     if (this.size >= maxPendingCalls) throw limitError("maxPendingCalls", this.size + 1, maxPendingCalls);
-    const answer = new Answer(this.#context, scope);
-    this.#kept.set(id, answer);
+    const answer = new Answer(this.#context, id, scope);
+    this.#kept.add(answer);
     return answer;
   }
 
-  settle(id: number, answer: Answer, replyType: number, value: unknown, reply: ValueWriter, now: boolean): void {
+  settle(answer: Answer, replyType: number, value: unknown, reply: ValueWriter): void {
     const { maxBufferedBytes } = this.#context.own.limits;
     if (this.#weight > 2 * maxBufferedBytes) {
       const error = boundError("Twice limits.maxBufferedBytes, for kept results,", this.#weight, 2 * maxBufferedBytes);
-      return answer.settle(new EarlierError(FAIL, error), now);
+      return answer.settle(new EarlierError(FAIL, error));
     }
     // It is not kept if its caller has given it up.
-    if (this.#kept.has(id)) this.#weight += answer.weight = weighValues(reply.tokens, reply.items);
+    if (this.#kept.get(answer.id)) this.#weight += answer.weight = weighValues(reply.tokens, reply.items);
     // The kept tokens outlive the frame.
     for (const token of reply.tokens) if (token instanceof Uint8Array) withhold(token);
-    answer.settle(replyType === RETURN ? reply : new EarlierError(replyType, value), now);
+    answer.settle(replyType === RETURN ? reply : new EarlierError(replyType, value));
   }
 
   forget(id: unknown): void {
-    this.#weight -= this.get(id).weight;
-    this.#kept.delete(id);
+    const answer = this.get(id);
+    this.#weight -= answer.weight;
+    this.#kept.delete(answer.id);
   }
 }

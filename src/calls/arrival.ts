@@ -39,7 +39,7 @@ export class Arrival {
   #references: unknown[] | undefined;
   #undo: (() => void)[] | undefined;
   /** What it waits for: the results of earlier calls, and then its blobs. */
-  #answers: Set<Answer> | undefined;
+  #answers: Answer[] | undefined;
   #blobs: { all: ArrivingBlob[]; size: number; fetched?: boolean } | undefined;
   #failure: RMIError | undefined;
 
@@ -63,13 +63,13 @@ export class Arrival {
   }
 
   waitFor(answer: Answer): void {
-    (this.#answers ??= new Set()).add(answer);
+    this.#answers = appended(this.#answers, answer);
   }
 
   /** Call it once, if not `ready`. Messages that wait for the same result go on in the order in which they arrived. */
   whenReady(run: () => void): void {
-    const waits = Array.from(this.#answers ?? []).filter((answer) => !answer.ready);
-    let left = waits.length;
+    const waits = new Set(this.#answers?.filter((answer) => !answer.ready));
+    let left = waits.size;
     const proceed = this.#blobs ? () => void this.#fetchBlobs().then(run) : run;
     if (left === 0) proceed();
     for (const { done } of waits) void done.then(() => --left === 0 && proceed());

@@ -1,11 +1,11 @@
-import { RMICallForbiddenError, RMIConfigurationError, asFailure, handled, quote } from "../errors.js";
+import { RMICallForbiddenError, RMIConfigurationError, asFailure, handled, ignore, quote } from "../errors.js";
 import { Handle, OPTIONS, handleOf, type CallOptions, type Proxied } from "../objects/handle.js";
 import { createView } from "../objects/proxy.js";
 import { isByReference, type ByReference } from "../objects/remote-object.js";
 import { describe } from "../objects/description.js";
 import type { AnyFunction } from "../stubs/contracts.js";
 import { follow } from "./answers.js";
-import { enablePipelining, pendingResults } from "./pending-results.js";
+import { BEHIND, PendingResult, behind, enablePipelining } from "./pending-results.js";
 import type { Pipe } from "./pipe.js";
 
 enablePipelining();
@@ -86,7 +86,7 @@ export type Pipelined<T> = 0 extends 1 & T
 interface Step {
   pipe: Pipe;
   promise: Promise<unknown>;
-  result?: { value: unknown };
+  result: { value: unknown } | undefined;
   options: CallOptions | undefined;
 }
 
@@ -95,7 +95,7 @@ function isReference(value: unknown): boolean {
 }
 
 function isPending(value: unknown): value is Promise<unknown> {
-  return pendingResults.has(value as object);
+  return behind(value) !== undefined;
 }
 
 function followLocally(value: unknown, path: string[]): unknown {
@@ -148,31 +148,58 @@ function callAfter(earlier: Step, path: string[], args: unknown[], pipe: Pipe): 
 }
 
 function nextStep(earlier: Step, path: string[], args: unknown[]): Step {
-  const pipe: Pipe = {};
-  const promise = new Promise((resolve) => resolve(callAfter(earlier, path, args, pipe)));
+  const pipe: Pipe = { id: undefined, scope: undefined, used: false, after: undefined };
+  let promise: Promise<unknown>;
+  try {
+    promise = Promise.resolve(callAfter(earlier, path, args, pipe));
+  } catch (error) {
+    promise = Promise.reject(error);
+  }
   pipe.used = true;
-  const step: Step = { pipe, promise, options: earlier.options };
-  void handled(promise.then((value) => (step.result = { value })));
+  const step: Step = { pipe, promise, result: undefined, options: earlier.options };
+  promise.then((value) => void (step.result = { value }), ignore);
   return step;
 }
 
-/** The one catch-all Proxy in farcall. Reading a property only extends the path; nothing is sent until a call. */
-function standIn(step: Step, path: string[], isStart = false): unknown {
-  const pending = new Proxy(() => {}, {
-    apply: (_target, _this, args: unknown[]) => standIn(nextStep(step, path, args), []),
-    get(_target, key) {
-      if (key === Symbol.toPrimitive) return () => "[pending result]";
-      if (typeof key === "symbol" || key === "toJSON" || key in Object.prototype) return undefined;
-      if (key !== "then" && key !== "catch" && key !== "finally") return standIn(step, [...path, key]);
-      if (isStart) return undefined;
+/**
+ * The handler of the one catch-all Proxy in farcall. Reading a property only extends the path; nothing is sent until a
+ * call.
+ */
+class StandIn extends PendingResult implements ProxyHandler<AnyFunction> {
+  constructor(
+    readonly step: Step,
+    readonly path: string[],
+    readonly isStart: boolean,
+  ) {
+    super();
+  }
+
+  read(): unknown {
+    return followLocally(this.step.result!.value, this.path);
+  }
+
+  apply(_target: unknown, _this: unknown, args: unknown[]): unknown {
+    return standIn(nextStep(this.step, this.path, args), []);
+  }
+
+  get(_target: unknown, key: string | symbol): unknown {
+    const { step, path } = this;
+    if (key === "then" || key === "catch" || key === "finally") {
+      if (this.isStart) return undefined;
       return (...args: unknown[]) => {
-        const promise = step.promise.then((value) => followLocally(value, path));
+        const promise = path.length > 0 ? step.promise.then((value) => followLocally(value, path)) : step.promise;
         return (promise[key] as AnyFunction)(...args);
       };
-    },
-  });
-  pendingResults.set(pending, { step, path, read: () => followLocally(step.result!.value, path) });
-  return pending;
+    }
+    if (key === BEHIND) return this;
+    if (key === Symbol.toPrimitive) return () => "[pending result]";
+    if (typeof key === "symbol" || key === "toJSON" || key in Object.prototype) return undefined;
+    return standIn(step, [...path, key]);
+  }
+}
+
+function standIn(step: Step, path: string[], isStart = false): unknown {
+  return new Proxy(() => {}, new StandIn(step, path, isStart));
 }
 
 /** Chains dependent calls into one round trip: `await pipeline(api).login(token).profile().name`. */

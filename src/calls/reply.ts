@@ -25,7 +25,7 @@ function send(call: ServedCall, type: number, value: unknown): void {
     throw limitError("maxBufferedBytes", buffered, maxBufferedBytes);
   }
   post(context, writer, call.scope);
-  if (call.answer) context.answers.settle(call.id, call.answer, type, value, writer, call.key === 0);
+  if (call.answer) context.answers.settle(call.answer, type, value, writer);
 }
 
 /** Every call gets a reply: one that cannot travel is replaced by a failure, and that by a shorter one. */
@@ -33,7 +33,7 @@ export function reply(call: ServedCall, type: number, value: unknown): void {
   const { context } = call;
   if (context.failure) {
     // The calls that wait for this one must end too, or their targets would stay in use.
-    call.answer?.settle(new EarlierError(FAIL, context.failure), false);
+    call.answer?.settle(new EarlierError(FAIL, context.failure));
     return dropUnsent(context, value);
   }
   try {
