@@ -187,7 +187,8 @@ class StandIn extends PendingResult implements ProxyHandler<AnyFunction> {
     if (key === "then" || key === "catch" || key === "finally") {
       if (this.isStart) return undefined;
       return (...args: unknown[]) => {
-        const promise = path.length > 0 ? step.promise.then((value) => followLocally(value, path)) : step.promise;
+        // Even with no path: the extra step puts the program behind the calls that wait here for this result.
+        const promise = step.promise.then((value) => followLocally(value, path));
         return (promise[key] as AnyFunction)(...args);
       };
     }
