@@ -49,8 +49,8 @@ export const workloads = {
     unit: "object",
     operation: "useCounter",
     inFlight: 64,
-    contenders: ["farcall", "capnweb", "capnweb-awaited"],
-    targets: [must(12, "capnweb"), aim(30, "capnweb")],
+    contenders: ["farcall", "farcall-pipelined", "capnweb", "capnweb-awaited"],
+    targets: [must(12, "capnweb"), must(12, "capnweb-awaited"), aim(30, "capnweb")],
   },
   events: {
     title: "One event to 1,000 subscribers",

@@ -1,4 +1,4 @@
-// Cap'n Web awaiting each call, as the farcall contender does. It is shown for comparison; the target is not held to it.
+// Cap'n Web awaiting each call, as the farcall contender does.
 import * as capnweb from "./capnweb.mjs";
 
 export const { serve } = capnweb;

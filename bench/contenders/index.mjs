@@ -9,6 +9,7 @@
 const labels = {
   farcall: "farcall",
   "farcall-no-resume": "farcall, resume off",
+  "farcall-pipelined": "farcall, pipelined",
   "rpc-websockets": "rpc-websockets",
   birpc: "birpc",
   "socket.io": "socket.io",

@@ -1,4 +1,5 @@
 // Whether farcall's cost per unit stays level when one dimension grows tenfold. The two sizes take turns.
+// Where bare ws can do the same work, its ratio shows how much of the growth is the machine's.
 import { measure } from "../harness/driver.mjs";
 import { formatNumber, formatRatio, verdict } from "../harness/report.mjs";
 import { workloads } from "../workloads.mjs";
@@ -16,6 +17,7 @@ const dimensions = [
     unit: "MiB",
     size: 1,
     workload: (size) => ({ ...bytes, size: size * 2 ** 20 }),
+    floor: true,
     units: (size) => size,
   },
   { name: "Calls in flight", unit: "call", size: 256, workload: (inFlight) => ({ ...small, inFlight }) },
@@ -32,24 +34,26 @@ const dimensions = [
     unit: "call",
     size: 1000,
     workload: (count) => ({ ...connections, connections: count, inFlight: count }),
+    floor: true,
   },
 ];
 
 export default async function run({ slices, profile }) {
   const table = {
     title: "Cost per unit at ten times the size",
-    columns: ["Dimension", "Sizes", "Unit", "CPU µs/unit", "At ten times", "Ratio"],
+    columns: ["Dimension", "Sizes", "Unit", "CPU µs/unit", "At ten times", "Ratio", "Bare ws"],
     rows: [],
     targets: [],
     failures: [],
   };
-  for (const { name, unit, size, workload, units = () => 1 } of dimensions) {
+  for (const { name, unit, size, workload, floor, units = () => 1 } of dimensions) {
     const sizes = [size, size * 10];
     const entrants = sizes.map((each) => ({
       contender: "farcall",
       workload: workload(each),
       profile: profile && { folder: profile, name: `scaling-${name.toLowerCase().replaceAll(" ", "-")}-${each}` },
     }));
+    if (floor) entrants.push(...sizes.map((each) => ({ contender: "ws", workload: workload(each) })));
     const results = await measure(entrants, { slices });
     const head = [name, sizes.map(formatNumber).join(" and "), unit];
     const failure = results.find(({ error }) => error);
@@ -58,10 +62,10 @@ export default async function run({ slices, profile }) {
       table.failures.push(failure);
       continue;
     }
-    const [base, tenfold] = results.map(({ cpu }, index) => cpu / units(sizes[index]));
+    const [base, tenfold, wsBase, wsTenfold] = results.map(({ cpu }, index) => cpu / units(sizes[index % 2]));
     const ratio = tenfold / base;
     const { bound, outcome } = verdict(ratio, LEVEL);
-    table.rows.push([...head, base, tenfold, formatRatio(ratio)]);
+    table.rows.push([...head, base, tenfold, formatRatio(ratio), floor ? formatRatio(wsTenfold / wsBase) : ""]);
     table.targets.push([
       `${name}, tenfold`,
       "must",
