@@ -127,7 +127,7 @@ describe("lifetimes", () => {
         release(await api.make());
         await api.make().then(() => {});
       }
-      await collectUntil(() => served.statistics.exports <= limits.maxReferences / 32);
+      await collectUntil(() => served.statistics.exports <= limits.maxReferences / 8);
     });
 
     it("do not keep a closed connection alive", async () => {
@@ -354,6 +354,15 @@ describe("lifetimes", () => {
       kept.forEach(release);
       await untilEmpty([client, served]);
       expect([known.unreferenced, fresh.unreferenced]).to.deep.equal([1, 0]);
+    });
+
+    it("a new plain object is in one message many times", async () => {
+      let looks = 0;
+      const shared = remote(new Proxy({ run: () => 1 }, { ownKeys: (target) => (looks++, Reflect.ownKeys(target)) }));
+      const { api, served } = await inMemory({ rows: () => new Array(500).fill(shared) });
+      const rows = await api.rows();
+      expect([new Set(rows).size, served.statistics.exports, await rows[499].run()]).to.deep.equal([1, 1, 1]);
+      expect(looks, "how often its methods were listed").to.be.within(1, 2);
     });
 
     it("a getter among the arguments sends the same object in a call of its own", async () => {

@@ -27,7 +27,7 @@ function postWithReferences(context: CallContext, writer: ValueWriter, reference
   const { tokens } = writer;
   const { exports } = context;
   const tableStart = tokens.length;
-  const plan: ExportPlan = { scope, objects: undefined, classes: undefined, classText: 0 };
+  const plan: ExportPlan = { scope, objects: undefined, known: undefined, classes: undefined, classText: 0 };
   let streams = 0;
   let live: Map<object, { index: number; position: number; kind: number }> | undefined;
 

@@ -68,6 +68,8 @@ interface PlannedExport {
 export interface ExportPlan {
   readonly scope: Scope;
   objects: PlannedExport[] | undefined;
+  /** From the second on, because describing a plain object again for each occurrence is slow. */
+  known: Map<object, PlannedExport> | undefined;
   classes: Map<string, TokenWriter> | undefined;
   classText: number;
 }
@@ -94,8 +96,10 @@ export class ExportTable {
   }
 
   plan(plan: ExportPlan, object: object, position: number): void {
-    const description = plan.scope.exported?.get(object)?.description ?? describe(object);
-    plan.objects = appended(plan.objects, { object, description, position });
+    const description = (plan.scope.exported?.get(object) ?? plan.known?.get(object))?.description ?? describe(object);
+    const planned = { object, description, position };
+    if (plan.objects) (plan.known ??= new Map()).set(object, planned);
+    plan.objects = appended(plan.objects, planned);
     if (!description || this.#classNumbers?.has(description.key) || plan.classes?.has(description.key)) return;
 
     const message = new TokenWriter([DESCRIBE, ...description.tokens], this.#host.limits).finish();

@@ -22,9 +22,8 @@ export interface ImportHost {
 
 /** Few enough to fit the lowest limits that a peer may have. */
 const RELEASE_TOKENS = 100;
-/** A proxy that is expected to be released stays young for at most this many milliseconds, and later arrivals. */
+/** The milliseconds for which a proxy that is expected to be released stays young, out of the collector's sight. */
 const YOUTH = 20;
-const MAX_YOUNG = 2048;
 
 /** The peer's objects that this side holds. */
 export class ImportTable {
@@ -114,7 +113,7 @@ export class ImportTable {
 
   release(handle: Handle): void {
     if (handle.holds === 0 || --handle.holds > 0) return;
-    if (this.#expectedReleases < MAX_YOUNG) this.#expectedReleases++;
+    this.#expectedReleases++;
     this.drop(handle, "it was released");
   }
 
@@ -160,7 +159,8 @@ export class ImportTable {
       this.#firstYoung = id;
       this.#youth = every(YOUTH, () => this.#endYouth());
     }
-    if (id - this.#firstYoung >= Math.min(MAX_YOUNG, this.#host.limits.maxReferences / 32)) this.#endYouth();
+    // In a hidden tab, the timer may take a minute.
+    if (id - this.#firstYoung >= this.#host.limits.maxReferences / 8) this.#endYouth();
   }
 
   #endYouth(): void {
