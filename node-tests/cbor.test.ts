@@ -68,7 +68,7 @@ describe("frames", () => {
   it("keep their bytes when an encoder grows and shrinks its buffer", () => {
     const floats = Array.from({ length: 20_000 }, (_, index) => index + 0.5);
     const large = ["é".repeat(600_000), new Uint8Array(70_000).fill(3), 1.5];
-    const frames = [[["small"]], [["x".repeat(60_000), ...floats], floats], [large], [[-1]], [floats]];
+    const frames = [[["small"]], [large], [["x".repeat(100_000), ...floats]], [large], [[-1]], [floats, floats]];
     for (const codec of [nodeCodec, pageCodec]) {
       const encoded = frames.map((frame) => codec.encodeItem(frame));
       deepStrictEqual(comparable(encoded.map((bytes) => cborg.decode(bytes))), comparable(frames));
