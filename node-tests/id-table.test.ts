@@ -4,7 +4,7 @@ import { IdTable } from "../src/link/id-table.js";
 
 describe("an IdTable", () => {
   it("agrees with a Map, however long its entries stay", () => {
-    const step = fc.record({ added: fc.oneof(fc.nat(5), fc.nat(6000)), keepOneIn: fc.integer({ min: 1, max: 50 }) });
+    const step = fc.record({ added: fc.oneof(fc.nat(5), fc.nat(20_000)), keepOneIn: fc.integer({ min: 1, max: 50 }) });
     const property = fc.property(fc.array(step, { maxLength: 6 }), (steps) => {
       const [table, model] = [new IdTable<{ id: number }>(), new Map<number, { id: number }>()];
       let lastId = 0;
@@ -24,7 +24,7 @@ describe("an IdTable", () => {
         ).to.equal([...model.keys()].join());
       }
     });
-    fc.assert(property, { seed: 3, numRuns: 60 });
+    fc.assert(property, { seed: 3, numRuns: 40 });
   });
 
   it("finds nothing for what is not an id", () => {

@@ -1,4 +1,5 @@
-const MAX_SLOTS = 4096;
+/** Slots are never given back, so a table that was once large keeps at most 256 kB. */
+const MAX_SLOTS = 32_768;
 
 /**
  * Entries by ids that count up, most of which are soon removed. A Map will not do: each table that it outgrows points

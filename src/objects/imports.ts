@@ -23,7 +23,7 @@ export interface ImportHost {
 /** Few enough to fit the lowest limits that a peer may have. */
 const RELEASE_TOKENS = 100;
 /** The milliseconds for which a proxy that is expected to be released stays young, out of the collector's sight. */
-const YOUTH = 20;
+const YOUTH = 100;
 
 /** The peer's objects that this side holds. */
 export class ImportTable {
