@@ -7,6 +7,7 @@ import { parseArgs } from "node:util";
 import { contenderNames, peers } from "./contenders/index.mjs";
 import { measure, SLICE_MS, WARM_UP_MS } from "./harness/driver.mjs";
 import { judge, markdown, rateTable, TARGET_COLUMNS } from "./harness/report.mjs";
+import { watchSteal } from "./harness/steal.mjs";
 import { workloads } from "./workloads.mjs";
 
 const scenarios = readdirSync(join(import.meta.dirname, "scenarios"))
@@ -83,10 +84,13 @@ async function runOne(name, { only, slices, profile }) {
     return [];
   }
   const start = performance.now();
+  const steal = watchSteal();
   const table = await scenario.default({ contenders, slices, profile });
   for (const { contender, error } of table.failures ?? []) reportFailure(`${name}: ${contender}`, error);
   console.error(`${name}: ${Math.round((performance.now() - start) / 1000)} s`);
   console.log(markdown(table));
+  const stolen = steal();
+  if (stolen) console.log(`The host withheld ${(stolen * 100).toFixed(1)}% of the CPU time.\n`);
   return table.targets ?? [];
 }
 
