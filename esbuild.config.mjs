@@ -26,7 +26,7 @@ const sourceOf = (name) => join(outdir, (browser[`./src/${name}.js`] ?? `./src/$
 const isStandIn = (name) => Object.values(browser).includes(`./src/${name}.ts`);
 const LETTERS = "etnrsoialcudhpmfgbyvwkxjqzETNRSOIALCUDHPMFGBYVWKXJQZ";
 const shortName = (index) => LETTERS[index % 52] + (index < 52 ? "" : Math.floor(index / 52));
-const NODE_ONLY = /^(server|nats|tasks|cli)\/|\/(encoder|short-frames)$/;
+const NODE_ONLY = /^(server|nats|tasks|cli)\/|\/(encoder|plain-frames|short-frames)$/;
 const pageModules = modules.filter((name) => !NODE_ONLY.test(name) && !isStandIn(name));
 // The names that are used most get the shortest.
 const pageSource = pageModules.map((name) => readFileSync(sourceOf(name), "utf8")).join();

@@ -1,17 +1,10 @@
-import { decodeItem, encodeItem } from "./codec.js";
-import { scan } from "./scan.js";
-import type { Budget, Token } from "./tokens.js";
-
-export type Frame = (Token | Token[])[];
+export type { Frame } from "./tokens.js";
 
 /** The result may be a view of a buffer that also holds other connections' frames. Its bytes never change. */
-export const encode: (frame: Frame) => Uint8Array = encodeItem;
+export { encodeItem as encode } from "./codec.js";
 
-/** Byte strings in the result are views of the input. */
-export function decode(bytes: Uint8Array, budget: Budget): Frame {
-  budget.items -= scan(bytes, budget.items);
-  return decodeItem(bytes) as Frame;
-}
+/** Checks a peer's bytes, and charges the budget. Byte strings in the result are views of the input. */
+export { decodeFrame as decode } from "./codec.js";
 
 /** A plain copy with a buffer of its own; `slice` on a Buffer makes a view. */
 export function copyBytes(bytes: Uint8Array): Uint8Array<ArrayBuffer> {

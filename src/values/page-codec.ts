@@ -1,6 +1,8 @@
 // Stands in for codec.ts in pages. Frames are only scalars in arrays, and cbor-x, which cannot be tree-shaken, would
 // add half again to the bundle. The tests hold the two codecs to the same results.
 import { KiB } from "../limits.js";
+import { scan } from "./scan.js";
+import type { Budget, Frame } from "./tokens.js";
 
 const SCRATCH_BYTES = 64 * KiB;
 /** For less than this, a loop is faster than a call into the platform's UTF-8 codec. */
@@ -111,6 +113,11 @@ export function decodeItem(bytes: Uint8Array): unknown {
     return array;
   }
   return read();
+}
+
+export function decodeFrame(bytes: Uint8Array, budget: Budget): Frame {
+  budget.items -= scan(bytes, budget.items);
+  return decodeItem(bytes) as Frame;
 }
 
 export function toUtf16(text: string): Uint8Array {

@@ -3,6 +3,7 @@
 // for itself. docs/protocol.md gives the grammar.
 
 export type Token = number | string | boolean | null | undefined | Uint8Array;
+export type Frame = (Token | Token[])[];
 
 // The low two bits of ~code choose one of these, and the rest is its operand.
 export const SLICE = 0;
