@@ -53,7 +53,7 @@ describe("the installed package in a page", function () {
       );
     };
     expect(JSON.parse(read(".js.map")).sources.join())
-      .to.include("dist/browser/values/codec.js")
+      .to.include("dist/values/page-codec.js")
       .and.not.match(/cbor-x|reflect-metadata/);
     await expectExample(await openApp(folder, read(".js")));
   });

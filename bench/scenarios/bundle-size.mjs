@@ -2,9 +2,10 @@
 import { gzipSync } from "node:zlib";
 import { build } from "esbuild";
 
-const FARCALL = "../../dist/browser/index.js";
+const FARCALL = "../../dist/index.js";
 
 const imports = {
+  "farcall/core: `connect`": `export { connect } from "../../dist/core.js"`,
   "farcall: `connect`": `export { connect } from "${FARCALL}"`,
   "farcall: `connect` and stub decorators": `export { connect, RMIStub, RMIRedirect, RMIExceptionRethrow } from "${FARCALL}"`,
   "farcall: everything": `export * from "${FARCALL}"`,

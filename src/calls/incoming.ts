@@ -1,21 +1,29 @@
-import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer } from "../errors.js";
-import { boundError, limitError } from "../limits.js";
-import { IdTable } from "../link/id-table.js";
-import { CALL_VARIABLE, FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
-import { soon } from "../link/timers.js";
-import type { Description } from "../objects/description.js";
+import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer } from "../base/errors.js";
+import { IdTable } from "../base/id-table.js";
+import { isThenable } from "../base/kinds.js";
+import { CALLS, MAIL, TABLES } from "../base/ledger.js";
+import { boundError, limitError } from "../base/limits.js";
+import { FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
+import { DEFAULT_SCOPE } from "../objects/references.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
-import type { Answer } from "./answers.js";
-import { Arrival, missingExport } from "./arrival.js";
-import { mapError, type CallContext } from "./context.js";
-import { intercept, nameOf } from "./interceptors.js";
-import { findMethod, findOperation, invoke, type Callee } from "./invocation.js";
-import { EarlierError } from "./pipe.js";
+import { overweight } from "./admission.js";
+import type { CallContext } from "./context.js";
+import { InboundMessage, closedScope, missingExport } from "./inbound.js";
+import { interceptEagerly, nameOf } from "./interceptors.js";
+import { findMethod, invoke } from "./invocation.js";
+import { EarlierError } from "./pending.js";
 import { publicFailure, reply } from "./reply.js";
+import { roomForTarget } from "./routes.js";
+import type { Callee, Target } from "./seams.js";
 import { ServedCall } from "./served-call.js";
 import { dropUnsent } from "./unsent.js";
 
+// Positions in a CALL.
+const FLAGS = 4;
+const COUNT = 5;
 const FIRST_VALUE = 6;
+/** The memory of a call that waits or runs, without its arguments. */
+const CALL_BYTES = 700;
 /** Engines overflow their stack at not many more. */
 const MAX_ARGUMENTS = 32_768;
 /** After starting this many asynchronous methods, dispatch lets their results out, and so sees a full buffer. */
@@ -35,15 +43,12 @@ function toMetadata(value: unknown): Record<string, unknown> {
 export class Incoming {
   /** The calls that have arrived and not yet been answered. */
   active = 0;
-  rootDescription: Description | undefined;
   readonly #context: CallContext;
   /** Calls that outlast their dispatch, by id; one-way calls have negative keys. */
   #running: IdTable<{ id: number; call: ServedCall }> | undefined;
-  #runningWeight = 0;
   #lastId = 0;
   #lastOneWayKey = 0;
   #burst = 0;
-  #waitingPosts: Promise<void> | undefined;
   /** The calls that maxCallsPerSecond still allowed when last worked out. */
   #allowance = Infinity;
   #allowanceAt = 0;
@@ -52,54 +57,54 @@ export class Incoming {
     this.#context = context;
   }
 
-  /** Takes a CALL, or returns false to be offered it again. */
-  receive(message: Token[], budget: Budget): boolean {
-    const context = this.#context;
-    if (context.link.congested) return false;
-    if (this.#burst >= BURST && context.link.connected) return this.#endBurst();
+  /** Whether so many calls have started since the last pause that their results must be let out first. */
+  get needsPause(): boolean {
+    return this.#burst >= BURST;
+  }
 
-    const id = message[1];
-    const target = message[2];
-    const method = message[3];
-    const flags = message[4];
+  paused(): void {
+    this.#burst = 0;
+  }
+
+  /** Takes a CALL. */
+  receive(tokens: Token[], budget: Budget): void {
+    const context = this.#context;
+    const id = tokens[1];
+    const address = tokens[2];
+    const method = tokens[3];
+    const flags = tokens[FLAGS];
     expectOfPeer(
       (id === this.#lastId + 1 || id === 0) &&
-        (typeof target === "string" || typeof target === "number") &&
+        (typeof address === "string" || typeof address === "number") &&
         (typeof method === "string" || method === null || isCount(method)) &&
         isCount(flags) &&
-        isCount(message[5]) &&
-        message[5] <= message.length,
+        isCount(tokens[COUNT]) &&
+        tokens[COUNT] <= tokens.length,
       "call",
     );
     if (id) this.#lastId = id;
 
-    const entry = typeof target === "number" ? context.exports.get(target) : undefined;
-    const earlier = typeof target === "number" && target < 0 ? context.answers.get(-target) : undefined;
-    const found = typeof target === "string" ? context.scopes.get(target) : (entry ?? earlier)?.scope;
-    const scope = found ?? context.scopes.closedScope();
-    const call = new ServedCall(context, id, method, scope, new Arrival(context, message, budget, scope));
-    if (id && flags & KEEP) call.answer = context.answers.open(id, scope);
+    const room = roomForTarget(address, method);
+    const target = room && context.room(room).resolve(address, method);
+    const entry = context.exports.get(address);
+    const found = room ? target?.scope : address === DEFAULT_SCOPE ? context.defaultScope : entry?.scope;
+    const message = new InboundMessage(context, tokens, budget, found ?? closedScope(context));
+    const call = new ServedCall(context, id, method, message);
+    if (id && flags & KEEP) call.kept = context.room("pipelining").keep(id, message.scope);
     if (entry) (call.entry = entry).users++;
-    if (earlier) call.arrival.waitFor(earlier);
     this.active++;
 
-    const refusal = flags & WITHDRAWN ? givenUp() : found ? this.#admit() : missingExport(context, target);
-    if (refusal) this.#refuse(call, refusal);
-    else if (call.arrival.ready && !(method === CALL_VARIABLE && this.#waitingPosts)) this.#start(call, earlier);
-    else this.#startLater(call, earlier);
-    return true;
+    const refusal = flags & WITHDRAWN ? givenUp() : found ? this.#admit() : missingExport(context, address);
+    if (refusal) return this.#refuse(call, refusal);
+    target?.prepare?.(message);
+    if (message.ready) this.#start(call, target);
+    else this.#startLater(call, target);
   }
 
-  #startLater(call: ServedCall, earlier: Answer | undefined): void {
-    const { arrival } = call;
+  #startLater(call: ServedCall, target: Target | undefined): void {
     this.#track(call);
-    if (call.method !== CALL_VARIABLE) return arrival.whenReady(() => this.#start(call, earlier));
-    // Messages to mailboxes keep their order, even behind one that waits for a blob.
-    const arrived = arrival.ready || new Promise<void>((resolve) => arrival.whenReady(resolve));
-    const posts = (this.#waitingPosts = Promise.all([this.#waitingPosts, arrived]).then(() => {
-      if (this.#waitingPosts === posts) this.#waitingPosts = undefined;
-      this.#start(call, earlier);
-    }));
+    call.message.pinExports();
+    call.message.whenReady(() => this.#start(call, target));
   }
 
   cancel(id: unknown): void {
@@ -110,21 +115,11 @@ export class Incoming {
     for (const { call } of this.#running?.values() ?? []) call.abort(reason);
   }
 
-  #endBurst(): false {
-    if (this.#burst++ === BURST) {
-      soon(() => {
-        this.#burst = 0;
-        this.#context.link.resumeDelivery();
-      });
-    }
-    return false;
-  }
-
   #admit(): RMIError | undefined {
-    const { maxPendingCalls, maxCallsPerSecond } = this.#context.own.limits;
+    const { maxPendingCalls, maxCallsPerSecond } = this.#context.limits;
     if (this.active > maxPendingCalls) return limitError("maxPendingCalls", this.active, maxPendingCalls);
-    const overweight = this.#overweight(2);
-    if (overweight || maxCallsPerSecond === Infinity) return overweight;
+    const refusal = overweight(this.#context, 2);
+    if (refusal || maxCallsPerSecond === Infinity) return refusal;
     const now = performance.now();
     const earned = ((now - this.#allowanceAt) / 1000) * maxCallsPerSecond;
     this.#allowance = Math.min(Math.ceil(maxCallsPerSecond), this.#allowance + earned);
@@ -134,68 +129,67 @@ export class Incoming {
     return undefined;
   }
 
-  #overweight(times: number): RMIError | undefined {
-    const most = times * this.#context.own.limits.maxBufferedBytes;
-    if (this.#runningWeight <= most) return undefined;
-    const what = `${times} times limits.maxBufferedBytes, for the arguments of running calls,`;
-    return boundError(what, this.#runningWeight, most);
-  }
-
-  #start(call: ServedCall, earlier: Answer | undefined): void {
-    const { tokens } = call.arrival;
-    const count = tokens[5] as number;
-    const leading = (earlier ? 1 : 0) + ((tokens[4] as number) & WITH_METADATA ? 1 : 0);
+  #start(call: ServedCall, target: Target | undefined): void {
+    const context = this.#context;
+    const { message } = call;
+    const count = message.tokens[COUNT] as number;
+    const leading = (target?.hasPath ? 1 : 0) + ((message.tokens[FLAGS] as number) & WITH_METADATA ? 1 : 0);
     let args: unknown[];
     let callee: Callee;
     try {
       // Calls that waited were admitted by the weight of their tokens; they grow as they are read.
-      const refusal = call.key && (call.aborted ? givenUp() : this.#overweight(4));
+      const refusal = call.key && (call.aborted ? givenUp() : overweight(context, 4));
       if (refusal) throw refusal;
       if (count > MAX_ARGUMENTS) throw boundError("The number of arguments", count, MAX_ARGUMENTS);
-      args = call.arrival.read(FIRST_VALUE, leading + count);
-      const path = earlier && args.shift();
+      args = message.read(FIRST_VALUE, leading + count);
+      const path = target?.hasPath && args.shift();
       if (args.length > count) call.metadata = toMetadata(args.shift());
-      callee = earlier ? earlier.findCallee(call, path, this.rootDescription) : this.#find(call, args);
+      callee = this.#find(call, target, args, path);
     } catch (error) {
       return this.#refuse(call, error);
     }
 
+    const { observer, options } = context.owner;
+    call.settled = observer?.callStarted(true, nameOf(call.method), args, call.id === 0);
     let result: unknown;
     let later: boolean;
     try {
-      result = this.#context.owner.incomingInterceptors
-        ? this.#intercept(call, callee, args)
-        : invoke(call, callee, args);
-      later = typeof (result as PromiseLike<unknown> | null | undefined)?.then === "function";
+      result = options.incomingInterceptors ? this.#intercept(call, callee, args) : invoke(call, callee, args);
+      later = isThenable(result);
     } catch (error) {
-      return this.#threw(call, error);
+      this.#threw(call, error);
+      return message.done();
     }
     if (later) this.#finishLater(call, result);
-    else this.#finish(call, RETURN, result);
+    else this.#returned(call, result);
+    message.done();
   }
 
   #finishLater(call: ServedCall, result: unknown): void {
     this.#track(call);
     Promise.resolve(result).then(
-      (value) => this.#finish(call, RETURN, value),
+      (value) => this.#returned(call, value),
       (error: unknown) => this.#threw(call, error),
     );
   }
 
-  #find(call: ServedCall, args: unknown[]): Callee {
+  #find(call: ServedCall, target: Target | undefined, args: unknown[], path: unknown): Callee {
     const context = this.#context;
     const { entry, method } = call;
     if (entry) return findMethod(entry.object, entry.description, method);
-    if (!context.servesRoot) throw new RMICallForbiddenError("the server is still setting this connection up");
-    return typeof method === "number"
-      ? findOperation(context, method, args)
-      : findMethod(context.root, this.rootDescription, method);
+    if (!context.servesRoot && !target?.hasPath) {
+      throw new RMICallForbiddenError("the server is still setting this connection up");
+    }
+    if (!target?.find) return findMethod(context.root, context.rootDescription, method);
+    const callee = target.find(method, args, path);
+    if (callee.entry) (call.entry = callee.entry).users++;
+    return callee;
   }
 
-  #intercept(call: ServedCall, callee: Callee, args: unknown[]): Promise<unknown> {
-    const { incomingInterceptors, connection } = this.#context.owner;
-    return intercept(
-      incomingInterceptors!,
+  #intercept(call: ServedCall, callee: Callee, args: unknown[]): unknown {
+    const { options, connection } = this.#context.owner;
+    return interceptEagerly(
+      options.incomingInterceptors!,
       {
         connection,
         target: callee.target,
@@ -215,10 +209,10 @@ export class Incoming {
   }
 
   #track(call: ServedCall): void {
-    const { weight } = call.arrival;
-    this.#runningWeight += weight - call.weight;
-    call.weight = weight;
+    // A mailbox has taken the message over.
+    if (call.message.charge.purpose !== MAIL) call.message.hold(CALLS);
     if (call.key) return;
+    this.#context.account.charge(TABLES, CALL_BYTES);
     this.#burst++;
     call.key = call.id || --this.#lastOneWayKey;
     (this.#running ??= new IdTable()).add({ id: call.key, call });
@@ -227,16 +221,22 @@ export class Incoming {
 
   /** Answers a call that did not get as far as the interceptors. */
   #refuse(call: ServedCall, error: unknown): void {
-    call.arrival.discard();
+    call.message.discard();
     if (error instanceof EarlierError) this.#finish(call, error.replyType, error.error);
     else this.#finish(call, FAIL, publicFailure(error, "not-run", 600));
   }
 
+  #returned(call: ServedCall, value: unknown): void {
+    call.settled?.(false, value);
+    this.#finish(call, RETURN, value);
+  }
+
   #threw(call: ServedCall, error: unknown): void {
+    call.settled?.(true, error);
     // An interceptor or a check has refused it, so nobody has its arguments, and nobody may get them later.
     if (!call.started) call.abort();
     if (error === undefined || error !== call.failure) {
-      return this.#finish(call, THROW, call.id ? mapError(this.#context, error) : error);
+      return this.#finish(call, THROW, call.id ? this.#context.publicError(error) : error);
     }
     const failure = error as RMIError;
     this.#finish(call, FAIL, Object.assign(publicFailure(failure, failure.outcome, 600), failure));
@@ -250,10 +250,11 @@ export class Incoming {
     else context.report(value);
     if (call.key) {
       this.#running!.delete(call.key);
-      this.#runningWeight -= call.weight;
+      context.account.charge(TABLES, -CALL_BYTES);
+      call.message.charge.release(CALLS);
     }
     if (call.entry) context.exports.unuse(call.entry);
-    this.active--;
-    if (context.closing) context.checkDrained();
+    if (--this.active === 0 && context.failure) context.account.close();
+    context.closing?.callEnded();
   }
 }

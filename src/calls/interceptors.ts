@@ -1,6 +1,7 @@
-import { handled } from "../errors.js";
+import { handled } from "../base/errors.js";
+import { isThenable } from "../base/kinds.js";
 import { CALL_STATIC, CALL_VARIABLE, CONSTRUCT, GET_VARIABLE } from "../link/protocol.js";
-import type { MethodKey } from "../objects/handle.js";
+import type { MethodKey } from "../objects/references.js";
 
 export interface InterceptedCall<Connection> {
   readonly connection: Connection;
@@ -29,6 +30,23 @@ const operationNames: Record<number, string> = {
 
 export function nameOf(method: MethodKey): string {
   return typeof method === "string" ? method : (operationNames[method!] ?? "(function)");
+}
+
+/**
+ * Runs a call through the interceptors, and gives a promise only if it must. If they pass on the very promise that
+ * `next` gave for a result that was there at once, so is this one: it is then sent before a later call can change it.
+ */
+export function interceptEagerly(
+  interceptors: readonly Interceptor<object>[],
+  call: InterceptedCall<object>,
+  finish: (call: InterceptedCall<object>) => unknown,
+): unknown {
+  let last: { promise: Promise<unknown>; result: unknown } | undefined;
+  const promise = intercept(interceptors, call, (changed) => {
+    const result = finish(changed);
+    return (last = { promise: Promise.resolve(result), result }).promise;
+  });
+  return promise === last?.promise && !isThenable(last.result) ? last.result : promise;
 }
 
 /** Runs a call through the interceptors, first to last. Each starts synchronously, so they keep calls in order. */

@@ -1,24 +1,37 @@
-import { RMIError, RMIResourceUnavailableError, RMITimeoutError, type Outcome } from "../errors.js";
-import { asFailure, expectOfPeer, handled, quote, restate } from "../errors.js";
-import { limitError } from "../limits.js";
-import { IdTable } from "../link/id-table.js";
+import { onAbort, unlessAborted } from "../base/abort.js";
+import {
+  RMIError,
+  RMIResourceUnavailableError,
+  RMITimeoutError,
+  asFailure,
+  expectOfPeer,
+  handled,
+  missingFeature,
+  quote,
+  restate,
+  type Outcome,
+} from "../base/errors.js";
+import { IdTable } from "../base/id-table.js";
+import { TABLES, UNREAD } from "../base/ledger.js";
+import { limitError } from "../base/limits.js";
+import { after, type Timer } from "../base/timers.js";
 import { CALL, CANCEL, FAIL, FORGET, KEEP, RETURN, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
-import { after, type Timer } from "../link/timers.js";
-import type { CallOptions, Handle, MethodKey } from "../objects/handle.js";
-import type { Scope } from "../objects/scope.js";
+import type { Call, CallOptions, Handle, MethodKey, Scope } from "../objects/references.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
-import { onAbort, unlessAborted } from "./abort.js";
-import { Arrival } from "./arrival.js";
 import type { CallContext } from "./context.js";
-import { post } from "./departure.js";
+import { InboundMessage, closedScope } from "./inbound.js";
 import { intercept, nameOf } from "./interceptors.js";
-import { notThenable } from "./live-values.js";
-import { EarlierError, NotYet, type Pipe } from "./pipe.js";
+import { post } from "./outbound.js";
+import { EarlierError, NotYet } from "./pending.js";
+import { notThenable } from "./reply.js";
+import type { CallSettled, Pipe } from "./seams.js";
 import { dropUnsent } from "./unsent.js";
 
 const FLAGS = 4;
+/** The memory of a call that awaits its reply. */
+const CALL_BYTES = 400;
 
 class PendingCall {
   readonly promise: Promise<unknown>;
@@ -28,8 +41,10 @@ class PendingCall {
   timer: Timer | undefined;
   stopListening: (() => void) | undefined;
   pipe: Pipe | undefined;
+  /** For the observer. */
+  settled: CallSettled | undefined;
   /** Its reply, while that waits for a blob. */
-  reply: Arrival | undefined;
+  reply: InboundMessage | undefined;
 
   constructor(
     readonly id: number,
@@ -50,6 +65,9 @@ class PendingCall {
 function failureOf(method: MethodKey, cause: unknown, outcome: Outcome): RMIError {
   return asFailure(restate(cause, `Call to ${quote(nameOf(method))} failed: `, outcome));
 }
+
+/** For a call that has waited, while its proxy may have bound to a new session. */
+const sendAnew: Call = (handle, ...call) => handle.scope.host.outgoing.send(handle, ...call);
 
 /** The one way out for a call. */
 export class Outgoing {
@@ -78,9 +96,12 @@ export class Outgoing {
     args: unknown[],
     options?: CallOptions,
   ): Promise<unknown> | undefined {
-    const result = this.#context.owner.outgoingInterceptors
+    const { owner } = this.#context;
+    const settled = owner.observer?.callStarted(false, nameOf(method), args, options?.oneWay ?? false);
+    const result = owner.options.outgoingInterceptors
       ? this.#intercept(handle, self, method, args, options)
-      : this.#send(handle, self, method, args, options);
+      : this.send(handle, self, method, args, options);
+    if (settled) this.#observe(result, settled);
     if (!options?.oneWay) return result;
     if (result) this.#reportFailure(result);
     return undefined;
@@ -94,9 +115,9 @@ export class Outgoing {
     if (!call || call.reply) {
       // The call was given up, so the references in its reply go straight back.
       expectOfPeer(isCount(id) && id <= this.#lastId, "reply");
-      return new Arrival(context, message, budget, context.scopes.closedScope()).discard();
+      return new InboundMessage(context, message, budget, closedScope(context)).discard();
     }
-    const reply = new Arrival(context, message, budget, call.scope);
+    const reply = new InboundMessage(context, message, budget, call.scope);
     if (reply.ready) this.#settle(call, reply);
     else this.#settleLater(call, reply);
   }
@@ -114,12 +135,12 @@ export class Outgoing {
     args: unknown[],
     options: CallOptions | undefined,
   ): Promise<unknown> {
-    const { outgoingInterceptors, connection } = this.#context.owner;
+    const { owner } = this.#context;
     const result = intercept(
-      outgoingInterceptors!,
+      owner.options.outgoingInterceptors!,
       {
-        connection,
-        target: (options?.pipe as Pipe | undefined)?.after ? undefined : self,
+        connection: owner.connection,
+        target: (options?.pipe as Pipe | undefined)?.path ? undefined : self,
         method: nameOf(method),
         oneWay: options?.oneWay ?? false,
         signal: options?.signal,
@@ -128,7 +149,7 @@ export class Outgoing {
       },
       (call) => {
         const metadata = Object.keys(call.metadata).length > 0 ? call.metadata : undefined;
-        return Outgoing.#sendAnew(handle, self, method, call.args, { ...options, metadata });
+        return sendAnew(handle, self, method, call.args, { ...options, metadata });
       },
     );
     // An interceptor may be waiting for something else when the signal fires.
@@ -139,12 +160,14 @@ export class Outgoing {
     oneWayCall.catch((error: unknown) => this.#context.report(error));
   }
 
-  /** For a call that has waited, while its proxy may have bound to a new session. */
-  static #sendAnew(...call: [Handle, object, MethodKey, unknown[], CallOptions?]): Promise<unknown> | undefined {
-    return (call[0].scope.host as CallContext).outgoing.#send(...call);
+  #observe(result: Promise<unknown> | undefined, settled: CallSettled): void {
+    const call = this.#pending?.get(this.#lastId);
+    if (!result) settled(false, undefined);
+    else if (call?.promise === result) call.settled = settled;
+    else result.then(settled.bind(undefined, false), settled.bind(undefined, true));
   }
 
-  #send(
+  send(
     handle: Handle,
     self: object,
     method: MethodKey,
@@ -154,15 +177,17 @@ export class Outgoing {
     const context = this.#context;
     const pipe = options?.pipe as Pipe | undefined;
     if (options?.signal?.aborted) return handled(Promise.reject(options.signal.reason));
-    if (pipe?.after && !pipe.after.pipe.id) return pipe.after.callLocally(args);
+    const diverted = pipe?.divert(args);
+    if (diverted) return diverted;
 
     const oneWay = options?.oneWay;
-    const keep = pipe && !pipe.used && !oneWay && context.peerPipelines;
+    const keep = pipe?.wantsResultKept && !oneWay && context.peerPipelines;
     const metadata = options?.metadata;
     const flags = (keep ? KEEP : 0) | (metadata ? WITH_METADATA : 0);
     const writer = new ValueWriter([CALL, 0, handle.id, method, flags, args.length], context);
     try {
-      if (pipe?.after) writer.write(pipe.after.path, "the path");
+      if (pipe && !context.owner.options.features.pipelining) throw missingFeature("pipelining");
+      if (pipe?.path) writer.write(pipe.path, "the path");
       if (metadata) writer.write(metadata, "metadata");
       for (let index = 0; index < args.length; index++) writer.write(args[index], "arguments", index);
       // Only now, because a getter among the arguments may have made calls of its own, or closed the connection.
@@ -174,7 +199,7 @@ export class Outgoing {
     } catch (error) {
       dropUnsent(context, args, true);
       if (error instanceof NotYet) {
-        const again = Outgoing.#sendAnew.bind(Outgoing, handle, self, method, args, options);
+        const again = sendAnew.bind(undefined, handle, self, method, args, options);
         return handled(unlessAborted(error.promise, options?.signal).then(again));
       }
       return handled(Promise.reject(failureOf(method, error, "not-run")));
@@ -183,7 +208,8 @@ export class Outgoing {
 
     const call = new PendingCall(++this.#lastId, method, handle.scope, context.link.sender.queued, self);
     (this.#pending ??= new IdTable()).add(call);
-    if (keep) call.pipe = Object.assign(pipe, { id: call.id, scope: call.scope, used: true });
+    context.account.charge(TABLES, CALL_BYTES);
+    if (keep) (call.pipe = pipe).kept(call.id, call.scope);
     const timeout = options?.timeout ?? context.owner.options.timeout ?? Infinity;
     if (timeout < Infinity || options?.signal) this.#watch(call, writer.tokens, timeout, options?.signal);
     return call.promise;
@@ -195,9 +221,9 @@ export class Outgoing {
     if (unavailable) throw new RMIResourceUnavailableError(`the proxy is dead, because ${unavailable}`);
     const refusal = context.refusal(typeof handle.id === "string" || handle.variable !== undefined);
     if (refusal) throw refusal;
-    const { maxPendingCalls, maxBufferedBytes } = context.limits;
+    const { maxPendingCalls, maxBufferedBytes } = context.sendLimits;
     if (!oneWay && this.size >= maxPendingCalls) throw limitError("maxPendingCalls", this.size + 1, maxPendingCalls);
-    if (context.link.congested) throw limitError("maxBufferedBytes", context.link.sender.buffered, maxBufferedBytes);
+    if (context.link.congested) throw limitError("maxBufferedBytes", context.link.buffered, maxBufferedBytes);
   }
 
   #watch(call: PendingCall, tokens: Token[], timeout: number, signal: AbortSignal | undefined): void {
@@ -221,12 +247,13 @@ export class Outgoing {
     return call.order > this.#context.link.sender.written ? "not-run" : "unknown";
   }
 
-  #settleLater(call: PendingCall, reply: Arrival): void {
+  #settleLater(call: PendingCall, reply: InboundMessage): void {
     call.reply = reply;
+    reply.hold(UNREAD);
     reply.whenReady(() => this.#pending?.get(call.id) && this.#settle(call, reply));
   }
 
-  #settle(call: PendingCall, reply: Arrival): void {
+  #settle(call: PendingCall, reply: InboundMessage): void {
     const type = reply.tokens[0];
     let value: unknown;
     try {
@@ -238,6 +265,7 @@ export class Outgoing {
       return this.#reject(call, failureOf(call.method, error instanceof EarlierError ? error.error : error, "ran"));
     }
     if (type === RETURN) {
+      call.settled?.(false, value);
       call.resolve(value);
       return this.#forget(call);
     }
@@ -247,6 +275,7 @@ export class Outgoing {
   }
 
   #reject(call: PendingCall, error: unknown): void {
+    call.settled?.(true, error);
     void handled(call.promise);
     call.reject(error);
     this.#forget(call);
@@ -255,12 +284,15 @@ export class Outgoing {
   #forget(call: PendingCall): void {
     const context = this.#context;
     if (!this.#pending!.delete(call.id)) return;
+    call.settled = undefined;
+    call.reply?.charge.release(UNREAD);
+    context.account.charge(TABLES, -CALL_BYTES);
     if (call.timer) clearTimeout(call.timer);
     call.stopListening?.();
     if (call.pipe) {
-      call.pipe.id = undefined;
+      call.pipe.forgotten();
       context.link.send(plainMessage([FORGET, call.id]));
     }
-    if (context.closing) context.checkDrained();
+    context.closing?.callEnded();
   }
 }

@@ -1,11 +1,11 @@
-import { failureClassOf, messageOf, type Outcome, type RMIError } from "../errors.js";
-import { KiB, limitError } from "../limits.js";
+import { RMITransferError, failureClassOf, messageOf, type Outcome, type RMIError } from "../base/errors.js";
+import { isThenable } from "../base/kinds.js";
+import { KiB, limitError } from "../base/limits.js";
 import { FAIL, RETURN } from "../link/protocol.js";
 import { ValueWriter } from "../values/writer.js";
-import { EarlierError } from "./pipe.js";
-import { post } from "./departure.js";
-import { dropUnsent } from "./unsent.js";
+import { post } from "./outbound.js";
 import type { ServedCall } from "./served-call.js";
+import { dropUnsent } from "./unsent.js";
 
 /** A failure as the peer may see it: without its cause, and in `length` characters at most. */
 export function publicFailure(cause: unknown, outcome: Outcome, length: number): RMIError {
@@ -19,13 +19,13 @@ function send(call: ServedCall, type: number, value: unknown): void {
   const { context } = call;
   const writer = new ValueWriter([type, call.id], context).write(value, type === RETURN ? "result" : "error");
   // Dispatch pauses at the limit, but the methods that are already running still finish.
-  const { buffered } = context.link.sender;
-  const { maxBufferedBytes } = context.limits;
+  const { buffered } = context.link;
+  const { maxBufferedBytes } = context.sendLimits;
   if (buffered > 2 * maxBufferedBytes && type !== FAIL && writer.exceeds(KiB)) {
     throw limitError("maxBufferedBytes", buffered, maxBufferedBytes);
   }
-  post(context, writer, call.scope);
-  if (call.answer) context.answers.settle(call.answer, type, value, writer);
+  post(context, writer, call.message.scope);
+  call.kept?.settle(type, value, writer);
 }
 
 /** Every call gets a reply: one that cannot travel is replaced by a failure, and that by a shorter one. */
@@ -33,7 +33,7 @@ export function reply(call: ServedCall, type: number, value: unknown): void {
   const { context } = call;
   if (context.failure) {
     // The calls that wait for this one must end too, or their targets would stay in use.
-    call.answer?.settle(new EarlierError(FAIL, context.failure));
+    call.kept?.settle(FAIL, context.failure);
     return dropUnsent(context, value);
   }
   try {
@@ -47,4 +47,10 @@ export function reply(call: ServedCall, type: number, value: unknown): void {
       send(call, FAIL, publicFailure(cause, outcome, 150));
     }
   }
+}
+
+/** A sender awaits such a value. Here it would take over the promise that it resolves, which might never settle. */
+export function notThenable(value: unknown): unknown {
+  if (!isThenable(value)) return value;
+  throw new RMITransferError("a result cannot have a `then` method");
 }

@@ -1,9 +1,7 @@
-import type { Export } from "../objects/exports.js";
-import type { MethodKey } from "../objects/handle.js";
-import type { Scope } from "../objects/scope.js";
-import type { Answer } from "./answers.js";
-import type { Arrival } from "./arrival.js";
+import type { Export, MethodKey } from "../objects/references.js";
 import type { CallContext } from "./context.js";
+import type { InboundMessage } from "./inbound.js";
+import type { CallSettled, KeptResult } from "./seams.js";
 
 /** The call whose method is in its synchronous start, if any. */
 export const serving: { call: ServedCall | undefined } = { call: undefined };
@@ -14,10 +12,11 @@ export class ServedCall {
   /** Its target's export, unless that is a root. */
   entry: Export | undefined;
   /** Where its result is kept for pipelined calls. */
-  answer: Answer | undefined;
-  /** While it outlasts its dispatch: its key among the running calls, and the memory that its arguments take. */
+  kept: KeptResult | undefined;
+  /** For the observer. */
+  settled: CallSettled | undefined;
+  /** While it outlasts its dispatch: its key among the running calls. */
   key = 0;
-  weight = 0;
   /** Whether the method was reached. Until then, its arguments' references can be given back. */
   started = false;
   /** The library's own refusal or failure, to tell it from what the method throws. */
@@ -30,8 +29,7 @@ export class ServedCall {
     /** 0 for a one-way call. */
     readonly id: number,
     readonly method: MethodKey,
-    readonly scope: Scope,
-    readonly arrival: Arrival,
+    readonly message: InboundMessage,
   ) {}
 
   /** Made on demand, because most methods never ask. */
@@ -42,7 +40,7 @@ export class ServedCall {
   abort(reason?: unknown): void {
     this.aborted = true;
     // It will never start, so its uploads can stop now.
-    if (!this.started) this.arrival.discard();
+    if (!this.started) this.message.discard();
     (this.#controller ??= new AbortController()).abort(reason);
   }
 }

@@ -1,14 +1,9 @@
-import { guarded, ignore } from "../errors.js";
-import { ITERABLE, PROMISE, READABLE, WRITABLE } from "../link/protocol.js";
-import { abandon } from "../objects/exports.js";
+import { guarded, ignore } from "../base/errors.js";
+import { liveKindOf, type LiveKind } from "../base/kinds.js";
+import { releaseUnsent } from "../objects/exports.js";
 import { isByReference } from "../objects/remote-object.js";
 import { valueClasses, type AnyClass } from "../values/classes.js";
 import type { CallContext } from "./context.js";
-import { liveKindOf } from "./live-kinds.js";
-import { fromIterable } from "./live-sources.js";
-
-/** A promise may resolve to a value that holds it. */
-const followed = new WeakSet<object>();
 
 /** Instances that do not travel by value are not looked into: one may lead to a socket that the program shares. */
 function contentsOf(value: object): Iterable<unknown> {
@@ -19,16 +14,8 @@ function contentsOf(value: object): Iterable<unknown> {
   return valueClass || Array.isArray(value) || prototype === Object.prototype ? Object.values(value) : [];
 }
 
-function end(context: CallContext, value: object, kind: number | undefined): unknown {
-  if (kind === undefined) return abandon([value], context);
-  if (kind === ITERABLE) return fromIterable(value as AsyncIterable<unknown>).cancel(undefined);
-  if (kind === PROMISE && !followed.has(value)) {
-    followed.add(value);
-    return (value as Promise<unknown>).then((later) => dropUnsent(context, later), ignore);
-  }
-  if ((value as ReadableStream).locked) return undefined;
-  if (kind === READABLE) return (value as ReadableStream).cancel(context.failure);
-  return kind === WRITABLE && (value as WritableStream).abort(context.failure);
+function end(context: CallContext, value: object, kind: LiveKind | undefined): unknown {
+  return kind ? context.room("liveValues").end(value, kind) : releaseUnsent(value, context);
 }
 
 /**
@@ -46,9 +33,9 @@ export function dropUnsent(context: CallContext, unsent: unknown, onlyRejections
       const kind = byReference ? undefined : liveKindOf(value);
       if (!onlyRejections && (byReference || kind || context.autoRemote))
         guarded(() => end(context, value, kind), report);
-      else if (kind === PROMISE) (value as Promise<unknown>).catch(ignore);
+      else if (kind === "promise") (value as Promise<unknown>).catch(ignore);
       // Getters can make objects without end.
-      if (byReference || kind || seen.size > context.own.limits.maxItems) continue;
+      if (byReference || kind || seen.size > context.limits.maxItems) continue;
       for (const part of contentsOf(value)) if (Object(part) === part) seen.add(part as object);
     } catch {
       // What cannot be read holds nothing to let go of.

@@ -1,5 +1,5 @@
 import { parseArgs } from "node:util";
-import { messageOf, quote } from "../errors.js";
+import { messageOf, quote } from "../base/errors.js";
 import { UsageError } from "./failure.js";
 
 export const help = `Usage: farcall <command> [options]

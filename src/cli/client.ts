@@ -1,7 +1,7 @@
 // The commands that talk to a server.
+import { RMICallForbiddenError, RMIError, RMITimeoutError, isFailure, quote } from "../base/errors.js";
 import type { RMIConnection } from "../connection/connection.js";
-import { RMICallForbiddenError, RMIError, RMITimeoutError, isFailure, quote } from "../errors.js";
-import { handleOf, type RemoteClass } from "../objects/handle.js";
+import { handleOf, type RemoteClass } from "../objects/references.js";
 import { connect } from "../transports/connect.js";
 import { request } from "../transports/requests.js";
 import { readArgument, readCredentials, wholeNumber, type Options } from "./arguments.js";

@@ -8,7 +8,7 @@ import {
   RMIShutdownRequestDeniedError,
   RMITimeoutError,
   RMIValidationError,
-} from "../errors.js";
+} from "../base/errors.js";
 
 export const exitCodes = { threw: 1, usage: 2, unreachable: 3, refused: 4, timeout: 5, other: 6 } as const;
 

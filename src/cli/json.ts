@@ -1,5 +1,5 @@
-import { RMILimitError } from "../errors.js";
-import { handleOf } from "../objects/handle.js";
+import { RMILimitError } from "../base/errors.js";
+import { handleOf } from "../objects/references.js";
 
 export type Json = string | number | boolean | null | Json[] | { [key: string]: Json };
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { createRequire } from "node:module";
-import { quote } from "../errors.js";
+import { quote } from "../base/errors.js";
 import { help, readCommandLine, type Options } from "./arguments.js";
 import { call, describe, ping, shutdown } from "./client.js";
 import { UsageError, exitCodeOf, exitCodes } from "./failure.js";

@@ -1,7 +1,7 @@
 import { createHash, timingSafeEqual } from "node:crypto";
 import { existsSync } from "node:fs";
 import { pathToFileURL } from "node:url";
-import { messageOf, quote } from "../errors.js";
+import { messageOf, quote } from "../base/errors.js";
 import { RMIServer } from "../server/server.js";
 import { wholeNumber, type Options } from "./arguments.js";
 import { UsageError } from "./failure.js";

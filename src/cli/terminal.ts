@@ -1,6 +1,6 @@
 // Everything that the command prints goes through here, so that no peer's text can steer the terminal.
 import { once } from "node:events";
-import { RMIError, messageOf } from "../errors.js";
+import { RMIError, messageOf } from "../base/errors.js";
 import { Thrown } from "./failure.js";
 import { toJson, type Json } from "./json.js";
 

@@ -1,15 +1,13 @@
+import { RMIConfigurationError, type RMIError } from "../base/errors.js";
+import { MAX_SCOPE_NAME } from "../base/limits.js";
+import { ASYNC_DISPOSE, randomId } from "../base/platform.js";
 import { serving } from "../calls/served-call.js";
-import { RMIConfigurationError, type RMIError } from "../errors.js";
-import { MAX_SCOPE_NAME } from "../limits.js";
-import { randomId } from "../link/handshake.js";
-import { ASYNC_DISPOSE } from "../objects/proxy.js";
+import { DEFAULT_SCOPE } from "../objects/references.js";
 import { remote } from "../objects/remote-object.js";
-import { DEFAULT_SCOPE } from "../objects/scope.js";
-import type { Endpoint } from "./endpoint.js";
+import type { ConnectionState, Endpoint } from "./endpoint.js";
+import { need } from "./features.js";
 import type { RMIStatistics } from "./statistics.js";
 import { RMIVariables, ScopeAccess } from "./variables.js";
-
-export type ConnectionState = "open" | "reconnecting" | "closing" | "closed";
 
 export interface ConnectionEvents {
   /** Closed for good, with the reason unless one side simply closed it. */
@@ -26,6 +24,7 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
   /** @internal */
   constructor(endpoint: Endpoint) {
     super(endpoint, DEFAULT_SCOPE);
+    endpoint.connection = this;
   }
 
   get self(): { readonly name: string } {
@@ -52,29 +51,30 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
 
   /** A snapshot. */
   get statistics(): RMIStatistics {
-    const { session, traffic, methods } = this.endpoint;
+    const { session, traffic, observer } = this.endpoint;
     return {
       exports: session.exports.size,
       imports: session.imports.size,
       pendingCalls: session.outgoing.size,
-      liveValues: session.liveValues,
-      bufferedBytes: session.link.sender.buffered,
+      liveValues: session.rooms?.liveValues?.size ?? 0,
+      bufferedBytes: session.link.buffered,
       ...traffic,
-      ...(methods && { methods: { outgoing: methods.outgoing.read(), incoming: methods.incoming.read() } }),
+      ...observer?.statistics,
     };
   }
 
   /** 0 to 4. */
   get traceLevel(): number {
-    return this.endpoint.traceLevel;
+    return this.endpoint.observer?.level ?? 0;
   }
 
   set traceLevel(level: number) {
-    this.endpoint.traceLevel = level;
+    this.endpoint.setTraceLevel(level);
   }
 
   /** Offers an object to the peer by name; it travels by reference from now on. `null` removes the name. */
   putContextVariable(name: string, object: unknown): void {
+    need(this.endpoint.options.features, "scopes");
     if (object === null || object === undefined) this.endpoint.variables?.delete(name);
     else (this.endpoint.variables ??= new Map()).set(name, typeof object === "object" ? remote(object) : object);
   }

@@ -1,16 +1,22 @@
-import { onAbort } from "../calls/abort.js";
-import { RMIConfigurationError, RMIError, RMIIOFailureError, RMIResourceUnavailableError } from "../errors.js";
-import { expectOfPeer, messageOf } from "../errors.js";
+import { onAbort } from "../base/abort.js";
+import {
+  RMIConfigurationError,
+  RMIError,
+  RMIIOFailureError,
+  RMIResourceUnavailableError,
+  expectOfPeer,
+  messageOf,
+} from "../base/errors.js";
+import { after, type Timer } from "../base/timers.js";
 import { readHandshake, sendHello, sendWelcome, welcomeLimits, type Handshake } from "../link/handshake.js";
-import { after, type Timer } from "../link/timers.js";
 import type { Transport } from "../link/transport.js";
 import { Wire, type Ending } from "../link/wire.js";
-import type { RMIConnection } from "./connection.js";
+import type { Session } from "../session/session.js";
+import { RMIConnection } from "./connection.js";
 import { Endpoint, introduce, type Keeper } from "./endpoint.js";
+import type { Features } from "./features.js";
 import { resolveOptions, type ConnectionOptions } from "./options.js";
 import { watchPage } from "./page.js";
-import type { Session } from "./session.js";
-import { TRACE_EVENTS } from "./trace.js";
 
 export type TransportFactory = () => Transport | Promise<Transport>;
 
@@ -27,8 +33,12 @@ export function credentialsOf({ auth }: DialOptions): unknown {
   return typeof auth === "function" ? (auth as () => unknown)() : auth;
 }
 
-export function dial(target: Transport | TransportFactory, options: DialOptions): Promise<RMIConnection> {
-  return new Promise((resolve, reject) => new Dialler(target, options, { resolve, reject }).start());
+export function dial(
+  target: Transport | TransportFactory,
+  options: DialOptions,
+  features: Features,
+): Promise<RMIConnection> {
+  return new Promise((resolve, reject) => new Dialler(target, options, features, { resolve, reject }).start());
 }
 
 interface Caller {
@@ -41,6 +51,7 @@ class Dialler implements Keeper {
   readonly #target: Transport | TransportFactory;
   readonly #options: DialOptions;
   readonly #endpoint: Endpoint;
+  readonly #connection: RMIConnection;
   /** Until `connect` has settled. */
   #caller: Caller | undefined;
   /** The attempt under way, and its wire once it has one. */
@@ -55,14 +66,15 @@ class Dialler implements Keeper {
   #stopWatchingPage: (() => void) | undefined;
   #stopListening: (() => void) | undefined;
 
-  constructor(target: Transport | TransportFactory, options: DialOptions, caller: Caller) {
+  constructor(target: Transport | TransportFactory, options: DialOptions, features: Features, caller: Caller) {
     this.#target = target;
     this.#options = options;
     this.#caller = caller;
-    const settings = resolveOptions(options);
+    const settings = resolveOptions(options, features);
     // A transport is used once, so only a factory can be dialled again.
     if (typeof target !== "function") settings.reconnect = false;
     this.#endpoint = new Endpoint(settings, this);
+    this.#connection = new RMIConnection(this.#endpoint);
   }
 
   get #session(): Session | undefined {
@@ -99,7 +111,7 @@ class Dialler implements Keeper {
     this.#failures = 0;
     this.#stopListening?.();
     if (this.#caller) this.#endpoint.state = "open";
-    this.#caller?.resolve(this.#endpoint.connection);
+    this.#caller?.resolve(this.#connection);
     this.#caller = undefined;
   }
 
@@ -166,7 +178,7 @@ class Dialler implements Keeper {
     if (attempt !== this.#attempt) return;
     this.#attempt.wire?.abort();
     this.#cancelAttempt();
-    this.#endpoint.trace(TRACE_EVENTS, `dialling failed: ${messageOf(cause)}`);
+    this.#endpoint.observer?.event(`dialling failed: ${messageOf(cause)}`);
     if (!this.#mayRetry(ending)) return this.#giveUp(cause);
     this.#backOff();
     if (cause && !(cause instanceof RMIIOFailureError)) this.#endpoint.report(cause);

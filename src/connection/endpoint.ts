@@ -1,18 +1,15 @@
-import { pipelining } from "../calls/pipe.js";
-import type { Interceptor } from "../calls/interceptors.js";
-import { guarded, ignore, type RMIError } from "../errors.js";
+import { guarded, ignore, type RMIError } from "../base/errors.js";
+import { Account } from "../base/ledger.js";
+import type { Restorer } from "../calls/seams.js";
+import { Monitor } from "../features/observability/monitor.js";
 import type { Greeting, Handshake } from "../link/handshake.js";
-import { GET_VARIABLE } from "../link/protocol.js";
 import { noTraffic, type Ending, type Wire } from "../link/wire.js";
 import { describe } from "../objects/description.js";
-import { handleOf, type Handle } from "../objects/handle.js";
-import { release } from "../objects/proxy.js";
-import { RMIConnection, type ConnectionState } from "./connection.js";
-import type { Settings } from "./options.js";
-import { Session, type SessionOwner } from "./session.js";
-import { MethodTable } from "./statistics.js";
-import { TRACE_CALLS, TRACE_EVENTS, TRACE_VALUES, checkTraceLevel, defaultTraceLevel } from "./trace.js";
-import { preview, printTrace, tracing } from "./trace.js";
+import { Session, type SessionOwner } from "../session/session.js";
+import { need } from "./features.js";
+import type { Settings } from "./settings.js";
+
+export type ConnectionState = "open" | "reconnecting" | "closing" | "closed";
 
 /** What keeps an endpoint supplied with wires: the client's dialler, or the server. */
 export interface Keeper {
@@ -31,21 +28,23 @@ export interface Keeper {
 type Listener = (value: never) => unknown;
 
 /** What this side says of itself in a handshake. */
-export function introduce({ name, limits }: Settings, root: object | undefined): Greeting {
+export function introduce({ name, limits, features }: Settings, root: object | undefined): Greeting {
   const { maxCallsPerSecond: _rate, maxConnections: _connections, ...sendersLimits } = limits;
   return {
     name,
     limits: sendersLimits,
-    pipelines: pipelining.Answers !== undefined,
+    pipelines: features.pipelining !== undefined,
     root: root && (describe(root)?.tokens ?? null),
   };
 }
 
 /** The state of a connection across its sessions. RMIConnection is its public face. */
 export class Endpoint implements SessionOwner {
-  readonly connection: RMIConnection = new RMIConnection(this);
+  /** Its RMIConnection. */
+  connection!: object;
   readonly traffic = noTraffic();
-  readonly methods: { outgoing: MethodTable; incoming: MethodTable } | undefined;
+  /** Only with `collectStatistics`, or once there has been a trace. */
+  observer: Monitor | undefined;
   /** The latest, even when it has ended. There is one before the program sees the connection. */
   session!: Session;
   state: ConnectionState = "open";
@@ -55,56 +54,41 @@ export class Endpoint implements SessionOwner {
   protocolVersion = 0;
   identity: unknown;
   variables: Map<unknown, unknown> | undefined;
-  outgoingInterceptors: Interceptor<object>[] | undefined;
-  incomingInterceptors: Interceptor<object>[] | undefined;
-  #traceLevel = 0;
+  restorers: Set<Restorer> | undefined;
   #listeners: Map<string, Set<Listener>> | undefined;
-  /** Proxies of context variables, from a lost session until they are bound to a new one. */
-  #unbound: Set<Handle> | undefined;
+  /** From a lost session until the restorers are done in a new one. */
+  #restoring = false;
+  #rebinder: Restorer | undefined;
 
   constructor(
     readonly options: Settings,
     readonly keeper: Keeper,
   ) {
-    if (options.collectStatistics) this.methods = { outgoing: new MethodTable(), incoming: new MethodTable() };
-    this.traceLevel = options.traceLevel ?? defaultTraceLevel();
+    if (options.collectStatistics) this.#monitor();
+    this.setTraceLevel(options.traceLevel ?? options.features.observability?.defaultTraceLevel() ?? 0);
   }
 
   get finished(): boolean {
     return this.state === "closing" || this.state === "closed";
   }
 
-  get traceLevel(): number {
-    return this.#traceLevel;
+  setTraceLevel(level: number): void {
+    if (level !== 0 || this.observer) this.#monitor().level = level;
   }
 
-  /** Statistics and tracing are interceptors, so that a call without them pays nothing. */
-  set traceLevel(level: number) {
-    this.#traceLevel = checkTraceLevel(level);
-    const chain = (
-      direction: "outgoing" | "incoming",
-      there: string,
-      back: string,
-    ): Interceptor<object>[] | undefined => {
-      const all = [
-        this.methods?.[direction].interceptor ?? [],
-        level < TRACE_CALLS ? [] : tracing(there, back, level >= TRACE_VALUES, (text) => this.trace(TRACE_CALLS, text)),
-        this.options.interceptors?.[direction] ?? [],
-      ].flat();
-      return all.length > 0 ? (all as Interceptor<object>[]) : undefined;
-    };
-    this.outgoingInterceptors = chain("outgoing", "->", "<-");
-    this.incomingInterceptors = chain("incoming", "<-", "->");
+  /** From now on, the proxies of context variables are bound anew in each session. */
+  rebindVariables(): void {
+    (this.restorers ??= new Set()).add((this.#rebinder ??= new (need(this.options.features, "scopes").Rebinder)()));
   }
 
   /** Starts a session, which has no wire yet. Throws if the peer will not do. */
-  begin({ version, greeting }: Handshake, resumeWindow: number): Session {
+  begin({ version, greeting }: Handshake, resumeWindow: number, account = new Account()): Session {
     const earlier = this.session as Session | undefined;
-    const session = new Session(this, greeting, resumeWindow);
+    const session = new Session(this, greeting, resumeWindow, account);
     this.session = session;
     this.protocolVersion = version;
     this.peerName = greeting.name ?? "";
-    if (earlier) session.adoptScopes(earlier);
+    if (earlier) session.succeed(earlier);
     return session;
   }
 
@@ -117,7 +101,7 @@ export class Endpoint implements SessionOwner {
   }
 
   resumed(): void {
-    if (this.session.peerReady && !this.#unbound) this.#setState("open");
+    if (this.session.peerReady && !this.#restoring) this.#setState("open");
   }
 
   close(): void {
@@ -135,7 +119,7 @@ export class Endpoint implements SessionOwner {
     this.#setState("closed");
     if (error) this.report(error);
     this.#emit("close", error);
-    this.#listeners = this.#unbound = undefined;
+    this.#listeners = this.restorers = this.#rebinder = undefined;
   }
 
   variable(name: unknown): unknown {
@@ -154,12 +138,8 @@ export class Endpoint implements SessionOwner {
     return () => void listeners.delete(entry);
   }
 
-  trace(level: number, text: string): void {
-    if (this.#traceLevel >= level) printTrace(`[${this.options.name || "self"} | ${this.peerName || "peer"}] ${text}`);
-  }
-
   report(error: unknown): void {
-    if (this.#traceLevel) this.trace(TRACE_EVENTS, `error: ${preview(error)}`);
+    this.observer?.error(error);
     this.#emit("error", error);
     this.keeper.report?.(error);
   }
@@ -167,18 +147,18 @@ export class Endpoint implements SessionOwner {
   sessionReady(): void {
     this.keeper.ready?.();
     // The program never saw the sessions that were lost before `connect` resolved.
-    if (this.state !== "reconnecting") return void (this.#unbound = undefined);
+    if (this.state !== "reconnecting") return void (this.#restoring = false);
     const { session } = this;
-    void Promise.all(Array.from(this.#unbound ?? [], (handle) => this.#rebind(session, handle))).then(() => {
+    void Promise.all(Array.from(this.restorers ?? [], (restorer) => restorer.restore(session))).then(() => {
       if (session.failure || session.closing) return;
-      this.#unbound = undefined;
+      this.#restoring = false;
       if (session.link.connected) this.#setState("open");
       this.#emit("session", undefined);
     });
   }
 
   sessionInterrupted(error: RMIError): void {
-    this.trace(TRACE_EVENTS, `interrupted: ${error.message}`);
+    this.observer?.event(`interrupted: ${error.message}`);
     this.keeper.interrupted?.();
     this.#setState("reconnecting");
   }
@@ -191,35 +171,22 @@ export class Endpoint implements SessionOwner {
     if (!this.keeper.ended({ ...ending, retry: ending.retry && !this.finished })) return this.finish(ending.error);
     // Not a public event: mailboxes must hear of every loss, even one with no error and no change of state.
     this.#emit("lost", this.session.failure);
-    this.#unbound ??= new Set();
-    for (const handle of this.session.imports.handles()) if (handle.variable !== undefined) this.#unbound.add(handle);
+    this.#restoring = true;
+    for (const restorer of this.restorers ?? []) restorer.lost(this.session);
     this.#setState("reconnecting");
     if (ending.error) this.report(ending.error);
   }
 
-  async #rebind(session: Session, handle: Handle): Promise<void> {
-    const scope = session.scopes.get(handle.scope.key);
-    let proxy: unknown;
-    try {
-      if (scope && !handle.scope.closed)
-        proxy = await session.call(scope.rootHandle, this, GET_VARIABLE, [handle.variable]);
-    } catch (error) {
-      if (!session.failure) this.report(error);
-    }
-    if (session.failure) return;
-    this.#unbound?.delete(handle);
-    const fresh = handleOf(proxy);
-    if (fresh?.scope.host === session && !fresh.remoteClass === !handle.remoteClass) {
-      return session.imports.rebind(handle, fresh);
-    }
-    release(proxy);
-    handle.dead = "the new session has no such context variable";
+  #monitor(): Monitor {
+    const { features, collectStatistics, name } = this.options;
+    const { Monitor } = need(features, "observability");
+    return (this.observer ??= new Monitor(collectStatistics, () => [name, this.peerName]));
   }
 
   #setState(state: ConnectionState): void {
     if (state === this.state || (this.finished && state !== "closed")) return;
     this.state = state;
-    this.trace(TRACE_EVENTS, state);
+    this.observer?.event(state);
     this.#emit("state", state);
   }
 

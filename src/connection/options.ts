@@ -1,22 +1,16 @@
+import { RMIConfigurationError } from "../base/errors.js";
+import { checkDuration, resolveLimits, type Limits } from "../base/limits.js";
 import type { InterceptedCall, Interceptor } from "../calls/interceptors.js";
-import { RMIConfigurationError } from "../errors.js";
-import { resolveLimits, type Limits } from "../limits.js";
 import type { Heartbeat } from "../link/link.js";
-import { stubNames } from "../stubs/contracts.js";
-import { defaultClassResolver } from "../stubs/resolvers.js";
+import { stubs } from "../objects/contracts.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
+import { defaultClassResolver } from "../values/resolvers.js";
 import type { RMIConnection } from "./connection.js";
+import type { Features } from "./features.js";
+import type { Reconnect, Settings } from "./settings.js";
 
 export type RMICall = InterceptedCall<RMIConnection>;
 export type RMIInterceptor = Interceptor<RMIConnection>;
-
-export interface Reconnect {
-  /** Milliseconds for which a session outlives its socket. The lower of the two ends' values holds. Default: 30,000. */
-  resumeWindow: number;
-  /** The first and the longest delay between attempts; each is jittered down to half. Defaults: 100 and 10,000. */
-  minDelay: number;
-  maxDelay: number;
-}
 
 /** Options for either end. */
 export interface ConnectionOptions {
@@ -54,30 +48,24 @@ export interface ConnectionOptions {
   traceLevel?: number;
 }
 
-/** @internal Options that are checked, with their defaults filled in. */
-export interface Settings extends ConnectionOptions {
-  name: string;
-  resolver: ClassResolver;
-  closeTimeout: number;
-  limits: Limits;
-  heartbeat: Heartbeat;
-  reconnect: false | Reconnect;
+function toList(
+  interceptors: RMIInterceptor | readonly RMIInterceptor[] | undefined,
+): Interceptor<object>[] | undefined {
+  const list = [interceptors ?? []].flat() as Interceptor<object>[];
+  return list.length > 0 ? list : undefined;
 }
 
 /** @internal */
-export function checkDuration(name: string, value: unknown, least = 0): number {
-  if (typeof value === "number" && value >= least) return value;
-  throw new RMIConfigurationError(`${name} must be ${least} or more milliseconds`);
-}
-
-/** @internal */
-export function resolveOptions(options: ConnectionOptions): Settings {
+export function resolveOptions(options: ConnectionOptions, features: Features): Settings {
   const { root, stub, name = "", heartbeat, reconnect, timeout = Infinity, closeTimeout = 10_000 } = options;
   if (root !== undefined && Object(root) !== root) throw new RMIConfigurationError("root must be an object");
-  if (stub && !stubNames.has(stub)) throw new RMIConfigurationError("stub must be a class with @RMIStub or defineStub");
+  if (stub && !stubs.has(stub)) throw new RMIConfigurationError("stub must be a class with @RMIStub or defineStub");
   checkDuration("timeout", timeout);
   return {
     ...options,
+    features,
+    outgoingInterceptors: toList(options.interceptors?.outgoing),
+    incomingInterceptors: toList(options.interceptors?.incoming),
     name: `${name}`,
     resolver: options.resolver ?? defaultClassResolver,
     closeTimeout: checkDuration("closeTimeout", closeTimeout),

@@ -1,11 +1,4 @@
-import type { RMIInterceptor } from "./options.js";
-
-export interface MethodStatistics {
-  calls: number;
-  errors: number;
-  /** Milliseconds, to within a tenth. */
-  latency: { p50: number; p90: number; p99: number; max: number };
-}
+import type { MethodsByDirection } from "../features/observability/statistics.js";
 
 export interface RMIStatistics {
   /** Objects that the peer holds, and the peer's objects held here. Roots are not counted. */
@@ -22,59 +15,5 @@ export interface RMIStatistics {
   framesSent: number;
   framesReceived: number;
   /** With `collectStatistics`: by method name, the calls made and the calls served. */
-  methods?: { outgoing: Record<string, MethodStatistics>; incoming: Record<string, MethodStatistics> };
-}
-
-/** Further names share one row. */
-const MAX_METHODS = 512;
-// Each bucket is 19% wider than the one before, from a microsecond to about an hour.
-const BUCKETS_PER_DOUBLING = 4;
-const BUCKETS = 128;
-
-interface Row {
-  calls: number;
-  errors: number;
-  max: number;
-  buckets: Float64Array;
-}
-
-function percentile({ calls, buckets, max }: Row, share: number): number {
-  let left = calls * share;
-  const bucket = buckets.findIndex((count) => (left -= count) <= 0);
-  return Math.min(max, 2 ** ((bucket + 0.5) / BUCKETS_PER_DOUBLING) / 1000);
-}
-
-/** @internal Counts the calls of one direction, in bounded memory. */
-export class MethodTable {
-  readonly #rows = new Map<string, Row>();
-
-  readonly interceptor: RMIInterceptor = (call, next) => {
-    const start = performance.now();
-    const result = next();
-    result.then(
-      () => this.#record(call.method, start, 0),
-      () => this.#record(call.method, start, 1),
-    );
-    return result;
-  };
-
-  read(): Record<string, MethodStatistics> {
-    return Object.fromEntries(
-      Array.from(this.#rows, ([method, row]) => {
-        const [p50, p90, p99] = [0.5, 0.9, 0.99].map((share) => percentile(row, share));
-        return [method, { calls: row.calls, errors: row.errors, latency: { p50, p90, p99, max: row.max } }];
-      }),
-    );
-  }
-
-  #record(method: string, start: number, errors: number): void {
-    const latency = performance.now() - start;
-    const name = this.#rows.has(method) || this.#rows.size < MAX_METHODS ? method : "(other)";
-    let row = this.#rows.get(name);
-    if (!row) this.#rows.set(name, (row = { calls: 0, errors: 0, max: 0, buckets: new Float64Array(BUCKETS) }));
-    row.calls++;
-    row.errors += errors;
-    row.max = Math.max(row.max, latency);
-    row.buckets[Math.min(BUCKETS - 1, Math.floor(Math.log2(Math.max(1, latency * 1000)) * BUCKETS_PER_DOUBLING))]++;
-  }
+  methods?: MethodsByDirection;
 }

@@ -1,14 +1,21 @@
-import { RMIResourceUnavailableError, asFailure, handled } from "../errors.js";
+import { RMIResourceUnavailableError, asFailure, handled, missingFeature } from "../base/errors.js";
+import { DISPOSE } from "../base/platform.js";
+import type { ScopeTable } from "../features/scopes/scope-table.js";
 import { CALL_STATIC, CONSTRUCT, GET_VARIABLE } from "../link/protocol.js";
-import { handleOf } from "../objects/handle.js";
-import { DISPOSE } from "../objects/proxy.js";
+import { stubs } from "../objects/contracts.js";
+import { DEFAULT_SCOPE, handleOf, type Scope } from "../objects/references.js";
 import type { Received, Remote, SendableEach } from "../objects/remote-types.js";
-import { stubNames } from "../stubs/contracts.js";
 import type { AnyClass } from "../values/classes.js";
 import type { Endpoint } from "./endpoint.js";
+import { need } from "./features.js";
 
 type ArgumentsOf<F> = F extends (...args: infer Args) => unknown ? SendableEach<Args> : never;
 type ResultOf<F> = F extends (...args: never[]) => infer Result ? Received<Awaited<Result>> : never;
+
+function scopesOf({ options, session }: Endpoint): ScopeTable {
+  need(options.features, "scopes");
+  return session.room("scopes") as ScopeTable;
+}
 
 /** The ways into the peer from one scope. */
 export class ScopeAccess<Root> {
@@ -38,15 +45,17 @@ export class ScopeAccess<Root> {
 
   /** @internal The root stays readable after closing, so that a call on it fails clearly. */
   protected keepRoot(): void {
-    const { session } = this.endpoint;
-    if (this.key !== undefined) this.#root = session.rootIn(session.scopes.get(this.key)!);
+    if (this.key !== undefined) this.#root = this.endpoint.session.rootIn(this.#scope(this.key));
   }
 
   /** The peer's context variable of that name, or undefined if it is not set. */
   getRemoteContextVariable<T = unknown>(name: string): Promise<(T extends object ? Remote<T> : T) | undefined> {
     const variable = this.operate(GET_VARIABLE, [name]).then((value) => {
       const handle = handleOf(value);
-      if (handle?.scope.host.location === this.endpoint) handle.variable ??= name;
+      if (handle?.scope.host.location === this.endpoint) {
+        handle.variable ??= name;
+        this.endpoint.rebindVariables();
+      }
       return value as never;
     });
     return handled(variable);
@@ -70,15 +79,22 @@ export class ScopeAccess<Root> {
 
   /** @internal */
   operate(operation: number, args: unknown[]): Promise<unknown> {
-    const { session } = this.endpoint;
-    if (this.key !== undefined) return session.call(session.scopes.get(this.key)!.rootHandle, this, operation, args)!;
-    return handled(Promise.reject(asFailure(new RMIResourceUnavailableError("These variables are closed"))));
+    const { key, endpoint } = this;
+    const { scopes } = endpoint.options.features;
+    if (scopes && key !== undefined)
+      return endpoint.session.outgoing.call(this.#scope(key).rootHandle, this, operation, args)!;
+    const error = scopes ? new RMIResourceUnavailableError("These variables are closed") : missingFeature("scopes");
+    return handled(Promise.reject(asFailure(error)));
+  }
+
+  #scope(key: string): Scope {
+    return key === DEFAULT_SCOPE ? this.endpoint.session.defaultScope : scopesOf(this.endpoint).get(key)!;
   }
 
   /** Never the name of a stub that the class only extends: that would also match the stub's other implementations. */
   #nameOf(type: AnyClass | string): string {
     if (typeof type === "string") return type;
-    return this.endpoint.options.resolver.getName(type) ?? stubNames.get(type) ?? type.name;
+    return this.endpoint.options.resolver.getName(type) ?? stubs.get(type)?.name ?? type.name;
   }
 }
 
@@ -87,7 +103,7 @@ export class RMIVariables<Root = unknown> extends ScopeAccess<Root> {
   /** @internal */
   constructor(endpoint: Endpoint, key: string) {
     super(endpoint, key);
-    endpoint.session.rootIn(endpoint.session.scopes.hold(key));
+    endpoint.session.rootIn(scopesOf(endpoint).hold(key));
   }
 
   /** Ends this hold. Calls in flight still get their results, unless those hold references. */
@@ -96,7 +112,7 @@ export class RMIVariables<Root = unknown> extends ScopeAccess<Root> {
     if (key === undefined) return;
     this.keepRoot();
     this.key = undefined;
-    this.endpoint.session.scopes.letGo(key);
+    scopesOf(this.endpoint).letGo(key);
   }
 
   [DISPOSE](): void {

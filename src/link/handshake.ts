@@ -1,8 +1,7 @@
-import { RMIConnectionRefusedError, expectOfPeer } from "../errors.js";
-import { handshakeLimits, type Limits } from "../limits.js";
-import type { Frame } from "../values/cbor.js";
+import { RMIConnectionRefusedError, expectOfPeer } from "../base/errors.js";
+import { handshakeLimits, type Limits } from "../base/limits.js";
 import { ValueReader } from "../values/reader.js";
-import { isCount, type Budget, type Token } from "../values/tokens.js";
+import { isCount, type Budget, type Frame, type Token } from "../values/tokens.js";
 import { ValueWriter, type WriteContext } from "../values/writer.js";
 import { HELLO, NEWEST_VERSION, OLDEST_VERSION, PROTOCOL_NAME, WELCOME } from "./protocol.js";
 import { LARGE_PIECE, SMALL_PIECE, type Wire } from "./wire.js";
@@ -38,7 +37,7 @@ export interface Handshake {
 
 /** No class of the program's is built, and none of its code run, for a peer that is not yet admitted. */
 const plainValues: WriteContext = {
-  limits: handshakeLimits,
+  sendLimits: handshakeLimits,
   resolver: { getClass: () => undefined, getName: () => undefined },
   exposeStacks: false,
   autoRemote: false,
@@ -47,9 +46,9 @@ const plainValues: WriteContext = {
   unwrap: (value) => value,
 };
 
-function greet(wire: Wire, header: Token[], greeting: Greeting, limits: Limits): void {
+function greet(wire: Wire, header: Token[], greeting: Greeting, sendLimits: Limits): void {
   const pieceSize = wire.transport.reportsProgress ? LARGE_PIECE : SMALL_PIECE;
-  const writer = new ValueWriter(header, { ...plainValues, limits });
+  const writer = new ValueWriter(header, { ...plainValues, sendLimits });
   wire.sendControl(writer.write({ ...greeting, pieceSize }, "the handshake").finish().tokens);
 }
 
@@ -97,10 +96,4 @@ export function readHandshake(wire: Wire, frame: Frame, budget: Budget): Handsha
   );
   wire.pieceSize = Math.min(Math.max(pieceSize, SMALL_PIECE), LARGE_PIECE);
   return { isHello, version, greeting };
-}
-
-/** 128 random bits, as text. */
-export function randomId(): string {
-  const words = crypto.getRandomValues(new Uint32Array(4));
-  return Array.from(words, (word) => word.toString(16).padStart(8, "0")).join("");
 }

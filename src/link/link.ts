@@ -1,11 +1,11 @@
-import { RMIIOFailureError, expectOfPeer, type RMIError } from "../errors.js";
-import { KiB, MiB, limitError, type Limits } from "../limits.js";
-import type { Frame } from "../values/cbor.js";
-import type { Budget, Token } from "../values/tokens.js";
+import { RMIIOFailureError, expectOfPeer, type RMIError } from "../base/errors.js";
+import { OUTBOX, type Account } from "../base/ledger.js";
+import { KiB, MiB, limitError, type Limits } from "../base/limits.js";
+import { after, every, soon, type Timer } from "../base/timers.js";
+import type { Budget, Frame, Token } from "../values/tokens.js";
 import { ACK, HELLO, PING, WELCOME } from "./protocol.js";
 import { Receiver, type MessageHandler } from "./receiver.js";
 import { Sender, type Message } from "./sender.js";
-import { after, every, soon, type Timer } from "./timers.js";
 import { FRAME_WEIGHT, toPeerFault, type Attachment, type Ending, type Wire, type WireListener } from "./wire.js";
 
 export interface Heartbeat {
@@ -16,10 +16,12 @@ export interface Heartbeat {
 }
 
 export interface LinkHandler extends MessageHandler {
+  /** Whether it has put a message off only for a moment, and will call `resumeDelivery` by itself. */
+  readonly pausing: boolean;
   /** The last chance to add messages to this tick's frame. */
   beforeFlush(): void;
   /** The peer has taken some of what was buffered. */
-  drained(): void;
+  roomFreed(): void;
   /** The wire broke; the link waits for another. */
   interrupted(error: RMIError): void;
   ended(ending: Ending): void;
@@ -30,6 +32,7 @@ export interface LinkSettings {
   limits: Limits;
   sendLimits: Limits;
   heartbeat: Heartbeat;
+  account: Account;
   /** 0 if the session ends with its first wire. */
   resumeWindow: number;
 }
@@ -47,6 +50,8 @@ export class Link implements WireListener {
   readonly #settings: LinkSettings;
   #flushScheduled = false;
   #ended = false;
+  /** The peer's goodbye, while what came before it is still being delivered. */
+  #goodbye: Ending | undefined;
   /** The heartbeat while there is a wire, and the resume window while there is none. */
   #timer: Timer | undefined;
   // Beats are counted, not timed: a throttled timer or a jump of the clock then says nothing about the peer.
@@ -63,8 +68,8 @@ export class Link implements WireListener {
   constructor(handler: LinkHandler, settings: LinkSettings) {
     this.#handler = handler;
     this.#settings = settings;
-    this.sender = new Sender(settings.sendLimits, settings.resumeWindow > 0);
-    this.receiver = new Receiver(handler);
+    this.sender = new Sender(settings.sendLimits, settings.resumeWindow > 0, settings.account);
+    this.receiver = new Receiver(handler, settings.account);
   }
 
   /** Bytes that the transport has not yet passed on; all of them while there is none. */
@@ -72,8 +77,13 @@ export class Link implements WireListener {
     return this.#wire ? (this.#wire.transport.bufferedAmount ?? 0) : Infinity;
   }
 
+  /** Bytes unsent or unacknowledged. */
+  get buffered(): number {
+    return this.#settings.account.held(OUTBOX);
+  }
+
   get congested(): boolean {
-    return this.sender.buffered >= this.#settings.sendLimits.maxBufferedBytes;
+    return this.buffered >= this.#settings.sendLimits.maxBufferedBytes;
   }
 
   get connected(): boolean {
@@ -92,7 +102,7 @@ export class Link implements WireListener {
     this.sender.acknowledge(peerReceived);
     this.sender.replay(wire);
     this.scheduleFlush();
-    soon(() => this.#drained());
+    soon(() => this.#roomFreed());
   }
 
   send(message: Message): void {
@@ -108,6 +118,11 @@ export class Link implements WireListener {
     soon(this.#flush);
   }
 
+  /** Queues a message that a later `send` or `scheduleFlush` takes along, unless it fills a batch. */
+  sendLater(message: Message): void {
+    if (!this.#ended && this.sender.queue(message)) this.scheduleFlush();
+  }
+
   /** Offers the handler again what it put off. */
   resumeDelivery(): void {
     const { backlog } = this.receiver;
@@ -119,6 +134,7 @@ export class Link implements WireListener {
     } catch (cause) {
       this.fail(cause);
     }
+    if (this.#goodbye && !this.#handler.pausing) this.#finish(this.#goodbye);
   }
 
   /** Ends the session for a fault of the peer's. */
@@ -148,7 +164,7 @@ export class Link implements WireListener {
       const { traffic, transport } = this.#wire!;
       this.sender.acknowledge(acknowledged, traffic.bytesSent - (transport.bufferedAmount ?? Infinity));
       this.#stalledBeats = 0;
-      this.#drained();
+      this.#roomFreed();
     }
     this.#checkBuffers();
     if (sequence === 0) return this.#control(frame[2] as Token[]);
@@ -176,7 +192,10 @@ export class Link implements WireListener {
     this.#wire = undefined;
     const { resumeWindow } = this.#settings;
     // What came before a goodbye still runs, such as the last calls of a page that is closing.
-    if (deliberate && !ending.error) this.resumeDelivery();
+    if (deliberate && !ending.error && this.receiver.backlog > 0) {
+      this.#goodbye = ending;
+      return this.resumeDelivery();
+    }
     if (deliberate || resumeWindow === 0) return this.#finish(ending);
     clearTimeout(this.#timer);
     this.#timer = after(resumeWindow, () => {
@@ -192,7 +211,7 @@ export class Link implements WireListener {
       this.#sendControl([ACK, false]);
     } else if (type === ACK) {
       if (flag) this.#stalledBeats = 0;
-      this.#drained();
+      this.#roomFreed();
     }
     // When both ends say hello, the second greeting comes after the link has started.
     else expectOfPeer(type === HELLO || type === WELCOME, "control message");
@@ -219,10 +238,10 @@ export class Link implements WireListener {
     if (this.#told === this.receiver.sequence) this.#untoldBytes = 0;
   }
 
-  #drained(): void {
+  #roomFreed(): void {
     if (this.#ended) return;
     this.resumeDelivery();
-    this.#handler.drained();
+    this.#handler.roomFreed();
   }
 
   #checkBuffers(): void {
@@ -233,7 +252,7 @@ export class Link implements WireListener {
       throw limitError("maxBufferedBytes", backlog, maxBufferedBytes);
     }
     // It could also acknowledge frames, or ask for answers, that it never reads.
-    const unaccounted = (this.#wire?.transport.bufferedAmount ?? 0) - this.sender.buffered;
+    const unaccounted = (this.#wire?.transport.bufferedAmount ?? 0) - this.buffered;
     if (unaccounted > maxBufferedBytes + 4 * MiB) throw limitError("maxBufferedBytes", unaccounted, maxBufferedBytes);
   }
 
@@ -269,7 +288,7 @@ export class Link implements WireListener {
     }
     if (!this.congested) this.#stalledBeats = 0;
     else if (this.#stalledBeats++ >= patience) {
-      return this.fail(limitError("maxBufferedBytes", this.sender.buffered, sendLimits.maxBufferedBytes));
+      return this.fail(limitError("maxBufferedBytes", this.buffered, sendLimits.maxBufferedBytes));
     }
     // The ping and its answer each carry an acknowledgement, which frees the replay buffers of an idle link.
     this.#sendControl([PING]);

@@ -77,9 +77,9 @@ export const CALL_VARIABLE = 3;
 /** export id, class number */
 export const EXPORTED = 0;
 /** The receiver's export id, or the key of a scope for its root. */
-export const RETURNED = 1;
+export const RECEIVERS_OWN = 1;
 /** No operands. */
-export const OWN_ROOT = 2;
+export const SENDERS_ROOT = 2;
 /** call id, key count, ...keys */
 export const PIPED = 3;
 /** The index of an earlier entry. */
@@ -91,3 +91,12 @@ export const ITERABLE = 7;
 export const READABLE = 8;
 export const WRITABLE = 9;
 export const BLOB = 10;
+
+export function isStream(kind: number): boolean {
+  return kind >= ITERABLE;
+}
+
+/** What an entry counts against maxItems, beyond its tokens. */
+export function entryCost(kind: number): number {
+  return 3 + (isStream(kind) ? 128 : kind >= PROMISE ? 32 : 0);
+}

@@ -1,8 +1,9 @@
-import { expectOfPeer } from "../errors.js";
-import { KiB } from "../limits.js";
-import { copyBytes, type Frame } from "../values/cbor.js";
-import type { Budget, Token } from "../values/tokens.js";
-import { Queue } from "./queue.js";
+import { expectOfPeer } from "../base/errors.js";
+import { INBOX, type Account } from "../base/ledger.js";
+import { MiB } from "../base/limits.js";
+import { copyBytes } from "../base/platform.js";
+import { Queue } from "../base/queue.js";
+import { weighValues, type Budget, type Frame, type Token } from "../values/tokens.js";
 import { unpack, type Attachment } from "./wire.js";
 
 export interface MessageHandler {
@@ -15,12 +16,21 @@ interface WaitingFrame {
   frame: Frame | Uint8Array;
   attachments: Attachment[] | undefined;
   budget: Budget;
+  /** As its sender counts it, and the memory that it takes here. */
   weight: number;
+  memory: number;
 }
 
 const FIRST_MESSAGE = 2;
-/** Tokens can take many times the memory of their bytes, so frames past this much backlog wait as bytes. */
-const UNPACKED_BACKLOG = 128 * KiB;
+/** Tokens can take many times the memory of their bytes, so the frames behind this much of them wait as bytes. */
+const UNPACKED_BACKLOG = MiB;
+
+/** What its tokens add to a frame's bytes. Its byte strings are views, which keep the whole buffer of those alive. */
+function weighFrame(frame: Frame, bytes: Uint8Array): number {
+  let weight = bytes.buffer.byteLength - bytes.length;
+  for (const message of frame) if (Array.isArray(message)) weight += weighValues(message, 0);
+  return weight;
+}
 
 /** Hands over the messages of accepted frames in order, and holds them while their handler is not ready. */
 export class Receiver {
@@ -33,8 +43,10 @@ export class Receiver {
   #index = FIRST_MESSAGE;
   #stopped = false;
   readonly #handler: MessageHandler;
+  readonly #account: Account;
 
-  constructor(handler: MessageHandler) {
+  constructor(handler: MessageHandler, account: Account) {
+    this.#account = account;
     this.#handler = handler;
   }
 
@@ -42,26 +54,42 @@ export class Receiver {
     this.sequence++;
     if (!this.#waiting && this.#deliver(frame, budget)) return;
     this.backlog += weight;
+    const packed = this.#waiting && this.#account.held(INBOX) + weight > UNPACKED_BACKLOG;
+    const memory = weight + (packed ? 0 : weighFrame(frame, bytes));
+    this.#account.charge(INBOX, memory);
     // A copy, because a small frame can be a view of a whole read buffer.
-    const kept = this.#waiting && this.backlog > UNPACKED_BACKLOG ? copyBytes(bytes) : frame;
-    (this.#waiting ??= new Queue()).push({ frame: kept, attachments, budget, weight });
+    const kept = packed ? copyBytes(bytes) : frame;
+    (this.#waiting ??= new Queue()).push({ frame: kept, attachments, budget, weight, memory });
   }
 
   /** Delivers what waits, for as long as the handler takes it. */
   resume(): void {
     for (let next; (next = this.#waiting?.at(0));) {
       // Its budget was charged when it arrived.
-      if (!Array.isArray(next.frame)) next.frame = unpack(next.frame, next.attachments, { items: Infinity });
+      if (!Array.isArray(next.frame)) {
+        const frame = unpack(next.frame, next.attachments, { items: Infinity });
+        const grown = weighFrame(frame, next.frame);
+        next.frame = frame;
+        next.memory += grown;
+        this.#account.charge(INBOX, grown);
+      }
       if (!this.#deliver(next.frame, next.budget)) return;
-      this.#waiting?.shift();
-      this.backlog -= next.weight;
+      this.#shift();
     }
     this.#waiting = undefined;
   }
 
   stop(): void {
     this.#stopped = true;
+    while (this.#waiting?.length) this.#shift();
     this.#waiting = undefined;
+  }
+
+  #shift(): void {
+    const oldest = this.#waiting?.shift();
+    if (!oldest) return;
+    this.backlog -= oldest.weight;
+    this.#account.charge(INBOX, -oldest.memory);
   }
 
   #deliver(frame: Frame, budget: Budget): boolean {

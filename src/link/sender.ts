@@ -1,9 +1,10 @@
-import { KiB, type Limits } from "../limits.js";
-import { recycle } from "../values/byte-pool.js";
-import { copyBytes, encode, type Frame } from "../values/cbor.js";
-import { BULK_BYTES, type Token } from "../values/tokens.js";
-import { Queue } from "./queue.js";
-import { Turns } from "./turns.js";
+import { encode, recycle } from "#codec";
+import { OUTBOX, type Account } from "../base/ledger.js";
+import { KiB, type Limits } from "../base/limits.js";
+import { copyBytes } from "../base/platform.js";
+import { Queue } from "../base/queue.js";
+import { BULK_BYTES, type Frame, type Token } from "../values/tokens.js";
+import { Lockstep } from "./lockstep.js";
 import { FRAME_WEIGHT, MAX_ATTACHMENTS, type Attachment, type Wire } from "./wire.js";
 
 export interface Message {
@@ -50,28 +51,28 @@ export class Sender {
   written = 0;
   /** The last frame that the peer acknowledged. */
   acknowledged = 0;
-  /** Bytes unsent or unacknowledged. */
-  buffered = 0;
   /** Messages stay as tokens until there is a wire, so a call can still be withdrawn. */
   #waiting: Message[] = [];
   #waitingBytes = 0;
   #unacknowledgedMessages = 0;
-  readonly #turns = new Turns();
+  readonly #lockstep = new Lockstep();
   readonly #sent = new Queue<SentFrame>();
-  readonly #limits: Limits;
+  readonly #sendLimits: Limits;
   readonly #keepsFrames: boolean;
+  readonly #account: Account;
 
-  constructor(limits: Limits, keepsFrames: boolean) {
-    this.#limits = limits;
+  constructor(sendLimits: Limits, keepsFrames: boolean, account: Account) {
+    this.#account = account;
+    this.#sendLimits = sendLimits;
     this.#keepsFrames = keepsFrames;
   }
 
   /** Returns whether a batch is full. */
   queue(message: Message): boolean {
     this.queued++;
-    this.buffered += message.size;
+    this.#account.charge(OUTBOX, message.size);
     this.#waitingBytes += message.size;
-    const batchSize = Math.min(BATCH_MESSAGES, this.#turns.batchSize(++this.#unacknowledgedMessages));
+    const batchSize = Math.min(BATCH_MESSAGES, this.#lockstep.batchSize(++this.#unacknowledgedMessages));
     return this.#waiting.push(message) >= batchSize || this.#waitingBytes >= BATCH_BYTES;
   }
 
@@ -81,11 +82,11 @@ export class Sender {
     if (messages.length === 0) return false;
     this.#waiting = [];
     this.written = this.queued;
-    this.buffered -= this.#waitingBytes;
+    this.#account.charge(OUTBOX, -this.#waitingBytes);
     this.#waitingBytes = 0;
 
     // The peer applies the limits of a message to each whole frame.
-    const maxBytes = Math.min(FRAME_BYTES, this.#limits.maxMessageBytes);
+    const maxBytes = Math.min(FRAME_BYTES, this.#sendLimits.maxMessageBytes);
     for (let index = 0; index < messages.length;) {
       const frame: Frame = [this.acknowledged + this.#sent.length + 1, received];
       let message = messages[index];
@@ -93,7 +94,7 @@ export class Sender {
       frame.push(message.tokens);
       while (++index < messages.length && !message.bulky && frame.length < 2 + BATCH_MESSAGES) {
         const next = messages[index];
-        if ((size += next.size) > maxBytes || (items += next.items) > this.#limits.maxItems) break;
+        if ((size += next.size) > maxBytes || (items += next.items) > this.#sendLimits.maxItems) break;
         frame.push((message = next).tokens);
       }
       this.#send(wire, frame, message.bulky ? detach(frame) : undefined);
@@ -110,7 +111,7 @@ export class Sender {
     for (; this.acknowledged < sequence; this.acknowledged++) {
       const { weight, attachments, end, messages } = this.#sent.shift()!;
       this.#unacknowledgedMessages -= messages;
-      this.buffered -= weight;
+      this.#account.charge(OUTBOX, -weight);
       // The peer's word is not enough: it may acknowledge what it has yet to read.
       if (attachments && end <= passedOn) for (const [, bytes] of attachments) recycle(bytes);
     }
@@ -126,7 +127,9 @@ export class Sender {
 
   clear(): void {
     this.acknowledge(this.acknowledged + this.#sent.length);
+    this.#account.charge(OUTBOX, -this.#waitingBytes);
     this.#waiting = [];
+    this.#waitingBytes = 0;
   }
 
   #send(wire: Wire, frame: Frame, attachments: Attachment[] | undefined): void {
@@ -134,7 +137,7 @@ export class Sender {
     if (this.#sent.length >= MAX_PINNING_FRAMES) bytes = copyBytes(bytes);
     let weight = FRAME_WEIGHT + bytes.length;
     if (attachments) for (const attachment of attachments) weight += attachment[1].length;
-    this.buffered += weight;
+    this.#account.charge(OUTBOX, weight);
     const sent = {
       bytes: this.#keepsFrames ? bytes : undefined,
       attachments,

@@ -1,7 +1,15 @@
-import { RMIError, RMIIOFailureError, RMIProtocolError, expectOfPeer, failureClasses, messageOf } from "../errors.js";
-import { KiB, MiB, limitError, type Limits } from "../limits.js";
-import { copyBytes, decode, encode, type Frame } from "../values/cbor.js";
-import { BULK_BYTES, BYTES_COST, isCount, type Budget, type Token } from "../values/tokens.js";
+import { decode, encode } from "#codec";
+import {
+  RMIError,
+  RMIIOFailureError,
+  RMIProtocolError,
+  expectOfPeer,
+  failureClasses,
+  messageOf,
+} from "../base/errors.js";
+import { KiB, MiB, limitError, type Limits } from "../base/limits.js";
+import { copyBytes } from "../base/platform.js";
+import { BULK_BYTES, BYTES_COST, isCount, type Budget, type Frame, type Token } from "../values/tokens.js";
 import { GOODBYE, PARCEL } from "./protocol.js";
 import type { Transport, TransportEvents } from "./transport.js";
 

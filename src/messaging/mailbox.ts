@@ -1,15 +1,21 @@
-import { onAbort } from "../calls/abort.js";
+import { onAbort } from "../base/abort.js";
+import {
+  RMIConfigurationError,
+  RMIResourceUnavailableError,
+  RMITimeoutError,
+  RMITransferError,
+  handled,
+  quote,
+} from "../base/errors.js";
+import { isThenable } from "../base/kinds.js";
+import { MAIL, type Charge } from "../base/ledger.js";
+import { boundError, checkDuration } from "../base/limits.js";
+import { DISPOSE, copyBytes } from "../base/platform.js";
+import { Queue } from "../base/queue.js";
+import { after, type Timer } from "../base/timers.js";
 import { serving, type ServedCall } from "../calls/served-call.js";
 import type { RMIConnection } from "../connection/connection.js";
-import { checkDuration } from "../connection/options.js";
-import { RMIConfigurationError, RMIResourceUnavailableError, RMITimeoutError, RMITransferError } from "../errors.js";
-import { handled, quote } from "../errors.js";
-import { boundError } from "../limits.js";
 import { CALL_VARIABLE } from "../link/protocol.js";
-import { Queue } from "../link/queue.js";
-import { after, type Timer } from "../link/timers.js";
-import { DISPOSE } from "../objects/proxy.js";
-import { copyBytes } from "../values/cbor.js";
 import { PreEncoded } from "../values/classes.js";
 import { PRE_ENCODED, SPECIAL, SPECIAL_COST, code } from "../values/tokens.js";
 import { preEncode } from "./pre-encode.js";
@@ -24,14 +30,18 @@ interface Letter {
   readonly message: unknown;
   /** The sender's own encoding of it, if it used `preEncode`. */
   readonly encoded: PreEncoded | undefined;
-  /** The memory that both take. */
+  /** The memory that both took on arrival, and what pays for them. */
   readonly weight: number;
+  readonly charge: Charge | undefined;
 }
 
 interface Waiter {
   resolve(letter: Letter): void;
   reject(error: unknown): void;
 }
+
+/** The memory of a letter, without its message. */
+const LETTER_BYTES = 200;
 
 /** A mailbox is a context variable, so only its owner can make one. */
 function variableFor(name: string): string {
@@ -42,16 +52,16 @@ function variableFor(name: string): string {
  * The bytes of a call's message, if all of that is pre-encoded. Reading them has checked and measured them, so they
  * cannot break the limits of a further peer unnoticed, which would cost this side that session.
  */
-function encodingIn({ method, arrival }: ServedCall): PreEncoded | undefined {
-  const [count, name, action, marker, bytes] = arrival.tokens.slice(5, 10);
+function encodingIn({ method, message }: ServedCall): PreEncoded | undefined {
+  const [count, name, action, marker, bytes] = message.tokens.slice(5, 10);
   const isWhole = method === CALL_VARIABLE && count === 3 && typeof name === "string" && action === "post";
-  if (!isWhole || marker !== code(SPECIAL, PRE_ENCODED) || arrival.tokens.length !== 11) return undefined;
-  return new PreEncoded(copyBytes(bytes as Uint8Array), arrival.items - SPECIAL_COST[PRE_ENCODED], arrival.depth);
+  if (!isWhole || marker !== code(SPECIAL, PRE_ENCODED) || message.tokens.length !== 11) return undefined;
+  return new PreEncoded(copyBytes(bytes as Uint8Array), message.items - SPECIAL_COST[PRE_ENCODED], message.depth);
 }
 
 /** Fails the call as the library does, not as a method that throws, and gives its references back. */
 function refuse(call: ServedCall | undefined, error: Error): never {
-  call?.arrival.discard();
+  call?.message.discard();
   if (call) call.failure = error;
   throw error;
 }
@@ -119,7 +129,7 @@ export class Mailbox<T = unknown> {
   /** Drops the queued messages, and frees the name. */
   close(): void {
     this.#closed = true;
-    while (this.#letters.shift());
+    while (this.#letters.length > 0) this.#shift();
     this.#finish(new RMIResourceUnavailableError(`The mailbox ${quote(this.name)} is closed`));
   }
 
@@ -158,12 +168,14 @@ export class Mailbox<T = unknown> {
 
   #post(message: unknown): void {
     const { call } = serving;
-    const { limits, interceptors } = this.#connection.endpoint.options;
+    const { limits, incomingInterceptors } = this.#connection.endpoint.options;
     // An interceptor may have changed the message.
-    const encoded = call && !interceptors?.incoming ? encodingIn(call) : undefined;
-    const weight = call ? call.arrival.weight + (encoded?.bytes.length ?? 0) : 0;
+    const encoded = call && !incomingInterceptors ? encodingIn(call) : undefined;
+    const charge = call?.message.charge;
+    charge?.add(LETTER_BYTES + (encoded?.bytes.length ?? 0));
+    const weight = charge?.bytes ?? 0;
     // `receive` would wait for it, past its time-out and for as long as the peer likes.
-    if (typeof (message as PromiseLike<unknown> | null | undefined)?.then === "function") {
+    if (isThenable(message)) {
       refuse(call, new RMITransferError("a message cannot be a promise, or have a `then` method. Put it in an object"));
     }
     // Any message fits an empty mailbox.
@@ -172,7 +184,8 @@ export class Mailbox<T = unknown> {
       refuse(call, boundError(what, this.#weight + weight, limits.maxBufferedBytes));
     }
     this.#weight += weight;
-    this.#letters.push({ message, encoded, weight });
+    charge?.holdFor(MAIL);
+    this.#letters.push({ message, encoded, weight, charge });
     this.#serve();
   }
 
@@ -183,11 +196,17 @@ export class Mailbox<T = unknown> {
       try {
         if (!next) throw this.#end!.reason;
         waiter.resolve(next);
-        this.#weight -= this.#letters.shift()!.weight;
+        this.#shift();
       } catch (error) {
         waiter.reject(error);
       }
     }
+  }
+
+  #shift(): void {
+    const { weight, charge } = this.#letters.shift()!;
+    this.#weight -= weight;
+    charge?.release(MAIL);
   }
 
   #finish(reason: unknown): void {

@@ -1,11 +1,11 @@
-import { liveKindOf } from "../calls/live-kinds.js";
-import { expectOfPeer } from "../errors.js";
-import { defaultLimits, resolveLimits, type Limits } from "../limits.js";
-import { isByReference } from "../objects/remote-object.js";
-import { defaultClassResolver } from "../stubs/resolvers.js";
-import { copyBytes, decode, encode } from "../values/cbor.js";
+import { decode, encode } from "#codec";
+import { expectOfPeer } from "../base/errors.js";
+import { defaultLimits, resolveLimits, type Limits } from "../base/limits.js";
+import { copyBytes } from "../base/platform.js";
+import { isReference } from "../objects/remote-object.js";
 import { PreEncoded, type ClassResolver } from "../values/classes.js";
-import { ValueReader } from "../values/reader.js";
+import { ValueReader, type ReadContext } from "../values/reader.js";
+import { defaultClassResolver } from "../values/resolvers.js";
 import { ValueWriter, type WriteContext } from "../values/writer.js";
 
 export interface EncodingOptions {
@@ -16,20 +16,21 @@ export interface EncodingOptions {
 /** The first token of an encoded value. */
 const FORMAT = 1;
 
-const byValue: WriteContext = {
+const byValue: WriteContext & ReadContext = {
   limits: defaultLimits,
+  sendLimits: defaultLimits,
   resolver: defaultClassResolver,
   exposeStacks: false,
   autoRemote: false,
   byValueOnly: true,
-  isReference: (value, plain) =>
-    isByReference(value, plain) || (plain ? Symbol.asyncIterator in value : liveKindOf(value) !== undefined),
+  isReference,
   unwrap: (value) => value,
 };
 
-function contextFor(options: EncodingOptions | undefined): WriteContext {
+function contextFor(options: EncodingOptions | undefined): typeof byValue {
   if (!options) return byValue;
-  return { ...byValue, limits: resolveLimits(options.limits), resolver: options.resolver ?? defaultClassResolver };
+  const limits = resolveLimits(options.limits);
+  return { ...byValue, limits, sendLimits: limits, resolver: options.resolver ?? defaultClassResolver };
 }
 
 /** Encodes a by-value message once, for many sends or calls. Throws if it holds a reference. */

@@ -1,6 +1,6 @@
-import { guarded, ignore } from "../errors.js";
-import { Queue } from "../link/queue.js";
-import { OPTIONS, handleOf, type CallOptions, type Handle, type Proxied } from "../objects/handle.js";
+import { guarded, ignore } from "../base/errors.js";
+import { Queue } from "../base/queue.js";
+import { OPTIONS, handleOf, type CallOptions, type Handle, type Proxied } from "../objects/references.js";
 import { preEncode } from "./pre-encode.js";
 
 type Listener<T> = (value: T) => unknown;
@@ -63,7 +63,7 @@ export class Topic<T = unknown> {
         const { listener, handle, options } = subscriber;
         if (handle?.gone) this.#remove(subscriber);
         if (!subscriber.subscribed) continue;
-        if (handle) void handle.scope.host.call(handle, listener, null, [encoded], options);
+        if (handle) void handle.scope.host.outgoing.call(handle, listener, null, [encoded], options);
         else guarded(() => listener(value), this.#onError);
       }
     });

@@ -1,6 +1,6 @@
 import type { Msg, NatsConnection, Status, Subscription } from "@nats-io/transport-node";
-import { RMIConfigurationError, RMIResourceUnavailableError, ignore } from "../errors.js";
-import { MiB } from "../limits.js";
+import { RMIConfigurationError, RMIResourceUnavailableError, ignore } from "../base/errors.js";
+import { MiB } from "../base/limits.js";
 
 export interface BrokerWatcher {
   /** The connection to the broker broke. What was on its way, in either direction, is lost. */

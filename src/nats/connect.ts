@@ -1,11 +1,12 @@
 import type { NatsConnection } from "@nats-io/transport-node";
+import { checkDuration } from "../base/limits.js";
 import type { RMIConnection } from "../connection/connection.js";
 import { dial, type DialOptions } from "../connection/dialler.js";
 import type { Endpoint } from "../connection/endpoint.js";
-import { checkDuration } from "../connection/options.js";
-import type { Session } from "../connection/session.js";
+import { allFeatures } from "../connection/features.js";
 import type { Transport } from "../link/transport.js";
 import type { Remote, StubProxy } from "../objects/remote-types.js";
+import type { Session } from "../session/session.js";
 import type { AnyClass } from "../values/classes.js";
 import { Broker, closedError } from "./broker.js";
 import { lineSettings, type LineOptions } from "./line.js";
@@ -74,7 +75,7 @@ export async function connectOverNats(
     settings: lineSettings(options),
     failoverDelay: checkDuration("failoverDelay", options.failoverDelay ?? 5000),
   });
-  const connection = await dial(() => router.nextLine(), options);
+  const connection = await dial(() => router.nextLine(), options, allFeatures);
   const endpoint = (router.endpoint = connection.endpoint);
   // No attempt can succeed after this, and the dialling would keep the process running.
   const closed = (): void => {

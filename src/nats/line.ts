@@ -1,11 +1,10 @@
-import { checkDuration } from "../connection/options.js";
-import { RMIProtocolError } from "../errors.js";
-import { MiB, limitError } from "../limits.js";
-import { Queue } from "../link/queue.js";
-import { after, every, type Timer } from "../link/timers.js";
+import { RMIProtocolError } from "../base/errors.js";
+import { MiB, checkDuration, limitError } from "../base/limits.js";
+import { copyBytes } from "../base/platform.js";
+import { Queue } from "../base/queue.js";
+import { after, every, type Timer } from "../base/timers.js";
 import type { Transport, TransportEvents } from "../link/transport.js";
 import { FRAME_WEIGHT, SMALL_PIECE } from "../link/wire.js";
-import { copyBytes } from "../values/cbor.js";
 import type { Broker } from "./broker.js";
 import { CLOSE, HEADER_BYTES, dataPacket, readHeader, type Header } from "./packets.js";
 

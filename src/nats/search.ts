@@ -1,6 +1,6 @@
 import type { Msg } from "@nats-io/transport-node";
-import { RMIConnectionRefusedError, quote } from "../errors.js";
-import { after, type Timer } from "../link/timers.js";
+import { RMIConnectionRefusedError, quote } from "../base/errors.js";
+import { after, type Timer } from "../base/timers.js";
 import type { Broker, BrokerWatcher } from "./broker.js";
 import { Line, type LineSettings } from "./line.js";
 import { FIND, FOUND, LEAVING } from "./packets.js";

@@ -1,9 +1,9 @@
 import type { Msg, NatsConnection, Subscription } from "@nats-io/transport-node";
-import { RMIIOFailureError, guarded, ignore, messageOf, quote } from "../errors.js";
-import { KiB, handshakeLimits } from "../limits.js";
+import { RMIIOFailureError, guarded, ignore, messageOf, quote } from "../base/errors.js";
+import { KiB, handshakeLimits } from "../base/limits.js";
+import { ASYNC_DISPOSE } from "../base/platform.js";
+import { Acceptor, type AcceptOptions, type ServedConnection } from "../host/acceptor.js";
 import { SMALL_PIECE } from "../link/wire.js";
-import { ASYNC_DISPOSE } from "../objects/proxy.js";
-import { Acceptor, type AcceptOptions, type ServedConnection } from "../server/acceptor.js";
 import { Broker, closedError } from "./broker.js";
 import { Line, lineSettings, type LineOptions, type LineSettings } from "./line.js";
 import { CLOSE, FIND, FOUND, HEADER_BYTES, LEAVING, readHeader } from "./packets.js";

@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { RMIConfigurationError } from "../errors.js";
+import { RMIConfigurationError } from "../base/errors.js";
 
 /** Two subjects with two names each then fit the broker's `max_control_line`, past which it drops the client. */
 const MAX_NAME_BYTES = 200;

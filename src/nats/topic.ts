@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { NatsConnection, Subscription } from "@nats-io/transport-node";
-import { RMIResourceUnavailableError, expectOfPeer, guarded, ignore } from "../errors.js";
-import { defaultLimits, limitError } from "../limits.js";
+import { RMIResourceUnavailableError, expectOfPeer, guarded, ignore } from "../base/errors.js";
+import { defaultLimits, limitError } from "../base/limits.js";
 import { decodeValue, preEncode } from "../messaging/pre-encode.js";
 import { Topic, type TopicOptions } from "../messaging/topic.js";
 import { Broker } from "./broker.js";

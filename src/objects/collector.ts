@@ -1,6 +1,6 @@
 // Everything that depends on when the garbage collector runs.
-import { MiB } from "../limits.js";
-import { every, type Timer } from "../link/timers.js";
+import { MiB } from "../base/limits.js";
+import { every, type Timer } from "../base/timers.js";
 
 /** V8 counts this as external memory and starts a major collection. Untouched, it costs no resident memory. */
 const BALLAST_BYTES = 128 * MiB;
@@ -101,4 +101,11 @@ export class Collector<Held> {
       this.#remind(Math.min(2 * delay, LAST_REMINDER));
     });
   }
+}
+
+const departures = new FinalizationRegistry<() => void>((run) => run());
+
+/** `run` must not lead to `target`. */
+export function whenCollected(target: object, run: () => void): void {
+  departures.register(target, run);
 }

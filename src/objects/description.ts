@@ -1,24 +1,15 @@
-import { expectOfPeer } from "../errors.js";
-import { contractOf, isCallableName, type Method } from "../stubs/contracts.js";
+import { expectOfPeer } from "../base/errors.js";
 import { isCount, type Token } from "../values/tokens.js";
-import { handleOf, type RemoteClass } from "./handle.js";
-
-/** What a peer may call on an object. The callee goes by this alone, whatever the wire says. */
-export interface Description {
-  readonly methods: ReadonlyMap<unknown, Method>;
-  /** The operands of its DESCRIBE message. */
-  readonly tokens: Token[];
-  /** Equal for descriptions that look the same to the peer. */
-  readonly key: string;
-}
+import { contractOf, isCallableName, type Description, type Method } from "./contracts.js";
+import { handleOf, type RemoteClass } from "./references.js";
 
 /** By prototype, or by the RemoteClass of proxies that are relayed. */
 const known = new WeakMap<object, Description>();
 
-function toDescription(stubs: readonly string[], all: Iterable<Method>): Description {
+function toDescription(stubNames: readonly string[], all: Iterable<Method>): Description {
   const methods = new Map<string, Method>();
   for (const method of all) if (!method.forbidden) methods.set(method.name, method);
-  const tokens = [stubs.length, ...stubs, ...methods.keys()];
+  const tokens = [stubNames.length, ...stubNames, ...methods.keys()];
   return { methods, tokens, key: JSON.stringify(tokens) };
 }
 

@@ -1,33 +1,27 @@
-import { expectOfPeer, guarded } from "../errors.js";
-import { MAX_CLASSES, MAX_CLASS_TEXT, boundError, limitError, type Limits } from "../limits.js";
-import { IdTable } from "../link/id-table.js";
+import { expectOfPeer, guarded } from "../base/errors.js";
+import { IdTable } from "../base/id-table.js";
+import { TABLES, type Account } from "../base/ledger.js";
+import { MAX_CLASSES, MAX_CLASS_TEXT, boundError, limitError, type Limits } from "../base/limits.js";
+import { appended } from "../base/lists.js";
 import type { Link } from "../link/link.js";
 import { DESCRIBE } from "../link/protocol.js";
-import { appended } from "../values/lists.js";
 import { TokenWriter } from "../values/token-writer.js";
 import { isCount, weigh, type Token } from "../values/tokens.js";
 import { collectRelayed } from "./collector.js";
-import { describe, type Description } from "./description.js";
-import { handleOf } from "./handle.js";
+import type { Description } from "./contracts.js";
+import { describe } from "./description.js";
+import { handleOf, type Export, type Scope } from "./references.js";
 import { onUnreferenced } from "./remote-object.js";
-import type { Scope } from "./scope.js";
-
-export interface Export {
-  readonly id: number;
-  readonly object: object;
-  readonly scope: Scope;
-  readonly description: Description | undefined;
-  /** How often it was sent, less what the peer has given back. A release that crosses a re-send leaves this above 0. */
-  count: number;
-  /** One for the peer until `count` is 0, and one for each call that is running. */
-  users: number;
-}
 
 export interface ExportHost {
   readonly link: Link;
-  readonly limits: Limits;
+  readonly sendLimits: Limits;
+  readonly account: Account;
   report(error: unknown): void;
 }
+
+/** The memory of an entry, without its object, which is the program's. */
+const EXPORT_BYTES = 200;
 
 /** An old Map keeps what passes through it from dying young (see IdTable), so a small one is replaced this often. */
 const RENEWAL = 1024;
@@ -51,10 +45,10 @@ export function removeHolder(object: object, host: ExportHost): void {
   );
 }
 
-/** For the references in a result that is never sent. As nobody will release them, it is as if that were done. */
-export function abandon(objects: readonly object[] | undefined, host: ExportHost): void {
-  for (const object of objects ?? []) addHolder(object);
-  for (const object of objects ?? []) removeHolder(object, host);
+/** For a reference in a result that is never sent. As nobody will release it, it is as if that were done. */
+export function releaseUnsent(object: object, host: ExportHost): void {
+  addHolder(object);
+  removeHolder(object, host);
 }
 
 /** One occurrence of an object in a message, and the position there of its id and class number. */
@@ -102,13 +96,13 @@ export class ExportTable {
     plan.objects = appended(plan.objects, planned);
     if (!description || this.#classNumbers?.has(description.key) || plan.classes?.has(description.key)) return;
 
-    const message = new TokenWriter([DESCRIBE, ...description.tokens], this.#host.limits).finish();
+    const message = new TokenWriter([DESCRIBE, ...description.tokens], this.#host.sendLimits).finish();
     const classes = (this.#classNumbers?.size ?? 0) + (plan.classes ??= new Map()).set(description.key, message).size;
     checkClassBounds(classes, this.#classText + (plan.classText += weigh(message.tokens)));
   }
 
   checkRoom({ scope, objects }: ExportPlan): void {
-    const { maxReferences } = this.#host.limits;
+    const { maxReferences } = this.#host.sendLimits;
     if (!objects || this.size + objects.length <= maxReferences) return;
     const added = new Set(objects.map(({ object }) => object).filter((object) => !scope.exported?.has(object)));
     const size = this.size + added.size;
@@ -118,6 +112,7 @@ export class ExportTable {
   /** Sends the descriptions that the plan needs, counts its objects, and writes their numbers into the message. */
   carryOut({ scope, objects, classes, classText }: ExportPlan, tokens: Token[]): void {
     this.#classText += classText;
+    if (classText) this.#host.account.charge(TABLES, classText);
     classes?.forEach((message, key) => {
       (this.#classNumbers ??= new Map()).set(key, this.#classNumbers.size + 1);
       this.#host.link.send(message);
@@ -154,6 +149,7 @@ export class ExportTable {
     const renews = !exported || (entry.id % RENEWAL === 0 && exported.size < RENEWAL / 2);
     scope.exported = (renews ? new Map(exported) : exported).set(object, entry);
     (this.#byId ??= new IdTable()).add(entry);
+    this.#host.account.charge(TABLES, EXPORT_BYTES);
     addHolder(object);
     return entry;
   }
@@ -161,6 +157,7 @@ export class ExportTable {
   #remove(entry: Export): void {
     this.#byId!.delete(entry.id);
     entry.scope.exported!.delete(entry.object);
+    this.#host.account.charge(TABLES, -EXPORT_BYTES);
     this.unuse(entry);
   }
 }

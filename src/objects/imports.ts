@@ -1,29 +1,39 @@
-import { RMIResourceUnavailableError, expectOfPeer } from "../errors.js";
-import { limitError, type Limits } from "../limits.js";
-import { IdTable } from "../link/id-table.js";
+import { RMIResourceUnavailableError, expectOfPeer } from "../base/errors.js";
+import { IdTable } from "../base/id-table.js";
+import { TABLES, type Account } from "../base/ledger.js";
+import { limitError, type Limits } from "../base/limits.js";
+import { every, type Timer } from "../base/timers.js";
 import type { Link } from "../link/link.js";
 import { RELEASE } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
-import { every, type Timer } from "../link/timers.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import { isCount, weigh, type Token } from "../values/tokens.js";
 import { Collector } from "./collector.js";
 import { readDescription } from "./description.js";
 import { checkClassBounds } from "./exports.js";
-import { Handle, type RemoteClass } from "./handle.js";
 import { createProxy, prototypeFor } from "./proxy.js";
-import type { Scope } from "./scope.js";
+import { Handle, type RemoteClass, type Scope } from "./references.js";
 
 export interface ImportHost {
   readonly link: Link;
-  readonly limits: Limits;
+  /** The lower of both ends' limits, at which the peer stops sending references. */
+  readonly sendLimits: Limits;
   readonly resolver: ClassResolver;
+  readonly account: Account;
 }
 
+/** The memory of a proxy with its handle and its finalizer, and of one method on the prototype of a class. */
+const IMPORT_BYTES = 400;
+const METHOD_BYTES = 300;
 /** Few enough to fit the lowest limits that a peer may have. */
 const RELEASE_TOKENS = 100;
 /** The milliseconds for which a proxy that is expected to be released stays young, out of the collector's sight. */
 const YOUTH = 100;
+
+/** What the operands of a DESCRIBE can take, once a prototype is built from them. */
+export function weighClass(tokens: readonly Token[]): number {
+  return weigh(tokens) + METHOD_BYTES * tokens.length;
+}
 
 /** The peer's objects that this side holds. */
 export class ImportTable {
@@ -56,6 +66,7 @@ export class ImportTable {
     const classes = (this.#classes ??= []);
     checkClassBounds(classes.length + 1, (this.#classText += weigh(message)));
     classes.push(readDescription(message.slice(1)));
+    this.#host.account.charge(TABLES, weighClass(message));
   }
 
   /** Counts an arrival and returns the proxy. If it throws a failure, the arrival has been given back. */
@@ -71,7 +82,7 @@ export class ImportTable {
     let proxy = handle?.proxy;
     if (!handle || !proxy) {
       // A proxy that has died keeps its own handle until its finalizer runs, and that gives back only its own count.
-      const { maxReferences } = this.#host.limits;
+      const { maxReferences } = this.#host.sendLimits;
       if (scope.closed || (!handle && this.size >= maxReferences)) {
         this.#queueRelease(id, 1);
         throw scope.closed
@@ -122,7 +133,10 @@ export class ImportTable {
     handle.twin = undefined;
     if (handle.arrivals === 0) return;
     const id = handle.id as number;
-    if (this.#byId?.get(id) === handle) this.#byId.delete(id);
+    if (this.#byId?.get(id) === handle) {
+      this.#byId.delete(id);
+      this.#host.account.charge(TABLES, -IMPORT_BYTES);
+    }
     handle.scope.imported?.delete(handle);
     this.#queueRelease(id, handle.arrivals);
     handle.arrivals = 0;
@@ -142,12 +156,13 @@ export class ImportTable {
     this.#endYouth();
     for (const handle of this.handles()) handle.arrivals = 0;
     this.#collector?.stop();
+    this.#host.account.charge(TABLES, -IMPORT_BYTES * this.size);
     this.#byId = this.#releases = this.#collector = undefined;
   }
 
   #track(handle: Handle): void {
     const table = (this.#byId ??= new IdTable());
-    table.delete(handle.id as number);
+    if (!table.delete(handle.id as number)) this.#host.account.charge(TABLES, IMPORT_BYTES);
     table.add(handle as Handle & { id: number });
     if (handle.scope.key) (handle.scope.imported ??= new Set()).add(handle);
   }
@@ -160,7 +175,7 @@ export class ImportTable {
       this.#youth = every(YOUTH, () => this.#endYouth());
     }
     // In a hidden tab, the timer may take a minute.
-    if (id - this.#firstYoung >= this.#host.limits.maxReferences / 8) this.#endYouth();
+    if (id - this.#firstYoung >= this.#host.sendLimits.maxReferences / 8) this.#endYouth();
   }
 
   #endYouth(): void {
@@ -177,7 +192,7 @@ export class ImportTable {
     const proxy = handle.proxy!;
     handle.weak = new WeakRef(proxy);
     handle.strong = undefined;
-    this.#collector ??= new Collector(this.#host.limits.maxReferences, finalize, () => this.size);
+    this.#collector ??= new Collector(this.#host.sendLimits.maxReferences, finalize, () => this.size);
     this.#collector.watch(proxy, handle, this.size);
   }
 

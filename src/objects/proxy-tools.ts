@@ -1,8 +1,7 @@
-import { REAL_CALLS } from "../stubs/behaviour.js";
-import { RMIConfigurationError } from "../errors.js";
-import type { AnyFunction, Invoke } from "../stubs/contracts.js";
-import { OPTIONS, handleOf, type CallOptions, type Proxied } from "./handle.js";
+import { RMIConfigurationError } from "../base/errors.js";
+import { REAL_CALLS, type AnyFunction, type Invoke } from "./contracts.js";
 import { createView } from "./proxy.js";
+import { OPTIONS, handleOf, type CallOptions, type Proxied } from "./references.js";
 import type { RemoteProxy } from "./remote-types.js";
 
 type SomeFunction = (...args: never[]) => unknown;

@@ -1,12 +1,16 @@
-import { RMIConfigurationError, quote } from "../errors.js";
-import { BY_REFERENCE, decorations, type Invoke, type ProxyAccess } from "../stubs/contracts.js";
-import type { AnyClass, ClassResolver } from "../values/classes.js";
-import { HANDLE, OPTIONS, handleOf, type CallOptions, type Handle, type Proxied, type RemoteClass } from "./handle.js";
-
-// WebKit has neither symbol, and compilers fall back on these.
-export const DISPOSE: typeof Symbol.dispose = Symbol.dispose ?? (Symbol.for("Symbol.dispose") as never);
-export const ASYNC_DISPOSE: typeof Symbol.asyncDispose =
-  Symbol.asyncDispose ?? (Symbol.for("Symbol.asyncDispose") as never);
+import { RMIConfigurationError, quote } from "../base/errors.js";
+import { DISPOSE } from "../base/platform.js";
+import { BY_REFERENCE, type AnyClass, type ClassResolver } from "../values/classes.js";
+import { chooseStub, stubs, type Invoke } from "./contracts.js";
+import {
+  HANDLE,
+  OPTIONS,
+  handleOf,
+  type CallOptions,
+  type Handle,
+  type Proxied,
+  type RemoteClass,
+} from "./references.js";
 
 /** Gives back one arrival of a proxy, which is dead when none is left. Anything else is left alone. */
 export function release(proxy: unknown): void {
@@ -28,7 +32,7 @@ const functionPrototype = Object.create(Function.prototype, common) as object;
 
 function call(self: Proxied, method: string | null, args: unknown[]): Promise<unknown> | undefined {
   const handle = self[HANDLE]!;
-  return handle.scope.host.call(handle, self, method, args, self[OPTIONS]);
+  return handle.scope.host.outgoing.call(handle, self, method, args, self[OPTIONS]);
 }
 
 function callable(prototype: object): object {
@@ -48,16 +52,7 @@ export function createView<T extends object>(proxy: T, options: CallOptions): T 
   return Object.defineProperty(view, OPTIONS, { value: { ...(proxy as Proxied)[OPTIONS], ...options } }) as T;
 }
 
-const access: ProxyAccess = {
-  handleOf,
-  createView,
-  direct,
-  defineMethod,
-  optionsOf: (self) => (self as Proxied)[OPTIONS],
-  report: (self, error) => handleOf(self)!.scope.host.report(error),
-};
-
-function defineMethod(prototype: object, name: string, invoke: Invoke): void {
+export function defineMethod(prototype: object, name: string, invoke: Invoke): void {
   function method(this: Proxied | undefined, ...args: unknown[]): unknown {
     if (this?.[HANDLE]) return invoke(this, args);
     throw new RMIConfigurationError(
@@ -67,17 +62,18 @@ function defineMethod(prototype: object, name: string, invoke: Invoke): void {
   Object.defineProperty(prototype, name, { value: method, writable: true, configurable: true });
 }
 
-function direct(name: string): Invoke {
+/** The bare remote call. */
+export function directCall(name: string): Invoke {
   return (self, args) => call(self, name, args);
 }
 
 /** A real prototype, on the most derived stub class that is known here, if any. `wanted` counts as known. */
 export function prototypeFor(remoteClass: RemoteClass, resolver: ClassResolver, wanted?: AnyClass): object {
-  const stub = decorations.chooseStub?.(remoteClass.stubs, resolver, wanted);
+  const stub = chooseStub(remoteClass.stubs, resolver, wanted);
   if (remoteClass.prototype && remoteClass.stub === stub) return remoteClass.prototype;
   const prototype = Object.create((stub ?? Object).prototype as object, common) as object;
-  for (const name of remoteClass.methods) if (!(name in prototype)) defineMethod(prototype, name, direct(name));
-  if (stub) decorations.equip!(prototype, stub, access);
+  for (const name of remoteClass.methods) if (!(name in prototype)) defineMethod(prototype, name, directCall(name));
+  if (stub) stubs.get(stub)!.equip(prototype);
   remoteClass.stub = stub;
   return (remoteClass.prototype = prototype);
 }

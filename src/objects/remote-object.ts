@@ -1,5 +1,6 @@
-import { BY_REFERENCE } from "../stubs/contracts.js";
-import { DISPOSE } from "./proxy.js";
+import { liveKindOf } from "../base/kinds.js";
+import { DISPOSE } from "../base/platform.js";
+import { BY_REFERENCE } from "../values/classes.js";
 
 /** The key of a method that runs when the last peer lets go of its object. */
 export const onUnreferenced: unique symbol = Symbol("farcall.onUnreferenced");
@@ -30,4 +31,9 @@ export function remote<T extends object>(object: T): NoInfer<T & ByReference> {
 /** @internal `plain` says that the prototype is that of plain objects or of arrays. */
 export function isByReference(value: object, plain?: boolean): boolean {
   return marked.has(value) || (!plain && (typeof value === "function" || BY_REFERENCE in value));
+}
+
+/** @internal Whether it does not travel as a copy, but by reference or as a live value. */
+export function isReference(value: object, plain: boolean): boolean {
+  return isByReference(value, plain) || (plain ? Symbol.asyncIterator in value : liveKindOf(value) !== undefined);
 }

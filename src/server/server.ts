@@ -5,13 +5,13 @@ import type { AddressInfo } from "node:net";
 import type { Duplex } from "node:stream";
 import { Server as TlsServer } from "node:tls";
 import { WebSocketServer, type WebSocket } from "ws";
-import { RMIConfigurationError, RMIIOFailureError, guarded, ignore, messageOf } from "../errors.js";
-import { KiB, handshakeLimits, limitError } from "../limits.js";
+import { RMIConfigurationError, RMIIOFailureError, guarded, ignore, messageOf } from "../base/errors.js";
+import { KiB, handshakeLimits, limitError } from "../base/limits.js";
+import { ASYNC_DISPOSE } from "../base/platform.js";
+import { Acceptor, type AcceptOptions, type ServedConnection } from "../host/acceptor.js";
+import { originCheck, type Origins } from "../host/origins.js";
 import type { Wire } from "../link/wire.js";
-import { ASYNC_DISPOSE } from "../objects/proxy.js";
 import { NodeSocketTransport, socketOptions } from "../transports/node-socket.js";
-import { Acceptor, type AcceptOptions, type ServedConnection } from "./acceptor.js";
-import { originCheck, type Origins } from "./origins.js";
 import { routeUpgrades } from "./upgrades.js";
 
 export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends AcceptOptions<

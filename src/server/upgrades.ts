@@ -1,6 +1,6 @@
 import type { IncomingMessage, Server } from "node:http";
 import type { Duplex } from "node:stream";
-import { RMIConfigurationError, ignore } from "../errors.js";
+import { RMIConfigurationError, ignore } from "../base/errors.js";
 
 /** It must listen for the socket's errors at once, as `handleUpgrade` of ws does. */
 type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;

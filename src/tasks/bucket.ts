@@ -1,7 +1,7 @@
 import type { KV, Kvm } from "@nats-io/kv";
 import type { NatsConnection } from "@nats-io/transport-node";
-import { RMIIOFailureError, messageOf } from "../errors.js";
-import { MiB } from "../limits.js";
+import { RMIIOFailureError, messageOf } from "../base/errors.js";
+import { MiB } from "../base/limits.js";
 import type { SharedStore } from "./cache.js";
 import { DAY, type Settings } from "./options.js";
 import { REQUESTS_AT_ONCE } from "./queues.js";

@@ -1,5 +1,5 @@
 import type { NatsConnection } from "@nats-io/transport-node";
-import { RMIConfigurationError } from "../errors.js";
+import { RMIConfigurationError } from "../base/errors.js";
 import { Bucket } from "./bucket.js";
 import type { SharedStore } from "./cache.js";
 import { Coordinator } from "./coordinator.js";

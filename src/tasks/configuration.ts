@@ -1,5 +1,5 @@
-import { RMIConfigurationError, quote } from "../errors.js";
-import { defineValueClass } from "../stubs/serialize.js";
+import { RMIConfigurationError, quote } from "../base/errors.js";
+import { defineValueClass } from "../values/serialize.js";
 import type { EnvironmentSelector } from "./environment.js";
 
 /** The fields of a configuration as a plain object. Those that are left out have their defaults. */

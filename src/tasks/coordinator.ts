@@ -1,5 +1,5 @@
 import type { NatsConnection } from "@nats-io/transport-node";
-import { onAbort } from "../calls/abort.js";
+import { onAbort } from "../base/abort.js";
 import {
   RMIError,
   RMIIOFailureError,
@@ -8,9 +8,9 @@ import {
   messageOf,
   quote,
   restate,
-} from "../errors.js";
-import { randomId } from "../link/handshake.js";
-import { every, type Timer } from "../link/timers.js";
+} from "../base/errors.js";
+import { randomId } from "../base/platform.js";
+import { every, type Timer } from "../base/timers.js";
 import { serveOnNats, type NatsService } from "../nats/index.js";
 import { withOptions } from "../objects/proxy-tools.js";
 import { release } from "../objects/proxy.js";

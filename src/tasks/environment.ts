@@ -1,5 +1,5 @@
-import { RMIError, quote } from "../errors.js";
-import { defineValueClass } from "../stubs/serialize.js";
+import { RMIError, quote } from "../base/errors.js";
+import { defineValueClass } from "../values/serialize.js";
 import { digest } from "./digest.js";
 
 /** JSON data about whatever in a runner can change a task's result, such as its platform and its tools. */

@@ -1,5 +1,5 @@
-import { onAbort } from "../calls/abort.js";
-import { RMIConfigurationError, quote } from "../errors.js";
+import { onAbort } from "../base/abort.js";
+import { RMIConfigurationError, quote } from "../base/errors.js";
 import { decodeValue } from "../messaging/pre-encode.js";
 import type { Product } from "./cache.js";
 

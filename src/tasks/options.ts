@@ -1,8 +1,9 @@
 import { availableParallelism } from "node:os";
 import { isDeepStrictEqual } from "node:util";
-import { checkDuration, resolveOptions, type ConnectionOptions } from "../connection/options.js";
-import { guarded, ignore } from "../errors.js";
-import { MiB } from "../limits.js";
+import { guarded, ignore } from "../base/errors.js";
+import { MiB, checkDuration } from "../base/limits.js";
+import { allFeatures } from "../connection/features.js";
+import { resolveOptions, type ConnectionOptions } from "../connection/options.js";
 import { check } from "./configuration.js";
 import { parseSite, type Site, type TaskEnvironment } from "./environment.js";
 
@@ -78,7 +79,7 @@ export function resolveRunnerOptions(options: TaskRunnerOptions): Settings {
     reconnect: { resumeWindow: ackWait, maxDelay: ackWait / 10 },
     failoverDelay: ackWait,
   };
-  resolveOptions(connection);
+  resolveOptions(connection, allFeatures);
   const report = (error: unknown): void => guarded(() => onError?.(error), ignore);
   return {
     tokens,

@@ -1,7 +1,7 @@
 import type { Consumer, ConsumerInfo, JetStreamClient, JetStreamManager } from "@nats-io/jetstream";
 import type { NatsConnection, RequestError, Subscription } from "@nats-io/transport-node";
-import { guarded, ignore } from "../errors.js";
-import { after } from "../link/timers.js";
+import { guarded, ignore } from "../base/errors.js";
+import { after } from "../base/timers.js";
 import { parseSite, type Site } from "./environment.js";
 import { DAY, type Settings } from "./options.js";
 import type { Task } from "./task.js";

@@ -1,6 +1,6 @@
 import { setImmediate } from "node:timers/promises";
-import { RMIConfigurationError, RMIResourceUnavailableError, quote } from "../errors.js";
-import { ASYNC_DISPOSE } from "../objects/proxy.js";
+import { RMIConfigurationError, RMIResourceUnavailableError, quote } from "../base/errors.js";
+import { ASYNC_DISPOSE } from "../base/platform.js";
 import { ResultCache, keyInput, type Product } from "./cache.js";
 import { joinCluster, type Cluster } from "./cluster.js";
 import { check } from "./configuration.js";

@@ -1,6 +1,6 @@
-import { onAbort } from "../calls/abort.js";
-import { ignore } from "../errors.js";
-import { Queue } from "../link/queue.js";
+import { onAbort } from "../base/abort.js";
+import { ignore } from "../base/errors.js";
+import { Queue } from "../base/queue.js";
 
 interface Request {
   readonly count: number;

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Consumer, JsMsg } from "@nats-io/jetstream";
 import type { NatsConnection } from "@nats-io/transport-node";
-import { onAbort } from "../calls/abort.js";
+import { onAbort } from "../base/abort.js";
+import { RMIIOFailureError, RMIProtocolError, guarded, ignore, messageOf, quote } from "../base/errors.js";
+import { after, every, type Timer } from "../base/timers.js";
 import { currentCall, type RMIConnection } from "../connection/connection.js";
-import { RMIIOFailureError, RMIProtocolError, guarded, ignore, messageOf, quote } from "../errors.js";
-import { after, every, type Timer } from "../link/timers.js";
 import { connectOverNats } from "../nats/index.js";
 import type { Remote } from "../objects/remote-types.js";
 import { check } from "./configuration.js";

@@ -1,5 +1,6 @@
 import type { RMIConnection } from "../connection/connection.js";
 import { dial, type DialOptions, type TransportFactory } from "../connection/dialler.js";
+import { allFeatures } from "../connection/features.js";
 import type { Transport } from "../link/transport.js";
 import type { Remote, StubProxy } from "../objects/remote-types.js";
 import type { AnyClass } from "../values/classes.js";
@@ -25,5 +26,5 @@ export function connect<Root = unknown>(
   options?: ConnectOptions,
 ): Promise<RMIConnection<Remote<Root>>>;
 export async function connect(target: ConnectTarget, options: ConnectOptions = {}): Promise<RMIConnection> {
-  return dial(toTransport(target, options), options);
+  return dial(toTransport(target, options), options, allFeatures);
 }

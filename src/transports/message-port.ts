@@ -1,4 +1,4 @@
-import { RMIConfigurationError } from "../errors.js";
+import { RMIConfigurationError } from "../base/errors.js";
 import type { Transport } from "../link/transport.js";
 
 type PortListener = (event: never) => void;

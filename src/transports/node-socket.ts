@@ -1,8 +1,8 @@
 import WebSocket from "isomorphic-ws";
-import { RMIProtocolError, ignore } from "../errors.js";
+import { RMIProtocolError, ignore } from "../base/errors.js";
+import { copyBytes } from "../base/platform.js";
 import type { Transport } from "../link/transport.js";
 import { FRAME_WEIGHT, LARGE_PIECE, SMALL_PIECE } from "../link/wire.js";
-import { copyBytes } from "../values/cbor.js";
 import { CHECK_THE_SERVER, SocketTransport, openSocket as openPageSocket } from "./page-socket.js";
 import { MAX_SHORT_BYTES, frameShort } from "./short-frames.js";
 

@@ -1,4 +1,4 @@
-// For pages, the `browser` field of package.json puts this file in the place of node-socket.ts.
+// `#socket` in pages. Elsewhere that is node-socket.ts.
 import WebSocket from "isomorphic-ws";
 import type { Transport, TransportEvents } from "../link/transport.js";
 

@@ -1,11 +1,10 @@
 // Handshakes that ask a server for something other than a session.
-import { onAbort } from "../calls/abort.js";
+import { onAbort } from "../base/abort.js";
+import { RMIIOFailureError, RMIProtocolError, RMITimeoutError } from "../base/errors.js";
+import { checkDuration, handshakeLimits } from "../base/limits.js";
+import { after, type Timer } from "../base/timers.js";
 import { credentialsOf } from "../connection/dialler.js";
-import { checkDuration } from "../connection/options.js";
-import { RMIIOFailureError, RMIProtocolError, RMITimeoutError } from "../errors.js";
-import { handshakeLimits } from "../limits.js";
 import { sendHello } from "../link/handshake.js";
-import { after, type Timer } from "../link/timers.js";
 import { Wire } from "../link/wire.js";
 import { toTransport, type ConnectOptions, type ConnectTarget } from "./connect.js";
 

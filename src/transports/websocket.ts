@@ -1,6 +1,6 @@
-import { RMIConfigurationError } from "../errors.js";
+import { openSocket, type WebSocketOptions } from "#socket";
+import { RMIConfigurationError } from "../base/errors.js";
 import type { Transport } from "../link/transport.js";
-import { openSocket, type WebSocketOptions } from "./node-socket.js";
 
 export type { WebSocketOptions };
 

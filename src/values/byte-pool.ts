@@ -1,7 +1,7 @@
 // Large byte strings are copied when their call is made. A fresh buffer for each costs several times the copy itself,
 // in page faults and collections, so those of acknowledged frames are used again.
-import { MiB } from "../limits.js";
-import { copyBytes } from "./cbor.js";
+import { MiB } from "../base/limits.js";
+import { copyBytes } from "../base/platform.js";
 import { BULK_BYTES } from "./tokens.js";
 
 const MAX_POOLED_BYTES = 64 * MiB;

@@ -1,6 +1,9 @@
-import { failureClasses } from "../errors.js";
+import { failureClasses } from "../base/errors.js";
 
 export type AnyClass<T = unknown> = abstract new (...args: never[]) => T;
+
+/** On the prototype of everything that always travels by reference. */
+export const BY_REFERENCE: unique symbol = Symbol("farcall.byReference");
 
 /** Maps names to classes and back. Only names travel, never code. */
 export interface ClassResolver {

@@ -1,11 +1,11 @@
 // The only importer of cbor-x. This entry neither probes `new Function`, which a Content-Security-Policy reports, nor
-// loads a native add-on. For pages, the `browser` field of package.json puts page-codec.ts in this file's place.
+// loads a native add-on. It is `#codec`, except in pages, which get page-codec.ts.
 import { Decoder } from "cbor-x/index-no-eval";
-import { decodePlain } from "./plain-frames.js";
 import { scan } from "./scan.js";
 import type { Budget, Frame } from "./tokens.js";
 
-export { encodeItem } from "./encoder.js";
+export { capture, recycle, withhold } from "./byte-pool.js";
+export { encode } from "./encoder.js";
 
 // Its declarations lack one of these options.
 const options = { useRecords: false, int64AsNumber: true };
@@ -16,9 +16,8 @@ export function decodeItem(bytes: Uint8Array): unknown {
   return codec.decode(bytes);
 }
 
-export function decodeFrame(bytes: Uint8Array, budget: Budget): Frame {
-  const plain = decodePlain(bytes, budget);
-  if (plain) return plain;
+/** Checks a peer's bytes, and charges the budget. Byte strings in the result are views of the input. */
+export function decode(bytes: Uint8Array, budget: Budget): Frame {
   budget.items -= scan(bytes, budget.items);
   return decodeItem(bytes) as Frame;
 }

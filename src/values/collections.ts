@@ -1,4 +1,4 @@
-import { RMITransferError } from "../errors.js";
+import { RMITransferError } from "../base/errors.js";
 import type { Budget } from "./tokens.js";
 
 type Collection = Map<unknown, unknown> | Set<unknown>;

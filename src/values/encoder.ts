@@ -1,6 +1,6 @@
 // Node's CBOR encoder. A frame is only scalars in two levels of arrays, which a flat loop writes in about 60% of the
 // time that cbor-x takes.
-import { KiB } from "../limits.js";
+import { KiB } from "../base/limits.js";
 
 // Major types, as the high bits of a first byte (RFC 8949, section 3).
 const UNSIGNED = 0x00;
@@ -107,7 +107,7 @@ function writeArray(start: number, items: readonly unknown[]): number {
 }
 
 /** A small result is a view of Node's pool, which also holds other connections' frames. Its bytes never change. */
-export function encodeItem(item: unknown[]): Uint8Array {
+export function encode(item: unknown[]): Uint8Array {
   const end = writeArray(0, item);
   const bytes = Buffer.allocUnsafe(end);
   bytes.set(new Uint8Array(view.buffer, 0, end));

@@ -1,8 +1,12 @@
-// Stands in for codec.ts in pages. Frames are only scalars in arrays, and cbor-x, which cannot be tree-shaken, would
+// `#codec` in pages. Frames are only scalars in arrays, and cbor-x, which cannot be tree-shaken, would
 // add half again to the bundle. The tests hold the two codecs to the same results.
-import { KiB } from "../limits.js";
+import { KiB } from "../base/limits.js";
 import { scan } from "./scan.js";
 import type { Budget, Frame } from "./tokens.js";
+
+// A page's socket copies what it sends anyway, so nothing is pooled.
+export { ignore as recycle, ignore as withhold } from "../base/errors.js";
+export { copyBytes as capture } from "../base/platform.js";
 
 const SCRATCH_BYTES = 64 * KiB;
 /** For less than this, a loop is faster than a call into the platform's UTF-8 codec. */
@@ -63,7 +67,7 @@ function write(item: unknown): void {
   else writeHead(7, 20 + SIMPLE_VALUES.indexOf(item));
 }
 
-export function encodeItem(item: unknown[]): Uint8Array {
+export function encode(item: unknown[]): Uint8Array {
   end = 0;
   write(item);
   const bytes = scratch.slice(0, end);
@@ -115,7 +119,7 @@ export function decodeItem(bytes: Uint8Array): unknown {
   return read();
 }
 
-export function decodeFrame(bytes: Uint8Array, budget: Budget): Frame {
+export function decode(bytes: Uint8Array, budget: Budget): Frame {
   budget.items -= scan(bytes, budget.items);
   return decodeItem(bytes) as Frame;
 }

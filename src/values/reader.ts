@@ -1,8 +1,8 @@
-import { RMIError, RMITransferError, expectOfPeer, messageOf, quote } from "../errors.js";
-import { limitError, type Limits } from "../limits.js";
-import { copyBytes, decode } from "./cbor.js";
+import { decode, fromUtf16 } from "#codec";
+import { RMIError, RMITransferError, expectOfPeer, messageOf, quote } from "../base/errors.js";
+import { limitError, type Limits } from "../base/limits.js";
+import { copyBytes } from "../base/platform.js";
 import { builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
-import { fromUtf16 } from "./codec.js";
 import { fillCollection } from "./collections.js";
 import * as T from "./tokens.js";
 

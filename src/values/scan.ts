@@ -1,5 +1,5 @@
-import { expectOfPeer } from "../errors.js";
-import { limitError } from "../limits.js";
+import { expectOfPeer } from "../base/errors.js";
+import { limitError } from "../base/limits.js";
 import { BYTES_COST } from "./tokens.js";
 
 const MAX_FRAME_ENTRIES = 1024;

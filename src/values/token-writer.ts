@@ -1,6 +1,5 @@
-import { limitError, type Limits } from "../limits.js";
-import { encode } from "./cbor.js";
-import { toUtf16 } from "./codec.js";
+import { encode, toUtf16 } from "#codec";
+import { limitError, type Limits } from "../base/limits.js";
 import { BULK_BYTES, BYTES_COST, SLICE, SPECIAL, SPECIAL_COST, TEXT, code, type Token } from "./tokens.js";
 
 /** A slice keeps its whole piece alive, so pieces stay small and long strings stay out of them. */
@@ -30,7 +29,7 @@ export class TokenWriter {
   /** Whether some byte string is large enough to travel beside the CBOR. */
   bulky = false;
   readonly tokens: Token[];
-  protected readonly limits: Limits;
+  protected readonly sendLimits: Limits;
   protected written: number;
   #characters = 0;
   #bytes = 0;
@@ -38,10 +37,10 @@ export class TokenWriter {
   #piece = "";
   #pieceSlot = 0;
 
-  constructor(header: Token[], limits: Limits) {
+  constructor(header: Token[], sendLimits: Limits) {
     this.tokens = header;
     this.written = header.length;
-    this.limits = limits;
+    this.sendLimits = sendLimits;
     for (const token of header) if (typeof token === "string") this.#characters += token.length;
   }
 
@@ -61,7 +60,7 @@ export class TokenWriter {
     this.reserve(0);
     this.items += this.written;
     this.size = MAX_TOKEN_BYTES * this.written + 3 * this.#characters + this.#bytes;
-    const { maxMessageBytes } = this.limits;
+    const { maxMessageBytes } = this.sendLimits;
     if (this.size > maxMessageBytes) {
       this.size = encode(this.tokens).length;
       if (this.size > maxMessageBytes) throw limitError("maxMessageBytes", this.size, maxMessageBytes);
@@ -86,7 +85,7 @@ export class TokenWriter {
   /** Fails early if that many more tokens cannot fit. */
   protected reserve(tokens: number): void {
     const items = this.items + this.written + tokens;
-    if (items > this.limits.maxItems) throw limitError("maxItems", items, this.limits.maxItems);
+    if (items > this.sendLimits.maxItems) throw limitError("maxItems", items, this.sendLimits.maxItems);
   }
 
   protected special(kind: number): void {
@@ -139,7 +138,7 @@ export class TokenWriter {
 
   #reserveBytes(count: number): void {
     const atLeast = this.#characters + this.#bytes + count;
-    if (atLeast > this.limits.maxMessageBytes)
-      throw limitError("maxMessageBytes", atLeast, this.limits.maxMessageBytes);
+    if (atLeast > this.sendLimits.maxMessageBytes)
+      throw limitError("maxMessageBytes", atLeast, this.sendLimits.maxMessageBytes);
   }
 }

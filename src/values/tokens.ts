@@ -100,7 +100,12 @@ export function isCount(token: unknown): token is number {
   return Number.isSafeInteger(token) && (token as number) >= 0;
 }
 
-/** Roughly the memory that values take once they are read. `items` is what they count against maxItems. */
-export function weighValues(tokens: readonly Token[], items: number): number {
-  return weigh(tokens) + 64 * items - 16 * tokens.length;
+/** Roughly the memory that tokens and their values take. `extraItems` is what they count beyond one for each token. */
+export function weighValues(tokens: readonly Token[], extraItems: number): number {
+  let weight = weigh(tokens) + 16 * tokens.length + 64 * extraItems;
+  for (const token of tokens) {
+    // One character past Latin-1 doubles the memory of its whole string.
+    if (typeof token === "string" && token.length > 32 && /[\u0100-\uffff]/.test(token)) weight += token.length;
+  }
+  return weight;
 }

@@ -1,15 +1,15 @@
-import { RMIError, RMITransferError, quote, restate } from "../errors.js";
-import { MiB, limitError, type Limits } from "../limits.js";
-import { capture } from "./byte-pool.js";
+import { capture } from "#codec";
+import { RMIError, RMITransferError, quote, restate } from "../base/errors.js";
+import { MiB, limitError, type Limits } from "../base/limits.js";
+import { appended } from "../base/lists.js";
 import { PreEncoded, builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
-import { appended } from "./lists.js";
 import { Shapes } from "./shapes.js";
 import { TokenWriter } from "./token-writer.js";
 import * as T from "./tokens.js";
 
 /** How the writer sees what does not travel by value. */
 export interface WriteContext {
-  readonly limits: Limits;
+  readonly sendLimits: Limits;
   readonly resolver: ClassResolver;
   readonly exposeStacks: boolean;
   /** Whether an instance that can travel in no other way goes by reference. */
@@ -48,7 +48,7 @@ export class ValueWriter extends TokenWriter {
   #probedWeight = 0;
 
   constructor(header: T.Token[], context: WriteContext) {
-    super(header, context.limits);
+    super(header, context.sendLimits);
     this.#context = context;
   }
 
@@ -126,7 +126,7 @@ export class ValueWriter extends TokenWriter {
   }
 
   #descend(depth: number): void {
-    if (depth > this.limits.maxDepth) throw limitError("maxDepth", depth, this.limits.maxDepth);
+    if (depth > this.sendLimits.maxDepth) throw limitError("maxDepth", depth, this.sendLimits.maxDepth);
     this.deepest = Math.max(this.deepest, depth);
   }
 

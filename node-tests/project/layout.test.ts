@@ -1,0 +1,84 @@
+// Holds src/ to the table in docs/architecture.md. Type imports count like any other.
+import { readFileSync, readdirSync } from "node:fs";
+import { join, posix } from "node:path";
+import { expect } from "chai";
+import { projectRoot } from "../support/processes.js";
+
+const read = (path: string) => readFileSync(join(projectRoot, path), "utf8");
+const { imports: choices } = JSON.parse(read("src/package.json"));
+
+/** The folders of each row of the table, lowest first. */
+const rows = [...read("docs/architecture.md").matchAll(/^\| ((?:`[a-z]+\/`,? *)+)\|/gm)].map(([, cell]) =>
+  cell.match(/[a-z]+/g)!.slice(),
+);
+
+function specifiersIn(file: string) {
+  return [...read(`src/${file}`).matchAll(/(?:\bfrom |^import |\bimport\()"([^"\s]+)"/gm)]
+    .filter(({ input, index }) =>
+      /^(import|export|\})|import\($/.test(input.slice(input.lastIndexOf("\n", index - 1) + 1, index + 7)),
+    )
+    .map(([, specifier]) => specifier);
+}
+
+function resolve(file: string, specifier: string): string[] {
+  if (specifier[0] === "#") return Object.values<string>(choices[specifier]).map((path) => posix.normalize(path));
+  return specifier[0] === "." ? [posix.join(posix.dirname(file), specifier).replace(/\.js$/, ".ts")] : [];
+}
+
+const files = readdirSync(join(projectRoot, "src"), { recursive: true, encoding: "utf8" })
+  .filter((path) => path.endsWith(".ts"))
+  .map((path) => path.replaceAll("\\", "/"));
+const graph = new Map(files.map((file) => [file, specifiersIn(file).flatMap((specifier) => resolve(file, specifier))]));
+const edges = [...graph].flatMap(([file, targets]) => targets.map((target) => [file, target]));
+
+const folderOf = (file: string) => file.split("/")[0];
+/** The files at the top are entry points, above every row. */
+const rankOf = (file: string) =>
+  file.includes("/") ? rows.findIndex((row) => row.includes(folderOf(file))) : rows.length;
+const featureOf = (file: string) => /^features\/([^/]+)/.exec(file)?.[1];
+const offending = (test: (file: string, target: string) => unknown) =>
+  edges.filter(([file, target]) => test(file, target)).map((edge) => edge.join(" imports "));
+
+describe("the layout of src/", () => {
+  it("has every folder in the table, and every import in sight", () => {
+    expect(files.filter((file) => rankOf(file) < 0)).to.deep.equal([]);
+    expect(offending((_, target) => !graph.has(target))).to.deep.equal([]);
+    expect(graph.get("session/session.ts")).to.include.members(["calls/seams.ts", "link/link.ts", "link/protocol.ts"]);
+  });
+
+  it("has imports that point down the table only", () => {
+    expect(offending((file, target) => rankOf(target) > rankOf(file))).to.deep.equal([]);
+  });
+
+  it("has no circle", () => {
+    const done = new Set<string>();
+    const visit = (file: string, path: string[]) => {
+      expect(path, [...path, file].join(" -> ")).to.not.include(file);
+      if (!done.has(file)) for (const target of graph.get(file)!) visit(target, [...path, file]);
+      done.add(file);
+    };
+    for (const file of files) visit(file, []);
+  });
+
+  it("lets no feature import another, or see the whole session", () => {
+    const isOutOfBounds = (file: string, target: string) =>
+      featureOf(target) ? featureOf(target) !== featureOf(file) : /^session\/|^calls\/context/.test(target);
+    expect(offending((file, target) => featureOf(file) && isOutOfBounds(file, target))).to.deep.equal([]);
+  });
+
+  it("keeps Node's modules out of what runs elsewhere too, and WebSockets in the transports", () => {
+    const users = (pattern: RegExp, below: string) =>
+      files.filter((file) => rankOf(file) < rankOf(below) && specifiersIn(file).some((name) => pattern.test(name)));
+    expect(users(/^node:/, "server/")).to.deep.equal([]);
+    expect(users(/^(isomorphic-)?ws$/, "transports/")).to.deep.equal([]);
+  });
+
+  it("chooses the same files for pages in the package as in the source", () => {
+    const toSource = (path: string) => path.replace("./dist/", "./").replace(/\.js$/, ".ts");
+    const built = Object.entries<any>(JSON.parse(read("package.json")).imports).map(([name, files]) => [
+      name,
+      { browser: toSource(files.browser), default: toSource(files.default) },
+    ]);
+    expect(Object.fromEntries(built)).to.deep.equal(choices);
+  });
+});

@@ -1,0 +1,36 @@
+import { handled } from "./errors.js";
+
+type Listener = (reason: unknown) => void;
+
+const listenersOf = new WeakMap<AbortSignal, Set<Listener>>();
+
+function notify(this: AbortSignal): void {
+  for (const listener of listenersOf.get(this) ?? []) listener(this.reason);
+}
+
+/**
+ * Listens to a signal, and returns the remover. However many listen, the signal itself has one listener, and none
+ * when they have all gone. The remover does not keep the signal alive.
+ */
+export function onAbort(signal: AbortSignal, listener: Listener): () => void {
+  const listeners = listenersOf.get(signal) ?? new Set();
+  listenersOf.set(signal, listeners);
+  if (listeners.size === 0) signal.addEventListener("abort", notify);
+  listeners.add(listener);
+  const weak = new WeakRef(signal);
+  return () => {
+    if (listeners.delete(listener) && listeners.size === 0) weak.deref()?.removeEventListener("abort", notify);
+  };
+}
+
+export function unlessAborted(promise: Promise<unknown>, signal: AbortSignal | undefined): Promise<unknown> {
+  if (!signal) return promise;
+  return handled(
+    new Promise((resolve, reject) => {
+      signal.throwIfAborted();
+      const stop = onAbort(signal, reject);
+      promise.then(stop, stop);
+      promise.then(resolve, reject);
+    }),
+  );
+}

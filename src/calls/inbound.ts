@@ -1,0 +1,238 @@
+import {
+  RMICallForbiddenError,
+  RMIError,
+  RMILimitError,
+  RMIProtocolError,
+  RMIResourceUnavailableError,
+  expectOfPeer,
+} from "../base/errors.js";
+import type { Wait } from "../base/latch.js";
+import { Charge, type Purpose } from "../base/ledger.js";
+import { limitError } from "../base/limits.js";
+import { appended } from "../base/lists.js";
+import { copyBytes } from "../base/platform.js";
+import { BLOB, EXPORTED, REPEATED, SENDERS_ROOT, entryCost, isStream } from "../link/protocol.js";
+import { release } from "../objects/proxy.js";
+import { DEFAULT_SCOPE, Scope, type Export } from "../objects/references.js";
+import { ValueReader } from "../values/reader.js";
+import { isCount, weighValues, type Budget, type Token } from "../values/tokens.js";
+import type { CallContext } from "./context.js";
+import { roomForEntry } from "./routes.js";
+import type { EntryReader, Inbound, RoomName } from "./seams.js";
+
+/** Why a target or a returned reference is not in the export table. */
+export function missingExport(context: CallContext, id: unknown): RMIError {
+  const issued = typeof id === "string" || (isCount(id) && id > 0 && id <= context.exports.lastId);
+  return issued
+    ? new RMIResourceUnavailableError("the object was released, or its scope is closed")
+    : new RMICallForbiddenError("there is no such object");
+}
+
+/** For what arrives for a scope or a call that is gone. */
+export function closedScope(context: CallContext): Scope {
+  return new Scope(context, "closed", true);
+}
+
+class Placeholder {
+  constructor(readonly get: () => unknown) {}
+}
+
+function runAll(steps: (() => void)[] | undefined): void {
+  if (steps) for (const step of steps) step();
+}
+
+/** See `Inbound`. */
+export class InboundMessage implements Inbound {
+  streams = 0;
+  /** After it is read: what that counted against maxItems beyond the tokens, and how deeply the values nest. */
+  items = 0;
+  depth = 0;
+  readonly #context: CallContext;
+  readonly #budget: Budget;
+  #references: unknown[] | undefined;
+  /** The exports that it names. */
+  #exports: Export[] | undefined;
+  #undo: (() => void)[] | undefined;
+  #whenDone: (() => void)[] | undefined;
+  #waits: Set<Wait> | undefined;
+  #lastWait: Wait | undefined;
+  #failure: RMIError | undefined;
+  #isRead = false;
+  #isDone = false;
+  #charge: Charge | undefined;
+  /** What the charge has been told of: whether the tokens, and how many of the items. */
+  #weighed = false;
+  #itemsWeighed = 0;
+
+  constructor(
+    context: CallContext,
+    public tokens: Token[],
+    budget: Budget,
+    readonly scope: Scope,
+  ) {
+    this.#context = context;
+    this.#budget = budget;
+    if (tokens[tokens.length - 1] !== 0) this.#readTable();
+  }
+
+  get ready(): boolean {
+    if (this.#failure) return true;
+    if (this.#waits) for (const wait of this.#waits) if (!wait.ready) return false;
+    return this.#lastWait?.ready !== false;
+  }
+
+  get charge(): Charge {
+    const charge = (this.#charge ??= new Charge(this.#context.account));
+    const items = this.items - this.#itemsWeighed;
+    if (items || !this.#weighed) charge.add(weighValues(this.#weighed ? [] : this.tokens, items));
+    this.#weighed = true;
+    this.#itemsWeighed = this.items;
+    return charge;
+  }
+
+  hold(purpose: Purpose): void {
+    this.charge.holdFor(purpose);
+    // A byte string is a view, which would keep its whole frame alive.
+    if (this.#isRead) this.tokens = [];
+    else detachBytes(this.tokens);
+  }
+
+  waitFor(wait: Wait, last?: boolean): void {
+    if (last) this.#lastWait = wait;
+    else if (!wait.ready) (this.#waits ??= new Set()).add(wait);
+  }
+
+  whenReady(run: () => void): void {
+    const waits = [...(this.#waits ?? [])].filter((wait) => !wait.ready);
+    const last = this.#lastWait;
+    const proceed = last ? () => last.whenReady(run) : run;
+    let left = waits.length;
+    if (left === 0) proceed();
+    for (const wait of waits) wait.whenReady(() => --left === 0 && proceed());
+  }
+
+  placeholder(get: () => unknown): unknown {
+    return new Placeholder(get);
+  }
+
+  onDiscard(undo: () => void): void {
+    this.#undo = appended(this.#undo, undo);
+  }
+
+  onDone(run: () => void): void {
+    if (this.#isDone) run();
+    else this.#whenDone = appended(this.#whenDone, run);
+  }
+
+  /** For a call that waits: the peer's next message may release an object among its arguments. */
+  pinExports(): void {
+    for (const entry of this.#exports ?? []) {
+      entry.users++;
+      this.onDone(() => this.#context.exports.unuse(entry));
+    }
+  }
+
+  /** Reads `count` values, from `start` on. `done` or `discard` must follow. */
+  read(start: number, count: number): unknown[] {
+    if (this.#failure) throw this.#failure;
+    const context = this.#context;
+    const references = this.#references?.map((entry) => (entry instanceof Placeholder ? entry.get() : entry));
+    const reader = new ValueReader(this.tokens, start, context, this.#budget, references);
+    const values = new Array<unknown>(count);
+    const { items } = this.#budget;
+    try {
+      for (let index = 0; index < count; index++) values[index] = reader.read();
+    } catch (error) {
+      if (error instanceof RMIProtocolError || error instanceof RMILimitError) context.link.fail(error);
+      throw error;
+    }
+    this.items = items - this.#budget.items;
+    this.depth = reader.deepest;
+    this.#isRead = true;
+    return values;
+  }
+
+  readOne(start: number): unknown {
+    const value = this.read(start, 1)[0];
+    this.done();
+    return value;
+  }
+
+  done(): void {
+    const steps = this.#whenDone;
+    this.#isDone = true;
+    this.#whenDone = this.#waits = undefined;
+    runAll(steps);
+  }
+
+  discard(): void {
+    const undo = this.#undo;
+    this.#undo = undefined;
+    runAll(undo);
+    this.done();
+  }
+
+  #readTable(): void {
+    const { tokens } = this;
+    const context = this.#context;
+    const end = tokens.length - 1;
+    const length = tokens[end];
+    expectOfPeer(isCount(length) && length < end, "reference table");
+
+    const readers: Partial<Record<RoomName, EntryReader>> = {};
+    let position = end - length;
+    const next = (): Token => {
+      expectOfPeer(position < end, "reference table");
+      return tokens[position++];
+    };
+    while (position < end) {
+      const kind = next();
+      expectOfPeer(isCount(kind) && kind <= BLOB, "reference table");
+      if ((this.#budget.items -= entryCost(kind)) < 0) {
+        const { maxItems } = context.limits;
+        throw limitError("maxItems", maxItems - this.#budget.items, maxItems);
+      }
+      const references = (this.#references = appended(this.#references, undefined));
+      const index = references.length - 1;
+      if (isStream(kind)) this.streams++;
+      const room = roomForEntry(kind);
+      try {
+        references[index] = room
+          ? (readers[room] ??= context.room(room).accept(this))(kind, next)
+          : this.#entry(kind, next, index);
+      } catch (error) {
+        if (error instanceof RMIProtocolError || !(error instanceof RMIError)) throw error;
+        // The rest of the table must still be counted.
+        this.#failure ??= error;
+      }
+    }
+  }
+
+  #entry(kind: number, next: () => Token, index: number): unknown {
+    const context = this.#context;
+    if (kind === SENDERS_ROOT) return context.rootIn(this.scope);
+    const id = next();
+    if (kind === EXPORTED) {
+      const proxy = context.imports.arrive(id, next(), this.scope);
+      this.onDiscard(() => release(proxy));
+      return proxy;
+    }
+    if (kind === REPEATED) {
+      expectOfPeer(isCount(id) && id < index, "reference table");
+      return this.#references![id];
+    }
+    const isRoot = typeof id === "string" && (id === DEFAULT_SCOPE || context.room("scopes").resolve(id));
+    const entry = context.exports.get(id);
+    if (entry) this.#exports = appended(this.#exports, entry);
+    const object = isRoot && context.servesRoot ? context.root : entry?.object;
+    if (!object) throw missingExport(context, id);
+    return object;
+  }
+}
+
+function detachBytes(tokens: Token[]): void {
+  for (let index = 0; index < tokens.length; index++) {
+    const token = tokens[index];
+    if (token instanceof Uint8Array && token.length < token.buffer.byteLength) tokens[index] = copyBytes(token);
+  }
+}

@@ -1,0 +1,38 @@
+// What the core knows of results that are still on their way. It must recognise one even without the feature, or
+// would send it as a function.
+import { RMITransferError } from "../base/errors.js";
+
+/** What stands behind a pending result. */
+export abstract class PendingResult {
+  abstract readonly settled: boolean;
+  /** Once it has settled. */
+  abstract read(): unknown;
+}
+
+/** The key under which a pending result gives that. A WeakMap would make V8 promote every step of every chain. */
+export const BEHIND = Symbol();
+
+export function pendingBehind(value: unknown): PendingResult | undefined {
+  // Another library's catch-all may answer to any key.
+  const found = typeof value === "function" && (value as { [BEHIND]?: unknown })[BEHIND];
+  return found instanceof PendingResult ? found : undefined;
+}
+
+/** The value of a pending result that has settled; any other function as it is. */
+export function unwrapPending(value: object): unknown {
+  const pending = pendingBehind(value);
+  return pending?.settled ? pending.read() : value;
+}
+
+/** A pending result that the callee does not have. A call with such an argument waits for it here. */
+export class NotYet extends RMITransferError {
+  declare promise: Promise<unknown>;
+}
+
+/** How an earlier call of a pipeline went wrong. Its dependents answer in the same way. */
+export class EarlierError {
+  constructor(
+    readonly replyType: number,
+    readonly error: unknown,
+  ) {}
+}

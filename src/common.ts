@@ -1,0 +1,58 @@
+// What "farcall" and "farcall/core" both export.
+export { RMIConnection, currentCall, type CurrentCall } from "./connection/connection.js";
+export type { ConnectionState } from "./connection/endpoint.js";
+export type { ConnectionOptions, RMICall, RMIInterceptor } from "./connection/options.js";
+export type { RMIStatistics } from "./connection/statistics.js";
+export { RMIVariables } from "./connection/variables.js";
+export {
+  RMICallForbiddenError,
+  RMIConfigurationError,
+  RMIConnectionRefusedError,
+  RMIError,
+  RMIIOFailureError,
+  RMILimitError,
+  RMIProtocolError,
+  RMIResourceUnavailableError,
+  RMIShutdownRequestDeniedError,
+  RMITimeoutError,
+  RMITransferError,
+  RMIValidationError,
+  type Outcome,
+} from "./base/errors.js";
+export type { Limits } from "./base/limits.js";
+export type { MethodStatistics } from "./features/observability/statistics.js";
+export type { Pending, Pipeline, Pipelined } from "./features/pipelining/pipeline-types.js";
+export { pipeline } from "./features/pipelining/pipeline.js";
+export type { Transport, TransportEvents } from "./link/transport.js";
+export { exit, openMailbox, send, type Mailbox } from "./messaging/mailbox.js";
+export { preEncode } from "./messaging/pre-encode.js";
+export { Topic } from "./messaging/topic.js";
+export type { CallOptions } from "./objects/references.js";
+export {
+  invokeRedirectRemoteMethod,
+  isRemoteObject,
+  isSameLocationRemoteObjects,
+  oneWay,
+  withOptions,
+  type OneWay,
+} from "./objects/proxy-tools.js";
+export { release } from "./objects/proxy.js";
+export { RemoteObject, onUnreferenced, remote, type ByReference } from "./objects/remote-object.js";
+export type { Received, Remote, RemoteProxy, Sendable } from "./objects/remote-types.js";
+export {
+  RMICacheResult,
+  RMIDefaultOnFailure,
+  RMIExceptionRethrow,
+  RMIForbidden,
+  RMIRedirect,
+  RMIStub,
+  RMIValidate,
+  declared,
+  defineStub,
+} from "./features/stubs/decorators.js";
+export { ClassResolverRegistry, SingleClassResolver, defaultClassResolver } from "./values/resolvers.js";
+export { RMISerialize, defineValueClass } from "./values/serialize.js";
+export { memoryTransportPair } from "./transports/memory.js";
+export { messagePortTransport } from "./transports/message-port.js";
+export { pingServer, shutdownServer } from "./transports/requests.js";
+export type { ClassResolver, PreEncoded } from "./values/classes.js";

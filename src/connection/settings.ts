@@ -1,0 +1,20 @@
+import type { SessionSettings } from "../session/settings.js";
+import type { Features } from "./features.js";
+
+export interface Reconnect {
+  /** Milliseconds for which a session outlives its socket. The lower of the two ends' values holds. Default: 30,000. */
+  resumeWindow: number;
+  /** The first and the longest delay between attempts; each is jittered down to half. Defaults: 100 and 10,000. */
+  minDelay: number;
+  maxDelay: number;
+}
+
+/** @internal Options that are checked, with their defaults filled in. */
+export interface Settings extends SessionSettings {
+  readonly root?: object;
+  readonly name: string;
+  reconnect: false | Reconnect;
+  readonly collectStatistics?: boolean;
+  readonly traceLevel?: number;
+  readonly features: Features;
+}

@@ -1,0 +1,122 @@
+// A real Blob needs all its bytes, so the message that holds one waits for them.
+import { RMITransferError, expectOfPeer, messageOf, type RMIError } from "../../base/errors.js";
+import type { Wait } from "../../base/latch.js";
+import { INBOX, type Account } from "../../base/ledger.js";
+import { limitError } from "../../base/limits.js";
+import { Queue } from "../../base/queue.js";
+import type { Inbound } from "../../calls/seams.js";
+import type { Consumer } from "./consumer.js";
+
+export function checkBlobBytes(size: number, maxBlobBytes: number): void {
+  if (size <= maxBlobBytes) return;
+  const error = limitError("maxBlobBytes", size, maxBlobBytes);
+  error.message += ". Send blob.stream(), which has no limit";
+  throw error;
+}
+
+/** Until it is fetched, no more than its channel's first window arrives. */
+class ArrivingBlob {
+  #result: Blob | RMIError | undefined;
+
+  constructor(
+    readonly consumer: Consumer,
+    readonly size: number,
+  ) {}
+
+  async fetch(): Promise<void> {
+    try {
+      this.#result = await collect(this.consumer, this.size);
+    } catch (cause) {
+      this.consumer.stop(true);
+      this.#result = new RMITransferError(`a Blob did not arrive: ${messageOf(cause)}`, { cause });
+    }
+  }
+
+  get(): Blob {
+    if (this.#result instanceof Blob) return this.#result;
+    throw this.#result;
+  }
+}
+
+/** The blobs of one message. They are fetched when nothing else holds that message up. */
+export class ArrivingBlobs implements Wait {
+  ready = false;
+  readonly #blobs: ArrivingBlob[] = [];
+  #size = 0;
+  readonly #message: Inbound;
+  readonly #room: BlobRoom;
+  readonly #account: Account;
+
+  constructor(message: Inbound, room: BlobRoom, account: Account) {
+    this.#account = account;
+    this.#message = message;
+    this.#room = room;
+    message.waitFor(this, true);
+  }
+
+  /** Returns what stands for it in the reference table. */
+  add(consumer: Consumer, size: number): unknown {
+    const blob = new ArrivingBlob(consumer, size);
+    this.#blobs.push(blob);
+    checkBlobBytes((this.#size += size), this.#room.limit);
+    return this.#message.placeholder(() => {
+      this.#message.charge.add(size);
+      return blob.get();
+    });
+  }
+
+  whenReady(run: () => void): void {
+    void this.#fetch().then(run);
+  }
+
+  async #fetch(): Promise<void> {
+    await this.#room.take(this.#size);
+    this.#account.charge(INBOX, this.#size);
+    this.#message.onDone(() => this.#account.charge(INBOX, -this.#size));
+    await Promise.all(this.#blobs.map((blob) => blob.fetch()));
+    this.ready = true;
+    this.#room.give(this.#size);
+  }
+}
+
+async function collect(consumer: Consumer, size: number): Promise<Blob> {
+  const { type, name, lastModified } = Object((await consumer.next()).value) as Record<string, unknown>;
+  // The first item stays, as the blob's name and type. The bytes are paid for already.
+  consumer.origin = undefined;
+  // The constructors would turn anything into text, and nested arrays that share their parts into a great deal of it.
+  const isFile = typeof name === "string" && typeof lastModified === "number";
+  expectOfPeer(typeof type === "string", "Blob");
+  const bytes = new Uint8Array(size);
+  let filled = 0;
+  for (let item = await consumer.next(); !item.done; item = await consumer.next()) {
+    expectOfPeer(item.value instanceof Uint8Array && item.value.length <= size - filled, "Blob");
+    bytes.set(item.value, filled);
+    filled += item.value.length;
+  }
+  expectOfPeer(filled === size, "Blob");
+  return isFile ? new File([bytes], name, { type, lastModified }) : new Blob([bytes], { type });
+}
+
+/** Shares out maxBlobBytes in order of asking. A message gets room for all its blobs at once, so two cannot jam. */
+export class BlobRoom {
+  readonly #waiting = new Queue<[size: number, enter: () => void]>();
+  #taken = 0;
+
+  constructor(readonly limit: number) {}
+
+  /** Resolves when there is room, which stays taken until `give`. */
+  take(size: number): Promise<void> {
+    return new Promise((resolve) => {
+      this.#waiting.push([size, resolve]);
+      this.give(0);
+    });
+  }
+
+  give(size: number): void {
+    this.#taken -= size;
+    for (let next; (next = this.#waiting.at(0)) && this.#taken + next[0] <= this.limit; this.#waiting.shift()) {
+      this.#taken += next[0];
+      next[1]();
+    }
+  }
+}

@@ -1,0 +1,242 @@
+import { onAbort } from "../../base/abort.js";
+import { RMIResourceUnavailableError, expectOfPeer, type RMIError } from "../../base/errors.js";
+import type { LiveKind } from "../../base/kinds.js";
+import { TABLES } from "../../base/ledger.js";
+import { MAX_STREAMS, boundError, limitError } from "../../base/limits.js";
+import { UNASSIGNED, appendEntry } from "../../calls/outbound.js";
+import type { EntryPlan, EntryReader, Inbound, ReferenceKind, Room, Route, SessionPort } from "../../calls/seams.js";
+import {
+  BLOB,
+  CREDIT,
+  ITERABLE,
+  PROMISE,
+  READABLE,
+  REPEATED,
+  SIGNAL,
+  WRITABLE,
+  entryCost,
+  isStream,
+} from "../../link/protocol.js";
+import { Collector } from "../../objects/collector.js";
+import type { Scope } from "../../objects/references.js";
+import { isCount, type Budget, type Token } from "../../values/tokens.js";
+import type { ValueWriter } from "../../values/writer.js";
+import { ArrivingBlobs, BlobRoom, checkBlobBytes } from "./blobs.js";
+import { entryKindOf, type Channel, type ChannelHost } from "./channel.js";
+import { Consumer } from "./consumer.js";
+import { Producer } from "./producer.js";
+import { RemoteIterator, toPromise, toReadable, toSignal, toWritable } from "./received.js";
+import { drainInto, endUnsent, produce } from "./sources.js";
+
+/** In a function of its own, so that its closures do not keep the signal alive. */
+function linkSignal(producer: Producer, signal: AbortSignal): void {
+  producer.onStop = onAbort(signal, (reason) => {
+    producer.end(false, reason);
+    producer.onStop!(true, undefined);
+  });
+}
+
+/** The open channels of one direction. */
+class Load {
+  streams = 0;
+  /** Promises and signals. */
+  singles = 0;
+
+  add(kind: number, change: number): void {
+    if (isStream(kind)) this.streams += change;
+    else this.singles += change;
+  }
+
+  check(maxReferences: number): void {
+    if (this.streams > MAX_STREAMS) throw boundError("The number of open streams", this.streams, MAX_STREAMS);
+    if (this.singles > maxReferences) throw limitError("maxReferences", this.singles, maxReferences);
+  }
+}
+
+/** The memory of an open channel, with the stream or promise at its end. */
+function weighChannel(kind: number): number {
+  return isStream(kind) ? 4000 : 1500;
+}
+
+function endUnused(channel: Channel): void {
+  channel.endUnused();
+}
+
+/** The live values of one session. */
+export class Channels implements ChannelHost, Room, ReferenceKind, Route {
+  readonly blocked = new Set<Producer>();
+  unread = 0;
+  grownWindows = 0;
+  burst = 0;
+  readonly #blobRoom: BlobRoom;
+  readonly #open = new Map<number, Channel>();
+  /** Not kept for the default scope, which ends only with its session. */
+  readonly #byScope = new WeakMap<Scope, Set<Channel>>();
+  readonly #sent = new Load();
+  readonly #received = new Load();
+  #lastSentId = 0;
+  #lastReceivedId = 0;
+  /** A signal has one channel, however often it is sent. */
+  readonly #signals = new WeakMap<object, Producer>();
+  readonly #streamCollector = new Collector(MAX_STREAMS, endUnused, () => this.#received.streams);
+  readonly #signalCollector: Collector<Channel>;
+
+  constructor(readonly session: SessionPort) {
+    this.#blobRoom = new BlobRoom(session.limits.maxBlobBytes);
+    this.#signalCollector = new Collector(session.sendLimits.maxReferences, endUnused, () => this.#sent.singles);
+  }
+
+  get size(): number {
+    return this.#open.size;
+  }
+
+  plan(writer: ValueWriter, scope: Scope): EntryPlan {
+    const planned = new Map<object, { index: number; position: number; kind: number }>();
+    return {
+      add(value, index) {
+        const earlier = planned.get(value);
+        if (earlier) return appendEntry(writer, REPEATED, earlier.index);
+        const kind = entryKindOf(value)!;
+        planned.set(value, { index, position: writer.tokens.length + 1, kind });
+        writer.items += entryCost(kind) - entryCost(REPEATED);
+        appendEntry(writer, kind, UNASSIGNED, kind === BLOB ? (value as Blob).size : 0);
+      },
+      check: () => this.#checkRoom(planned),
+      commit: () =>
+        planned.forEach(({ position, kind }, value) => (writer.tokens[position] = this.#offer(kind, value, scope))),
+    };
+  }
+
+  accept(message: Inbound): EntryReader {
+    let blobs: ArrivingBlobs | undefined;
+    return (kind, next) => {
+      const id = next();
+      const size = next();
+      expectOfPeer(isCount(id) && isCount(size), "live value");
+      if (kind === SIGNAL) return this.#acceptSignal(id);
+      const channel = this.#acceptChannel(kind, id, message.scope);
+      message.onDiscard(endUnused.bind(undefined, channel));
+      if (kind !== ITERABLE && kind !== READABLE) (channel.origin = message.charge).growing = true;
+      if (kind === BLOB)
+        return (blobs ??= new ArrivingBlobs(message, this.#blobRoom, this.session.account)).add(
+          channel as Consumer,
+          size,
+        );
+      return kind === PROMISE ? toPromise(channel as Consumer) : this.#toStream(channel);
+    };
+  }
+
+  receive(message: Token[], budget: Budget): void {
+    const [type, id] = message;
+    expectOfPeer(typeof id === "number" && id <= this.#lastReceivedId && -id <= this.#lastSentId, "stream message");
+    const channel = this.#open.get(-id);
+    if (channel) return channel.receive(message, budget);
+    // It crossed this side's END or STOP.
+    if (type !== CREDIT) this.session.accept(message, budget).discard();
+  }
+
+  end(unsent: object, kind: LiveKind): unknown {
+    return endUnsent(this.session, unsent, kind);
+  }
+
+  remove(channel: Channel): void {
+    if (this.#open.delete(channel.id)) this.#count(channel, -1);
+    this.#byScope.get(channel.scope)?.delete(channel);
+    this.blocked.delete(channel as Producer);
+  }
+
+  roomFreed(): void {
+    this.burst = 0;
+    for (const producer of this.blocked) producer.wake();
+    this.blocked.clear();
+  }
+
+  scopeClosed(scope: Scope): void {
+    const error = new RMIResourceUnavailableError("its scope is closed");
+    for (const channel of this.#byScope.get(scope) ?? []) channel.abort(error);
+  }
+
+  sessionEnded(failure: RMIError): void {
+    for (const collector of [this.#streamCollector, this.#signalCollector]) collector.stop();
+    for (const channel of this.#open.values()) channel.abort(failure);
+  }
+
+  /** Throws unless these values can be offered. */
+  #checkRoom(values: Map<object, { kind: number }>): void {
+    const { maxReferences, maxBlobBytes } = this.session.sendLimits;
+    const load = Object.assign(new Load(), this.#sent);
+    let blobBytes = 0;
+    values.forEach(({ kind }, value) => {
+      if (this.#signals.get(value)?.stopped !== false) load.add(kind, 1);
+      if (kind === BLOB) blobBytes += (value as Blob).size;
+    });
+    load.check(maxReferences);
+    checkBlobBytes(blobBytes, maxBlobBytes);
+  }
+
+  /** Opens the channel for a value that is being sent, and returns its id. None of the program's code runs in here. */
+  #offer(kind: number, value: object, scope: Scope): number {
+    const { session } = this;
+    const linked = this.#signals.get(value);
+    if (linked?.stopped === false) return linked.id;
+    const id = ++this.#lastSentId;
+    if (kind === WRITABLE) {
+      void drainInto(session, this.#add(new Consumer(this, id, kind, scope)), value as WritableStream);
+    } else if (kind === SIGNAL) {
+      const producer = this.#add(new Producer(this, id, kind, session.defaultScope));
+      this.#signals.set(value, producer);
+      linkSignal(producer, value as AbortSignal);
+      this.#signalCollector.watch(value, producer, this.#sent.singles);
+    } else void produce(session, this.#add(new Producer(this, id, kind, scope)), value);
+    return id;
+  }
+
+  /** Opens the channel for a value that has arrived. If it throws a failure, the peer has been told to stop. */
+  #acceptChannel(kind: number, id: number, scope: Scope): Producer | Consumer {
+    expectOfPeer(id === ++this.#lastReceivedId, "live value");
+    const channel = this.#add(new (kind === WRITABLE ? Producer : Consumer)(this, -id, kind, scope));
+    try {
+      if (scope.closed) throw new RMIResourceUnavailableError("its scope is closed");
+      this.#received.check(this.session.limits.maxReferences);
+    } catch (error) {
+      channel.endUnused();
+      throw error;
+    }
+    return channel;
+  }
+
+  /** Other calls may share a signal, so it belongs to no scope, and a call that is refused does not end it. */
+  #acceptSignal(id: number): unknown {
+    if (id > this.#lastReceivedId) {
+      const consumer = this.#acceptChannel(SIGNAL, id, this.session.defaultScope) as Consumer;
+      return (consumer.value = toSignal(consumer, this.session.account));
+    }
+    const linked = this.#open.get(-id);
+    if (linked?.kind === SIGNAL && linked instanceof Consumer) return linked.value;
+    throw new RMIResourceUnavailableError("the signal is no longer linked");
+  }
+
+  #toStream(channel: Producer | Consumer): object {
+    const [stream, anchor = stream]: object[] =
+      channel instanceof Producer
+        ? toWritable(channel)
+        : channel.kind === READABLE
+          ? toReadable(channel)
+          : [new RemoteIterator(channel)];
+    this.#streamCollector.watch(anchor, channel, this.#received.streams);
+    return stream;
+  }
+
+  #add<C extends Channel>(channel: C): C {
+    const { id, scope } = channel;
+    this.#open.set(id, channel);
+    if (scope.key) this.#byScope.set(scope, (this.#byScope.get(scope) ?? new Set<Channel>()).add(channel));
+    this.#count(channel, 1);
+    return channel;
+  }
+
+  #count({ id, kind }: Channel, change: number): void {
+    (id > 0 ? this.#sent : this.#received).add(kind, change);
+    this.session.account.charge(TABLES, change * weighChannel(kind));
+  }
+}

@@ -1,0 +1,251 @@
+import { RMIError, expectOfPeer, handled } from "../../base/errors.js";
+import { UNREAD, type Charge } from "../../base/ledger.js";
+import { MAX_STREAMS, MiB, boundError } from "../../base/limits.js";
+import { Queue } from "../../base/queue.js";
+import { EarlierError } from "../../calls/pending.js";
+import type { Inbound, SessionPort } from "../../calls/seams.js";
+import { CREDIT, END, ITEM, PART, STOP } from "../../link/protocol.js";
+import { plainMessage } from "../../link/sender.js";
+import type { Scope } from "../../objects/references.js";
+import { weigh, type Budget, type Token } from "../../values/tokens.js";
+import { FIRST_WINDOW, postLast, readInto, type Channel, type ChannelHost } from "./channel.js";
+
+/** Enough for 300 MB a second over a link with a round trip of 50 ms. */
+const MAX_WINDOW = 16 * MiB;
+
+/** The memory of an unread item, without its tokens. */
+const ITEM_BYTES = 300;
+
+interface Unread {
+  readonly item: Inbound;
+  /** The credit that it has used. */
+  readonly weight: number;
+  /** Whether it has had to wait, and so is charged to the ledger. */
+  held: boolean;
+}
+
+interface Reader {
+  resolve(result: IteratorResult<unknown>): void;
+  reject(error: unknown): void;
+  /** Kept, so that the stream is not collected while a read waits. */
+  owner: unknown;
+}
+
+function join(parts: Uint8Array[]): Uint8Array {
+  const whole = new Uint8Array(parts.reduce((size, part) => size + part.length, 0));
+  parts.reduce((offset, part) => (whole.set(part, offset), offset + part.length), 0);
+  return whole;
+}
+
+/** The end of a channel that receives items, and gives credit as the program reads them. */
+export class Consumer implements Channel {
+  /** What the program got, for a channel that can arrive more than once. */
+  value: unknown;
+  /** Pays for what a promise or a signal brings. A stream's items are the program's, once it has read them. */
+  origin: Charge | undefined;
+  readonly #host: ChannelHost;
+  readonly #session: SessionPort;
+  /** Items stay as tokens until they are read, so their weight is their real cost. */
+  readonly #items = new Queue<Unread>();
+  readonly #readers = new Queue<Reader>();
+  #parts: Uint8Array[] = [];
+  #partsBytes = 0;
+  #partsWeight = 0;
+  #window = FIRST_WINDOW;
+  /** What the producer may still send; what was read and not yet credited; what was read since `#timedFrom`. */
+  #allowed = FIRST_WINDOW;
+  #owed = 0;
+  #readInWindow = 0;
+  #timedFrom = 0;
+  /** The shortest time from giving credit until an item used it; when some was given, and the credit before that. */
+  #roundTrip = Infinity;
+  #probe: { at: number; before: number } | undefined;
+  /** No more will arrive. */
+  #ended = false;
+  /** For the reader who finds the queue empty, after the channel was lost. */
+  #failure: RMIError | undefined;
+  #waiting = false;
+
+  constructor(
+    host: ChannelHost,
+    readonly id: number,
+    readonly kind: number,
+    readonly scope: Scope,
+  ) {
+    this.#host = host;
+    this.#session = host.session;
+  }
+
+  /** The next item; then the producer's last value, or its error. */
+  next(owner?: unknown): Promise<IteratorResult<unknown>> {
+    return handled(
+      new Promise((resolve, reject) => {
+        this.#readers.push({ resolve, reject, owner });
+        this.#serve();
+      }),
+    );
+  }
+
+  /** Drops what is unread, and tells the producer. */
+  stop(succeeded: boolean, reason?: unknown, evenIfEnded?: boolean): void {
+    if (!this.#ended || evenIfEnded) postLast(this.#session, [STOP, this.id], succeeded, reason, this.scope);
+    this.#end();
+    this.#failure = undefined;
+    for (let unread; (unread = this.#take());) unread.item.discard();
+    this.#dropParts();
+    this.#serve();
+  }
+
+  receive(message: Token[], budget: Budget): void {
+    const type = message[0];
+    const host = this.#host;
+    const { maxBufferedBytes, maxMessageBytes } = this.#session.limits;
+    expectOfPeer(type === END || ((type === ITEM || type === PART) && this.#allowed > 0), "stream message");
+    const item = this.#session.accept(message, budget, this.scope);
+    const weight = weigh(message) + item.streams * FIRST_WINDOW;
+    this.#allowed -= weight;
+    if (this.#probe) this.#timeCredit(this.#probe, weight);
+    host.unread += weight;
+    const unread = { item, weight, held: false };
+    this.#items.push(unread);
+    if (type === END) this.#end();
+    this.#serve();
+    if (this.#items.length > 0) {
+      unread.held = true;
+      item.hold(UNREAD);
+      item.charge.add(ITEM_BYTES);
+    }
+
+    // An item may overshoot its window, and a finished stream no longer counts as open, so the sum needs a bound.
+    const maxUnread = MAX_STREAMS * FIRST_WINDOW + maxBufferedBytes + maxMessageBytes;
+    if (host.unread > maxUnread) this.#fail(boundError("The unread data of all streams", host.unread, maxUnread));
+  }
+
+  endUnused(): void {
+    this.stop(true);
+  }
+
+  /** Items that have arrived can still be read. */
+  abort(error: RMIError): void {
+    if (this.#ended) return;
+    postLast(this.#session, [STOP, this.id], false, error, this.scope);
+    this.#failure = error;
+    this.#end();
+    this.#serve();
+  }
+
+  #fail(error: unknown): void {
+    const reader = this.#readers.shift();
+    reader?.reject(error);
+    this.stop(false, error);
+    if (!reader) this.#failure = error as RMIError;
+  }
+
+  #end(): void {
+    if (this.#ended) return;
+    this.#ended = true;
+    this.#host.remove(this);
+    this.#host.grownWindows -= this.#window - FIRST_WINDOW;
+  }
+
+  #take(): Unread | undefined {
+    const unread = this.#items.shift();
+    if (!unread) return undefined;
+    this.#host.unread -= unread.weight;
+    if (unread.held) unread.item.charge.release(UNREAD);
+    return unread;
+  }
+
+  #dropParts(): void {
+    this.#host.unread -= this.#partsWeight;
+    this.#session.account.charge(UNREAD, -this.#partsWeight);
+    this.#partsBytes = this.#partsWeight = 0;
+    this.#parts = [];
+  }
+
+  #serve(): void {
+    while (this.#readers.length > 0 && !this.#waiting) {
+      const item = this.#items.at(0)?.item;
+      if (!item) {
+        if (!this.#ended) return this.#grow();
+        const reader = this.#readers.shift()!;
+        if (this.#failure) reader.reject(this.#failure);
+        else reader.resolve({ done: true, value: undefined });
+        this.#failure = undefined;
+      } else if (item.ready) {
+        try {
+          this.#deliver(item, this.#take()!.weight);
+        } catch (error) {
+          item.discard();
+          this.#fail(error instanceof EarlierError ? error.error : error);
+        }
+      } else {
+        this.#waiting = true;
+        item.whenReady(() => {
+          this.#waiting = false;
+          this.#serve();
+        });
+      }
+    }
+  }
+
+  #deliver(item: Inbound, weight: number): void {
+    const [type, , succeeded] = item.tokens;
+    let value = readInto(this.origin, item, type === END ? 3 : 2, this.#session);
+    if (type === END) {
+      this.#dropParts();
+      const reader = this.#readers.shift()!;
+      return succeeded ? reader.resolve({ done: true, value }) : reader.reject(value);
+    }
+    this.#readInWindow += weight;
+    if ((this.#owed += weight) >= this.#window / 4) this.#grant();
+    if (type === PART || this.#parts.length > 0) {
+      expectOfPeer(value instanceof Uint8Array, "stream message");
+      expectOfPeer((this.#partsBytes += value.length) <= this.#session.limits.maxMessageBytes, "stream message");
+      this.#parts.push(value);
+      // Parts have left the window, but still take memory; tiny ones take more than their bytes.
+      this.#partsWeight += weight + 256;
+      this.#host.unread += weight + 256;
+      this.#session.account.charge(UNREAD, weight + 256);
+      if (type === PART) return;
+      value = join(this.#parts);
+      this.#dropParts();
+    }
+    this.#readers.shift()!.resolve({ done: false, value });
+  }
+
+  #timeCredit(probe: { at: number; before: number }, weight: number): void {
+    if (probe.before > 0) probe.before -= weight;
+    else {
+      this.#roundTrip = Math.min(this.#roundTrip, performance.now() - probe.at);
+      this.#probe = undefined;
+    }
+  }
+
+  /**
+   * A reader that has to wait, though it read half a window in about a round trip, is faster than the window allows.
+   * Any more window than that would only be a queue, in front of every other message.
+   */
+  #grow(): void {
+    const host = this.#host;
+    const window = this.#window;
+    if (this.#readInWindow < window / 2 || window >= MAX_WINDOW) return;
+    const since = this.#timedFrom;
+    this.#timedFrom = performance.now();
+    this.#readInWindow = 0;
+    // Browsers round the time to as much as a millisecond.
+    if (this.#timedFrom - since > 2 * this.#roundTrip + 1) return;
+    if (host.grownWindows + window > this.#session.sendLimits.maxBufferedBytes / 2) return;
+    host.grownWindows += window;
+    this.#window += window;
+    this.#owed += window;
+    this.#grant();
+  }
+
+  #grant(): void {
+    if (!this.#ended) this.#session.link.send(plainMessage([CREDIT, this.id, this.#owed]));
+    this.#probe ??= { at: performance.now(), before: this.#allowed };
+    this.#allowed += this.#owed;
+    this.#owed = 0;
+  }
+}

@@ -1,0 +1,125 @@
+// The sender's side of each live value.
+import { guarded, ignore } from "../../base/errors.js";
+import type { LiveKind } from "../../base/kinds.js";
+import type { SessionPort } from "../../calls/seams.js";
+import { BLOB, PROMISE, READABLE } from "../../link/protocol.js";
+import type { Consumer } from "./consumer.js";
+import type { Producer } from "./producer.js";
+
+interface Source {
+  next(): Promise<IteratorResult<unknown>>;
+  cancel(reason: unknown): unknown;
+}
+
+interface NodeStream {
+  on?(event: "error", listener: () => void): unknown;
+  destroy?(): void;
+}
+
+function fromStream(stream: ReadableStream<unknown>): Source {
+  const reader = stream.getReader();
+  return { next: () => reader.read() as Promise<IteratorResult<unknown>>, cancel: (reason) => reader.cancel(reason) };
+}
+
+function fromIterable(iterable: AsyncIterable<unknown>): Source {
+  const iterator = iterable[Symbol.asyncIterator]();
+  const stream = "pipe" in iterable ? (iterable as NodeStream) : undefined;
+  // Its iterator listens only from the first read, which the peer can put off; until then an error ends the process.
+  stream?.on?.("error", ignore);
+  return {
+    next: () => iterator.next(),
+    cancel() {
+      // A Node stream's iterator would only close it when the next chunk comes, which may be never.
+      stream?.destroy?.();
+      return iterator.return?.();
+    },
+  };
+}
+
+/** A blob's first item says what it is. */
+function fromBlob(blob: Blob): Source {
+  const source = fromStream(blob.stream());
+  const { type, name, lastModified } = blob as Partial<File>;
+  let first: IteratorResult<unknown> | undefined = { value: { type, name, lastModified } };
+  return {
+    ...source,
+    async next() {
+      const result = first ?? source.next();
+      first = undefined;
+      return result;
+    },
+  };
+}
+
+/** The program's code runs only after the first `await`, when the message that names the channel has been queued. */
+export async function produce(session: SessionPort, producer: Producer, value: object): Promise<void> {
+  const { kind } = producer;
+  let cancel: ((reason: unknown) => void) | undefined;
+  try {
+    if (kind === PROMISE) return producer.end(true, await (value as Promise<unknown>));
+    await Promise.resolve();
+    const open = kind === READABLE ? fromStream : kind === BLOB ? fromBlob : fromIterable;
+    const source = open(value as never);
+    const stop = (reason: unknown): void => {
+      guarded(
+        () => source.cancel(reason),
+        (error) => session.report(error),
+      );
+    };
+    if (producer.stopped) return stop(session.failure);
+    producer.onStop = (_, reason) => stop(reason);
+    await producer.ready();
+    while (!producer.stopped) {
+      cancel = undefined;
+      const item = await source.next();
+      if (item.done) return producer.end(true, item.value);
+      // From here on, an error is ours and not the source's, which is then still open.
+      cancel = stop;
+      await (producer.write(item.value) ?? producer.ready());
+    }
+  } catch (error) {
+    if (!producer.stopped) cancel?.(error);
+    producer.end(false, error);
+  }
+}
+
+/** Writes what the holder of a WritableStream sends, and tells it how closing went. */
+export async function drainInto(
+  session: SessionPort,
+  consumer: Consumer,
+  stream: WritableStream<unknown>,
+): Promise<void> {
+  try {
+    await Promise.resolve();
+    const writer = stream.getWriter();
+    writer.closed.catch((error: unknown) => consumer.stop(false, error));
+    for (;;) {
+      const item = await consumer.next().catch(async (reason: unknown) => {
+        await writer.abort(reason).catch((error: unknown) => session.report(error));
+        throw reason;
+      });
+      if (item.done) break;
+      writer.write(item.value).catch(ignore);
+      await writer.ready;
+    }
+    await writer.close();
+    consumer.stop(true, undefined, true);
+  } catch (error) {
+    consumer.stop(false, error, true);
+  }
+}
+
+/** A promise may resolve to a value that holds it. */
+const followed = new WeakSet<object>();
+
+/** Ends a value that will never be sent, as its receiver would have. */
+export function endUnsent(session: SessionPort, value: object, kind: LiveKind): unknown {
+  if (kind === "iterable") return fromIterable(value as AsyncIterable<unknown>).cancel(undefined);
+  if (kind === "promise" && !followed.has(value)) {
+    followed.add(value);
+    return (value as Promise<unknown>).then((later) => session.dropUnsent(later), ignore);
+  }
+  if ((value as ReadableStream).locked) return undefined;
+  if (kind === "readable") return (value as ReadableStream).cancel(session.failure);
+  return kind === "writable" && (value as WritableStream).abort(session.failure);
+}

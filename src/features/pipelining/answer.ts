@@ -1,0 +1,195 @@
+import { RMICallForbiddenError, RMIResourceUnavailableError, RMITransferError } from "../../base/errors.js";
+import { isObject, liveKindOf } from "../../base/kinds.js";
+import { Latch } from "../../base/latch.js";
+import { KEPT_RESULTS } from "../../base/ledger.js";
+import { boundError, limitError } from "../../base/limits.js";
+import { copyBytes } from "../../base/platform.js";
+import { findMethod } from "../../calls/invocation.js";
+import { EarlierError } from "../../calls/pending.js";
+import type { Callee, Inbound, KeptResult, ObjectPort, SessionPort, Target } from "../../calls/seams.js";
+import { CALL, FAIL, RETURN } from "../../link/protocol.js";
+import { describe } from "../../objects/description.js";
+import { handleOf, type Export, type MethodKey, type Scope } from "../../objects/references.js";
+import { isByReference } from "../../objects/remote-object.js";
+import { withhold } from "../../values/byte-pool.js";
+import { valueClasses, type AnyClass } from "../../values/classes.js";
+import { ValueReader } from "../../values/reader.js";
+import { weighValues, type Token } from "../../values/tokens.js";
+import type { ValueWriter } from "../../values/writer.js";
+import { follow } from "./follow.js";
+
+/** What the copies for one message may still count against maxItems, and the memory that they take. */
+export interface Copies {
+  items: number;
+  weight: number;
+}
+
+/** Its `read` may put more into an instance here than the caller's would, such as a whole database row. */
+function isBuiltByRead(value: unknown): boolean {
+  const prototype = Object.getPrototypeOf(value) as object | null;
+  return valueClasses.get(prototype?.constructor as AnyClass)?.read !== undefined;
+}
+
+/**
+ * A result that is kept for pipelined calls. They see a copy of what was sent, not the method's own value, so they
+ * reach exactly what the caller could have reached by waiting.
+ */
+export class Answer implements KeptResult, Target {
+  readonly hasPath = true;
+  readonly #session: SessionPort;
+  readonly #objects: ObjectPort;
+  readonly #settled = new Latch();
+  #reply: ValueWriter | EarlierError | undefined;
+  /** The caller until it says FORGET, and each message that has yet to use the result. */
+  #users = 1;
+  /** While calls wait: the result's exports, which the caller may release before those have started. */
+  #waitingCalls = 0;
+  #pinned: Map<object, Export> | undefined;
+  #weight = 0;
+  #copiedWeight = 0;
+  /** No method ever gets this, or what one added to it could be read by the next call. */
+  #copy: { value: unknown; references: Set<unknown> } | undefined;
+
+  constructor(
+    session: SessionPort,
+    objects: ObjectPort,
+    readonly id: number,
+    readonly scope: Scope,
+  ) {
+    this.#session = session;
+    this.#objects = objects;
+  }
+
+  settle(replyType: number, value: unknown, reply?: ValueWriter): void {
+    const { account, limits } = this.#session;
+    const held = account.held(KEPT_RESULTS);
+    if (held > 2 * limits.maxBufferedBytes) {
+      const error = boundError("Twice limits.maxBufferedBytes, for kept results,", held, 2 * limits.maxBufferedBytes);
+      this.#reply = new EarlierError(FAIL, error);
+    } else this.#reply = reply && replyType === RETURN ? reply : new EarlierError(replyType, value);
+    if (reply && this.#users > 0 && held <= 2 * limits.maxBufferedBytes) {
+      this.#charge(weighValues(reply.tokens, reply.items - reply.tokens.length));
+      // The kept tokens outlive the frame.
+      for (const token of reply.tokens) if (token instanceof Uint8Array) withhold(token);
+      if (this.#waitingCalls > 0) this.#pin();
+    }
+    this.#settled.open();
+  }
+
+  /** Makes a message wait for the result, which stays until that message is done with it. */
+  prepare(message: Inbound): void {
+    const isCall = message.tokens[0] === CALL;
+    this.#users++;
+    if (isCall && this.#waitingCalls++ === 0) this.#pin();
+    message.waitFor(this.#settled);
+    message.onDone(() => {
+      if (isCall && --this.#waitingCalls === 0) this.#unpin();
+      this.letGo();
+    });
+  }
+
+  letGo(): void {
+    if (--this.#users === 0) this.#charge(-this.#weight);
+  }
+
+  /** What a pipelined call reaches in the result. */
+  find(key: MethodKey, _args: unknown[], path: unknown): Callee {
+    if (!Array.isArray(path)) throw new RMICallForbiddenError("a pipelined call needs a path");
+    let method = key;
+    let target = this.#at(path);
+    if (!this.#isReference(target) && typeof method === "string") {
+      // Not a method, then, but perhaps a function that a by-value result holds.
+      target = this.#at([...(path as unknown[]), method]);
+      method = null;
+    }
+    const object = target as object;
+    if (!this.#isReference(object) || (!isByReference(object) && liveKindOf(object))) {
+      throw new RMICallForbiddenError("a pipeline can only call remote objects and functions");
+    }
+    const entry = this.#exportOf(object);
+    const { root, rootDescription } = this.#objects;
+    const callee = findMethod(
+      object,
+      object === root ? rootDescription : (entry?.description ?? describe(object)),
+      method,
+    );
+    callee.entry = entry;
+    return callee;
+  }
+
+  /** A part of the result, as an argument of its own. */
+  copyAt(path: readonly unknown[], copies: Copies): unknown {
+    const value = this.#at(path);
+    if (!isObject(value)) return value;
+    const { maxItems, maxBufferedBytes } = this.#session.limits;
+    // A few bytes ask for each copy, so both the message and the result have an allowance.
+    const copied = Math.max(copies.weight, this.#copiedWeight);
+    if (copied > 2 * maxBufferedBytes) {
+      throw boundError("Twice limits.maxBufferedBytes, for copies of a pending result,", copied, 2 * maxBufferedBytes);
+    }
+    const { tokens, references, items } = this.#session.writer([0]).write(value, "a pending result").finish();
+    const weight = weighValues(tokens, items - tokens.length);
+    copies.weight += weight;
+    this.#copiedWeight += weight;
+    if ((copies.items -= items) < 0) throw limitError("maxItems", maxItems - copies.items, maxItems);
+    for (const reference of references ?? []) {
+      const kind = isByReference(reference) ? undefined : liveKindOf(reference);
+      if (!kind) this.#exportOf(reference);
+      else if (kind === "iterable" || kind === "readable" || kind === "writable") {
+        throw new RMITransferError("a stream in a pending result is on its way to the caller; await it first");
+      }
+    }
+    return this.#read(tokens, 1, references);
+  }
+
+  #charge(bytes: number): void {
+    this.#weight += bytes;
+    this.#session.account.charge(KEPT_RESULTS, bytes);
+  }
+
+  #pin(): void {
+    for (const reference of (this.#reply as ValueWriter | undefined)?.references ?? []) {
+      const object = handleOf(reference)?.proxy ?? reference;
+      const entry = this.scope.exported?.get(object);
+      if (!entry || this.#pinned?.has(object)) continue;
+      (this.#pinned ??= new Map()).set(object, entry);
+      entry.users++;
+    }
+  }
+
+  #unpin(): void {
+    const pinned = this.#pinned;
+    this.#pinned = undefined;
+    pinned?.forEach((entry) => this.#objects.exports.unuse(entry));
+  }
+
+  #read(tokens: Token[], start: number, references: object[] | undefined): unknown {
+    const context = { limits: this.#session.sendLimits, resolver: this.#objects.resolver };
+    return new ValueReader(tokens, start, context, { items: Infinity }, references).read();
+  }
+
+  #isReference(value: unknown): boolean {
+    return this.#copy!.references.has(value);
+  }
+
+  #at(path: readonly unknown[]): unknown {
+    const reply = this.#reply!;
+    if (reply instanceof EarlierError) throw reply;
+    if (!this.#copy) {
+      const tokens = reply.tokens.map((token) => (token instanceof Uint8Array ? copyBytes(token) : token));
+      this.#copy = { value: this.#read(tokens, 2, reply.references), references: new Set(reply.references) };
+    }
+    return follow(this.#copy.value, path, (value) => this.#isReference(value) || isBuiltByRead(value));
+  }
+
+  /** The export of a reference in the result, if it has one. */
+  #exportOf(reference: object): Export | undefined {
+    const { scope } = this;
+    if (scope.closed) throw new RMIResourceUnavailableError("its scope is closed");
+    const handle = handleOf(reference);
+    const object = handle?.proxy ?? reference;
+    const entry = this.#pinned?.get(object) ?? scope.exported?.get(object);
+    if (entry || object === this.#objects.root || handle?.scope.host === scope.host) return entry;
+    throw new RMIResourceUnavailableError("the object was released");
+  }
+}

@@ -1,0 +1,74 @@
+import type { ByReference } from "../../objects/remote-object.js";
+
+type SomeFunction = (...args: never[]) => unknown;
+
+declare const PENDING: unique symbol;
+
+/** A result that may still be on its way. Await it, pass it as an argument, or go on from it. */
+export interface Pending<T> extends Promise<T> {
+  readonly [PENDING]: T;
+}
+
+/** An argument, in which anything may be a pending result. */
+type Argument<T> =
+  | T
+  | Pending<T>
+  | (T extends ByReference | SomeFunction ? never : T extends object ? { [Key in keyof T]: Argument<T[Key]> } : never);
+
+type PipelinedFunction<F> = F extends (...args: infer Args) => infer Result
+  ? (...args: { [Index in keyof Args]: Argument<Args[Index]> }) => Pipelined<Awaited<Result>>
+  : never;
+
+/** A proxy whose calls give pending results. */
+export type Pipeline<T> = T extends SomeFunction
+  ? PipelinedFunction<T>
+  : { readonly [Name in keyof T & string as T[Name] extends SomeFunction ? Name : never]: PipelinedFunction<T[Name]> };
+
+/** What these hold is behind accessors and methods, which are out of reach. */
+type Opaque =
+  | ReadonlyMap<unknown, unknown>
+  | ReadonlySet<unknown>
+  | RegExp
+  | URL
+  | ArrayBuffer
+  | ArrayBufferView
+  | Blob
+  | AbortSignal
+  | AsyncIterable<unknown>
+  | ReadableStream
+  | WritableStream;
+
+/** A function of a class or an interface, such as a Date's, is taken for a method; in a type literal it is remote. */
+type OwnKey<T, Key extends keyof T> = Key extends
+  "then" | "catch" | "finally" | "toJSON" | keyof typeof Object.prototype
+  ? never
+  : T extends Record<string, unknown>
+    ? Key
+    : T[Key] extends SomeFunction
+      ? T[Key] extends ByReference
+        ? Key
+        : never
+      : Key;
+
+type Properties<T> = T extends Opaque
+  ? unknown
+  : T extends readonly unknown[]
+    ? { readonly [Index in keyof T & `${number}`]: Pipelined<T[Index]> } & Elements<T[number]>
+    : { readonly [Key in keyof T & string as OwnKey<T, Key>]-?: Pipelined<T[Key]> };
+
+interface Elements<T> {
+  readonly [index: number]: Pipelined<T>;
+  readonly length: Pipelined<number>;
+}
+
+/** A pending result, with all that a pipeline can reach from it. */
+export type Pipelined<T> = 0 extends 1 & T
+  ? T
+  : Pending<T> &
+      ([NonNullable<T>] extends [never]
+        ? unknown
+        : [NonNullable<T>] extends [ByReference | SomeFunction]
+          ? Pipeline<NonNullable<T>>
+          : [NonNullable<T>] extends [object]
+            ? Properties<NonNullable<T>>
+            : unknown);

@@ -1,0 +1,130 @@
+import { RMICallForbiddenError, RMIConfigurationError, asFailure, quote } from "../../base/errors.js";
+import { BEHIND, pendingBehind } from "../../calls/pending.js";
+import type { AnyFunction } from "../../objects/contracts.js";
+import { describe } from "../../objects/description.js";
+import { createView } from "../../objects/proxy.js";
+import { Handle, OPTIONS, handleOf, type CallOptions, type Proxied } from "../../objects/references.js";
+import { isByReference } from "../../objects/remote-object.js";
+import { follow } from "./follow.js";
+import type { Pipeline } from "./pipeline-types.js";
+import { Step, StepResult } from "./step.js";
+
+function isRemote(value: unknown): boolean {
+  return Object(value) === value && isByReference(value as object);
+}
+
+function isPending(value: unknown): value is Promise<unknown> {
+  return pendingBehind(value) !== undefined;
+}
+
+function followLocally(value: unknown, path: string[]): unknown {
+  try {
+    return follow(value, path, isRemote);
+  } catch (error) {
+    throw asFailure(error as RMICallForbiddenError);
+  }
+}
+
+/** Calls a method of a result that is here, by the same rule as the callee would have. */
+function callOn(value: unknown, path: string[], args: unknown[], options: CallOptions | undefined): unknown {
+  const name = path.at(-1);
+  const holder = followLocally(value, path.slice(0, -1));
+  const isMethod = name !== undefined && isRemote(holder);
+  const target = (isMethod ? holder : followLocally(value, path)) as object;
+  if (isRemote(target)) {
+    if (!handleOf(target) && args.some(isPending)) {
+      // A local object gets its arguments as they are, so they must be there first.
+      const given = args.map(async (arg) => [isPending(arg) ? await arg : arg]);
+      return Promise.all(given).then((all) => callOn(value, path, all.flat(), options));
+    }
+    const view = handleOf(target) && options ? createView(target, options) : target;
+    if (!isMethod && typeof view === "function") return (view as AnyFunction)(...args);
+    if (isMethod && describe(target)?.methods.has(name)) return (view as Record<string, AnyFunction>)[name](...args);
+  }
+  throw asFailure(
+    new RMICallForbiddenError(
+      `A pipeline can only call remote objects and functions, and ${quote(path.join("."))} is neither`,
+    ),
+  );
+}
+
+function callAfter(earlier: Step, path: string[], args: unknown[], step: Step): unknown {
+  const { options, id, scope } = earlier;
+  if (earlier.result) return callOn(earlier.result.value, path, args, { ...options, pipe: step });
+  const callLocally = (given: unknown[]): Promise<unknown> =>
+    earlier.withResult((value) => callOn(value, path, given, options));
+  if (!id || !scope) return callLocally(args);
+
+  step.path = path.slice(0, -1);
+  step.earlier = { step: earlier, callLocally };
+  const result = scope.host.outgoing.call(new Handle(scope, -id), earlier, path.at(-1) ?? null, args, {
+    ...options,
+    pipe: step,
+  });
+  // If the earlier call failed too, its error is the one to report: its stub's decorators have seen it.
+  return result?.catch(async (error: unknown) => {
+    await earlier.promise;
+    throw error;
+  });
+}
+
+function nextStep(earlier: Step, path: string[], args: unknown[]): Step {
+  const step = new Step(earlier.options);
+  try {
+    step.follow(callAfter(earlier, path, args, step));
+  } catch (error) {
+    step.follow(Promise.reject(error));
+  }
+  return step;
+}
+
+/**
+ * The handler of the one catch-all Proxy in farcall. Reading a property only extends the path; nothing is sent until a
+ * call.
+ */
+class StandIn extends StepResult implements ProxyHandler<AnyFunction> {
+  constructor(
+    step: Step,
+    path: string[],
+    readonly isStart: boolean,
+  ) {
+    super(step, path);
+  }
+
+  read(): unknown {
+    return followLocally(this.step.result!.value, this.path);
+  }
+
+  apply(_target: unknown, _this: unknown, args: unknown[]): unknown {
+    return standIn(nextStep(this.step, this.path, args), []);
+  }
+
+  get(_target: unknown, key: string | symbol): unknown {
+    const { step, path } = this;
+    if (key === "then" || key === "catch" || key === "finally") {
+      if (this.isStart) return undefined;
+      return (...args: unknown[]) => {
+        const promise = step.promise.then((value) => followLocally(value, path));
+        return (promise[key] as AnyFunction)(...args);
+      };
+    }
+    if (key === BEHIND) return this;
+    if (key === Symbol.toPrimitive) return () => "[pending result]";
+    if (typeof key === "symbol" || key === "toJSON" || key in Object.prototype) return undefined;
+    return standIn(step, [...path, key]);
+  }
+}
+
+function standIn(step: Step, path: string[], isStart = false): unknown {
+  return new Proxy(() => {}, new StandIn(step, path, isStart));
+}
+
+/** Chains dependent calls into one round trip: `await pipeline(api).login(token).profile().name`. */
+export function pipeline<T extends object>(proxy: T): Pipeline<T> {
+  if (!isRemote(proxy))
+    throw new RMIConfigurationError("pipeline() takes a proxy, or an object that travels by reference");
+  const start = new Step((proxy as Proxied)[OPTIONS]);
+  start.promise = Promise.resolve(proxy);
+  start.result = { value: proxy };
+  return standIn(start, [], true) as Pipeline<T>;
+}

@@ -1,0 +1,75 @@
+import { handled } from "../../base/errors.js";
+import { appended } from "../../base/lists.js";
+import { PendingResult } from "../../calls/pending.js";
+import type { Pipe } from "../../calls/seams.js";
+import type { CallOptions, Scope } from "../../objects/references.js";
+
+/** One call of a pipeline, as its caller sees it. */
+export class Step implements Pipe {
+  /** While the callee keeps the result: the call's id and scope. */
+  id: number | undefined;
+  scope: Scope | undefined;
+  /** Only a sending that happens at once counts: a later one may be a retry, or a call that a stub's own body makes. */
+  wantsResultKept = true;
+  promise!: Promise<unknown>;
+  /** Once it has succeeded, and the calls that waited here for that have been made. */
+  result: { value: unknown } | undefined;
+  /** For a call on an earlier result: the keys into that, its step, and what to do if it is no longer kept. */
+  path: string[] | undefined;
+  earlier: { step: Step; callLocally(args: unknown[]): Promise<unknown> } | undefined;
+  #waiting: ((value: unknown) => void)[] | undefined;
+
+  constructor(readonly options: CallOptions | undefined) {}
+
+  /** `promise` settles only after the calls that wait here, so the program cannot overtake them. */
+  follow(result: unknown): void {
+    this.wantsResultKept = false;
+    this.promise = handled(
+      Promise.resolve(result).then((value) => {
+        for (const run of this.#waiting ?? []) run(value);
+        this.#waiting = undefined;
+        this.result = { value };
+        return value;
+      }),
+    );
+  }
+
+  /** Runs a dependent call as soon as the result is here, and gives its own. */
+  withResult(call: (value: unknown) => unknown): Promise<unknown> {
+    return handled(
+      new Promise((resolve, reject) => {
+        if (this.result) return resolve(call(this.result.value));
+        this.promise.catch(reject);
+        this.#waiting = appended(this.#waiting, (value) => resolve(new Promise((made) => made(call(value)))));
+      }),
+    );
+  }
+
+  divert(args: unknown[]): Promise<unknown> | undefined {
+    return this.earlier && !this.earlier.step.id ? this.earlier.callLocally(args) : undefined;
+  }
+
+  kept(id: number, scope: Scope): void {
+    this.id = id;
+    this.scope = scope;
+    this.wantsResultKept = false;
+  }
+
+  forgotten(): void {
+    this.id = undefined;
+  }
+}
+
+/** A pending result: a part of a step's. */
+export abstract class StepResult extends PendingResult {
+  constructor(
+    readonly step: Step,
+    readonly path: string[],
+  ) {
+    super();
+  }
+
+  get settled(): boolean {
+    return this.step.result !== undefined;
+  }
+}

@@ -1,0 +1,45 @@
+// Types that make a redirect with the wrong signature a compile error, under either kind of decorators.
+import type { AnyClass } from "../../values/classes.js";
+
+export type SomeFunction = (...args: never[]) => unknown;
+
+/** A decorator that returns this does not compile, and the compiler's message shows the key. */
+interface RedirectDoesNotFit<Name> {
+  "The redirect must take the proxy and the method's arguments, and give the method's result": Name;
+}
+
+type Fits<Redirect, Self, Method> = Method extends (...args: infer Args) => infer Result
+  ? [Redirect] extends [(self: Self, ...args: Args) => Awaited<Result> | PromiseLike<Awaited<Result>>]
+    ? true
+    : false
+  : true;
+
+/** `Redirects` has the redirect under the method's name. */
+type Verdict<Redirects, Self, Method, Name> =
+  Fits<Name extends keyof Redirects ? Redirects[Name] : undefined, Self, Method> extends true
+    ? void
+    : RedirectDoesNotFit<Name>;
+
+export interface RedirectDecorator<Redirects> {
+  <Self, Method extends SomeFunction, Name extends string>(
+    method: Method,
+    context: ClassMethodDecoratorContext<Self> & { name: Name },
+  ): Verdict<Redirects, Self, Method, Name>;
+  <Self extends object, Method, Name extends string>(
+    target: Self,
+    name: Name,
+    descriptor: TypedPropertyDescriptor<Method>,
+  ): Verdict<Redirects, Self, Method, Name>;
+}
+
+type Misfits<Class, Self> = {
+  [Name in keyof Class & keyof Self]: Fits<Class[Name], Self, Self[Name]> extends true ? never : Name;
+}[keyof Class & keyof Self];
+
+/** A method's decorator cannot see the statics, so the class's decorator checks each that has a method's name. */
+export type StubDecorator = <Class extends AnyClass<object>>(
+  type: Class,
+  context?: ClassDecoratorContext,
+) => [Misfits<Class, InstanceType<Class>>] extends [never]
+  ? void
+  : RedirectDoesNotFit<Misfits<Class, InstanceType<Class>>>;

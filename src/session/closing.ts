@@ -1,0 +1,56 @@
+import { expectOfPeer } from "../base/errors.js";
+import { after, type Timer } from "../base/timers.js";
+import type { Link } from "../link/link.js";
+import { CLOSING, DRAINED } from "../link/protocol.js";
+import { plainMessage } from "../link/sender.js";
+
+interface ClosingSession {
+  readonly link: Link;
+  /** Whether no call is in flight, either way. */
+  readonly idle: boolean;
+}
+
+/** The side that closes sends CLOSING. Its peer answers DRAINED once idle, and the closer ends once it is idle too. */
+export class Closing {
+  /** Whether the client should dial again. */
+  retry = true;
+  /** Whether this side has sent CLOSING, and has had its answer. */
+  #asked = false;
+  #answered = false;
+  #owesAnswer = false;
+  readonly #session: ClosingSession;
+  readonly #deadline: Timer;
+
+  constructor(session: ClosingSession, timeout: number) {
+    this.#session = session;
+    this.#deadline = after(timeout, () => session.link.end({ retry: this.retry }));
+  }
+
+  ask(retry: boolean): void {
+    if (!this.#asked) this.#session.link.send(plainMessage([CLOSING, retry]));
+    this.#asked = true;
+  }
+
+  peerAsked(): void {
+    this.#owesAnswer = true;
+    this.callEnded();
+  }
+
+  peerAnswered(): void {
+    expectOfPeer(this.#asked, "message");
+    this.#answered = true;
+    this.callEnded();
+  }
+
+  callEnded(): void {
+    const { link, idle } = this.#session;
+    if (!idle) return;
+    if (this.#owesAnswer) link.send(plainMessage([DRAINED]));
+    this.#owesAnswer = false;
+    if (this.#answered) link.end({ retry: this.retry });
+  }
+
+  stop(): void {
+    clearTimeout(this.#deadline);
+  }
+}

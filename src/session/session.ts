@@ -1,0 +1,313 @@
+import * as P from "../link/protocol.js";
+import { RMIIOFailureError, RMIResourceUnavailableError, expectOfPeer, type RMIError } from "../base/errors.js";
+import { TABLES, type Account } from "../base/ledger.js";
+import { lowerLimits, type Limits } from "../base/limits.js";
+import { soon } from "../base/timers.js";
+import type { CallContext, CallOwner } from "../calls/context.js";
+import { InboundMessage, closedScope } from "../calls/inbound.js";
+import { Incoming } from "../calls/incoming.js";
+import { post } from "../calls/outbound.js";
+import { Outgoing } from "../calls/outgoing.js";
+import { unwrapPending } from "../calls/pending.js";
+import { roomForMessage } from "../calls/routes.js";
+import type { Constructible, Inbound, ObjectPort, Room, RoomName, Rooms } from "../calls/seams.js";
+import { dropUnsent } from "../calls/unsent.js";
+import type { Greeting } from "../link/handshake.js";
+import { Link, type LinkHandler } from "../link/link.js";
+import type { Ending } from "../link/wire.js";
+import { checkRoot, type Description } from "../objects/contracts.js";
+import { describe, readDescription } from "../objects/description.js";
+import { ExportTable, addHolder, removeHolder } from "../objects/exports.js";
+import { ImportTable, weighClass } from "../objects/imports.js";
+import { createProxy } from "../objects/proxy.js";
+import { DEFAULT_SCOPE, Scope, handleOf, type RemoteClass } from "../objects/references.js";
+import { isReference, remote } from "../objects/remote-object.js";
+import type { ClassResolver } from "../values/classes.js";
+import type { Budget, Token } from "../values/tokens.js";
+import { ValueWriter } from "../values/writer.js";
+import { absentRoom } from "./absent-room.js";
+import { Closing } from "./closing.js";
+import type { SessionSettings } from "./settings.js";
+
+/** What outlasts a session. */
+export interface SessionOwner extends CallOwner {
+  readonly options: SessionSettings;
+  /** Whether the connection is closing or closed, for good. */
+  readonly finished: boolean;
+  variable(name: unknown): unknown;
+  report(error: unknown): void;
+  sessionReady(): void;
+  sessionInterrupted(error: RMIError): void;
+  sessionClosing(retry: boolean): void;
+  sessionEnded(ending: Ending): void;
+}
+
+/**
+ * One lifetime of references and calls. It survives a resume; a connection may have one after another. It routes
+ * messages to the calls and to the features' rooms, and is the port through which those reach the core.
+ */
+export class Session implements CallContext, ObjectPort, LinkHandler {
+  readonly link: Link;
+  readonly limits: Limits;
+  readonly sendLimits: Limits;
+  readonly resolver: ClassResolver;
+  readonly exposeStacks: boolean;
+  readonly autoRemote: boolean;
+  readonly exports = new ExportTable(this);
+  readonly imports: ImportTable = new ImportTable(this);
+  readonly outgoing: Outgoing = new Outgoing(this);
+  readonly incoming = new Incoming(this);
+  readonly defaultScope: Scope = new Scope(this, DEFAULT_SCOPE);
+  root: object | undefined;
+  rootDescription: Description | undefined;
+  failure: RMIError | undefined;
+  /** Whether this side, and the peer, have finished setting up. */
+  servesRoot = false;
+  peerReady: boolean;
+  closing: Closing | undefined;
+  pausing = false;
+  readonly peerPipelines: boolean;
+  /** Those that are open. Most sessions use none, and a server may hold a great many. */
+  rooms: Partial<Rooms> | undefined;
+  /** Null for a function, and absent if the peer has no root. */
+  readonly #peerRoot: RemoteClass | null | undefined;
+
+  /** Throws if the peer's root is not the stub that was asked for. */
+  constructor(
+    readonly owner: SessionOwner,
+    greeting: Greeting,
+    resumeWindow: number,
+    readonly account: Account,
+  ) {
+    const { limits, heartbeat, resolver, exposeStacks = false, autoRemote = false, stub } = owner.options;
+    this.limits = limits;
+    this.sendLimits = lowerLimits(limits, greeting.limits);
+    this.resolver = resolver;
+    this.exposeStacks = exposeStacks;
+    this.autoRemote = autoRemote;
+    this.peerReady = greeting.preparing !== true;
+    this.peerPipelines = greeting.pipelines === true;
+    this.#peerRoot = greeting.root && readDescription(greeting.root);
+    if (stub) checkRoot(stub, this.#peerRoot?.stubs);
+    if (greeting.root) account.charge(TABLES, weighClass(greeting.root));
+    this.link = new Link(this, { limits, sendLimits: this.sendLimits, heartbeat, resumeWindow, account });
+  }
+
+  get location(): object {
+    return this.owner;
+  }
+
+  get idle(): boolean {
+    return this.outgoing.size === 0 && this.incoming.active === 0;
+  }
+
+  room<Name extends RoomName>(name: Name): Rooms[Name] {
+    const rooms = (this.rooms ??= {});
+    return (rooms[name] ??= (this.owner.options.features[name]?.open(this, this) ??
+      absentRoom(name, this)) as Rooms[Name]);
+  }
+
+  get #openRooms(): Room[] {
+    return Object.values(this.rooms ?? {});
+  }
+
+  setRoot(root: object | undefined): void {
+    if (!root) return;
+    this.root = remote(handleOf(root)?.proxy ?? root);
+    this.rootDescription = describe(root);
+    addHolder(root);
+    if (this.failure) removeHolder(root, this);
+  }
+
+  rootIn(scope: Scope): object | undefined {
+    if (this.#peerRoot === undefined || scope.root) return scope.root;
+    const remoteClass = (scope.rootHandle.remoteClass = this.#peerRoot ?? undefined);
+    return (scope.root = createProxy(
+      scope.rootHandle,
+      this.imports.prototypeFor(remoteClass, this.owner.options.stub),
+    ));
+  }
+
+  /** Takes over what the program held in the session before: the proxy of the root, and what the rooms hand over. */
+  succeed(earlier: Session): void {
+    this.adoptRoot(earlier.defaultScope, this.defaultScope);
+    for (const [name, room] of Object.entries(earlier.rooms ?? {}) as [RoomName, Room][])
+      room.handOver?.(this.room(name));
+  }
+
+  refusal(isRoot: boolean): RMIError | undefined {
+    // While closing, only a call that is being served may still call back.
+    if (!this.failure && (this.peerReady || !isRoot) && (!this.closing || this.incoming.active > 0)) return undefined;
+    if (this.owner.finished)
+      return new RMIResourceUnavailableError("the connection is closed", { cause: this.failure?.cause });
+    if (this.failure && !isRoot) {
+      return new RMIResourceUnavailableError('the proxy\'s session is gone. Fetch the object again on "session"');
+    }
+    return new RMIIOFailureError("the connection is down, and is being dialled again", { cause: this.failure });
+  }
+
+  /** Lets calls in flight finish, then ends. `retry` says whether the client should dial again. */
+  close(retry: boolean): void {
+    if (this.failure) return;
+    // Without a socket there is nothing to wait for, except a resume that delivers one-way calls.
+    if (!this.link.connected && (retry || !this.outgoing.hasUnsentOneWay)) return this.link.end({ retry });
+    this.#startClosing(retry).ask(retry);
+  }
+
+  #startClosing(retry: boolean): Closing {
+    const closing = (this.closing ??= new Closing(this, this.owner.options.closeTimeout));
+    this.owner.sessionClosing((closing.retry &&= retry));
+    return closing;
+  }
+
+  // For the writer of values.
+
+  isReference(value: object, plain: boolean): boolean {
+    return isReference(value, plain);
+  }
+
+  unwrap(value: object): unknown {
+    return unwrapPending(value);
+  }
+
+  // The ports.
+
+  writer(header: Token[]): ValueWriter {
+    return new ValueWriter(header, this);
+  }
+
+  post(writer: ValueWriter, scope: Scope): void {
+    post(this, writer, scope);
+  }
+
+  accept(tokens: Token[], budget: Budget, scope = closedScope(this)): Inbound {
+    return new InboundMessage(this, tokens, budget, scope);
+  }
+
+  dropUnsent(value: unknown): void {
+    dropUnsent(this, value);
+  }
+
+  /** If `mapError` throws, the original must still not get out. */
+  publicError(error: unknown): unknown {
+    const { mapError } = this.owner.options;
+    try {
+      return mapError?.(error) ?? error;
+    } catch (fault) {
+      this.report(fault);
+      return new Error("mapError threw");
+    }
+  }
+
+  report(error: unknown): void {
+    this.owner.report(error);
+  }
+
+  get constructible(): Constructible | undefined {
+    return this.owner.options.constructible;
+  }
+
+  variable(name: unknown): unknown {
+    return this.owner.variable(name);
+  }
+
+  adoptRoot({ rootHandle, root }: Scope, scope: Scope): void {
+    rootHandle.scope = scope;
+    Object.assign(scope, { rootHandle, root });
+    if (!root || !this.#peerRoot || typeof root === "function") return;
+    rootHandle.remoteClass = this.#peerRoot;
+    Reflect.setPrototypeOf(root, this.imports.prototypeFor(this.#peerRoot, this.owner.options.stub)!);
+  }
+
+  scopeClosed(scope: Scope): void {
+    for (const room of this.#openRooms) room.scopeClosed?.(scope);
+  }
+
+  // For the link.
+
+  receive(message: Token[], budget: Budget): boolean {
+    const type = message[0];
+    if (type === P.CALL) {
+      if (this.link.congested) return false;
+      if (this.incoming.needsPause) return this.#pause();
+      this.incoming.receive(message, budget);
+      return true;
+    }
+    // Replies and stream messages are answered too, with releases and credit.
+    const { maxBufferedBytes, maxMessageBytes } = this.sendLimits;
+    if (this.link.buffered > 2 * maxBufferedBytes + maxMessageBytes) return false;
+    if (type === P.RETURN || type === P.THROW || type === P.FAIL) this.outgoing.receive(message, budget);
+    else this.#receiveOther(message, budget);
+    return true;
+  }
+
+  beforeFlush(): void {
+    this.imports.flushReleases();
+  }
+
+  roomFreed(): void {
+    if (this.rooms) for (const room of this.#openRooms) room.roomFreed?.();
+  }
+
+  interrupted(error: RMIError): void {
+    if (this.closing) this.link.end({ error, retry: this.closing.retry });
+    else this.owner.sessionInterrupted(error);
+  }
+
+  ended({ error, retry }: Ending): void {
+    const ending = { error, retry: retry && this.closing?.retry !== false };
+    const failure = (this.failure =
+      error || ending.retry
+        ? new RMIIOFailureError(`the session is lost: ${error?.message ?? "the peer has gone away"}`, { cause: error })
+        : new RMIResourceUnavailableError("the connection is closed"));
+    this.closing?.stop();
+    this.closing = undefined;
+    this.outgoing.failAll(failure);
+    this.owner.sessionEnded(ending);
+    this.imports.clear();
+    this.incoming.abortAll(failure);
+    for (const room of this.#openRooms) room.sessionEnded?.(failure);
+    this.exports.removeAllIn(this.defaultScope);
+    if (this.root) removeHolder(this.root, this);
+    if (this.incoming.active === 0) this.account.close();
+  }
+
+  /** Puts delivery off until the methods that have started have had the chance to finish. */
+  #pause(): false {
+    if (!this.pausing) {
+      soon(() => {
+        this.pausing = false;
+        this.incoming.paused();
+        this.link.resumeDelivery();
+      });
+    }
+    this.pausing = true;
+    return false;
+  }
+
+  #receiveOther(message: Token[], budget: Budget): void {
+    const [type, operand] = message;
+    this.owner.observer?.message(message);
+    const room = roomForMessage(type);
+    if (room) return this.room(room).receive(message, budget);
+    switch (type) {
+      case P.RELEASE:
+        for (let index = 1; index < message.length; index += 2)
+          this.exports.release(message[index], message[index + 1]);
+        return;
+      case P.CANCEL:
+        return this.incoming.cancel(operand);
+      case P.DESCRIBE:
+        return this.imports.learnClass(message);
+      case P.READY:
+        expectOfPeer(!this.peerReady, "handshake");
+        this.peerReady = true;
+        return this.owner.sessionReady();
+      case P.CLOSING:
+        return this.#startClosing(operand === true).peerAsked();
+      default:
+        expectOfPeer(type === P.DRAINED && this.closing, "message");
+        return this.closing.peerAnswered();
+    }
+  }
+}
