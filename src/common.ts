@@ -2,6 +2,7 @@
 export { RMIConnection, currentCall, type CurrentCall } from "./connection/connection.js";
 export type { ConnectionState } from "./connection/endpoint.js";
 export type { ConnectionOptions, RMICall, RMIInterceptor } from "./connection/options.js";
+export { revoke } from "./connection/revoke.js";
 export type { RMIStatistics } from "./connection/statistics.js";
 export { RMIVariables } from "./connection/variables.js";
 export {

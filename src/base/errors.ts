@@ -14,6 +14,8 @@ export class RMIError extends Error {
   /** Stable across releases, unlike the message. */
   readonly code: string = "RMI_ERROR";
   outcome: Outcome;
+  /** What the peer gave to `close` or `abort`, or the `code` of the error with which its hook refused. */
+  declare reason?: string;
 
   constructor(message?: string, options?: RMIErrorOptions) {
     super(message, options?.cause === undefined ? undefined : options);
@@ -144,6 +146,11 @@ export function restate(error: unknown, prefix: string, outcome: Outcome): RMIEr
   const copy = new (failureClassOf(error))(message.startsWith(prefix) ? message : prefix + message, { cause, outcome });
   if (copy instanceof RMIValidationError) copy.issues = (error as RMIValidationError).issues;
   return copy;
+}
+
+/** @internal A reason as it travels: short text, and nothing otherwise. */
+export function toReason(reason: unknown): string | undefined {
+  return typeof reason === "string" && reason ? reason.slice(0, 120).toWellFormed() : undefined;
 }
 
 /** @internal Throws unless what the peer sent meets the condition. */

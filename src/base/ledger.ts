@@ -1,9 +1,10 @@
 // All that a peer can make this process hold is charged here, in bytes, for as long as it is held.
+import type { RMIError } from "./errors.js";
 
 // What it is held for.
 /** Messages that are unsent or unacknowledged. */
 export const OUTBOX = 0;
-/** Frames that are arriving, or wait to be delivered. */
+/** Frames that wait to be delivered, and blobs that are arriving. */
 export const INBOX = 1;
 /** Calls that wait or run, with their arguments and all that arrives for those later. */
 export const CALLS = 2;
@@ -15,13 +16,15 @@ export const UNREAD = 4;
 export const MAIL = 5;
 /** The entries of a session's tables: references, classes, scopes, channels and calls that await their reply. */
 export const TABLES = 6;
+/** On a server: what a socket holds before it is a frame, and after it is acknowledged. */
+export const SOCKET = 7;
 
-export type Purpose = 0 | 1 | 2 | 3 | 4 | 5 | 6;
+export type Purpose = 0 | 1 | 2 | 3 | 4 | 5 | 6 | 7;
 
 /** What one session holds. By itself it only counts; a server's accounts also answer to its ledger. */
 export class Account {
   total = 0;
-  readonly #held = [0, 0, 0, 0, 0, 0, 0];
+  readonly #held = [0, 0, 0, 0, 0, 0, 0, 0];
 
   held(purpose: Purpose): number {
     return this.#held[purpose];
@@ -31,6 +34,16 @@ export class Account {
   charge(purpose: Purpose, bytes: number): void {
     this.#held[purpose] += bytes;
     this.total += bytes;
+  }
+
+  /** Why it may not take on that much more, if so. */
+  refusal(_bytes: number): RMIError | undefined {
+    return undefined;
+  }
+
+  /** Whether it must wait for the peer to take what it has been sent, though its own limits leave room. */
+  get throttled(): boolean {
+    return false;
   }
 
   /** The session has ended, and so have its calls. What is left is the program's to keep or to drop. */

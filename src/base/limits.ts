@@ -20,12 +20,18 @@ export interface Limits {
   maxCallsPerSecond: number;
   /** Sessions that a server holds, those that wait for a resume included. Default: no limit. */
   maxConnections: number;
+  /** What all the peers of a server can make it hold. Default: half the limit of the heap. */
+  maxTotalBytes?: number;
+  /** Of a server, for each address: sessions, handshakes under way, and refused logins a minute. Default: no limit. */
+  maxConnectionsPerAddress?: number;
+  maxHandshakesPerAddress?: number;
+  maxRefusalsPerAddress?: number;
 }
 
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
 
-export const defaultLimits: Readonly<Limits> = {
+const sendersLimits = {
   maxMessageBytes: 32 * MiB,
   maxDepth: 256,
   maxItems: 2_000_000,
@@ -33,12 +39,26 @@ export const defaultLimits: Readonly<Limits> = {
   maxPendingCalls: 100_000,
   maxBufferedBytes: 64 * MiB,
   maxBlobBytes: 128 * MiB,
+};
+
+export const defaultLimits: Readonly<Limits> = {
+  ...sendersLimits,
   maxCallsPerSecond: Infinity,
   maxConnections: Infinity,
+  maxTotalBytes: undefined,
+  maxConnectionsPerAddress: undefined,
+  maxHandshakesPerAddress: undefined,
+  maxRefusalsPerAddress: undefined,
 };
 
 /** The protocol's own messages fit within these, so no limit may be lower. */
-const floors: Partial<Limits> = { maxMessageBytes: KiB, maxItems: 256, maxDepth: 4, maxBufferedBytes: KiB };
+const floors: Partial<Limits> = {
+  maxMessageBytes: KiB,
+  maxItems: 256,
+  maxDepth: 4,
+  maxBufferedBytes: KiB,
+  maxTotalBytes: MiB,
+};
 
 /** For a client that is not yet admitted. */
 export const handshakeLimits: Readonly<Limits> = { ...defaultLimits, maxMessageBytes: 16 * KiB, maxItems: 16 * KiB };
@@ -70,12 +90,17 @@ export function resolveLimits(chosen: Partial<Limits> | undefined): Readonly<Lim
   return limits;
 }
 
+/** Those that a sender can keep to, and so is told of. */
+export function statedLimits(limits: Limits): Partial<Limits> {
+  return Object.fromEntries(Object.entries(limits).filter(([name]) => name in sendersLimits));
+}
+
 /** The limits to send within. What the peer states is untrusted: it can only lower them, and only to their floors. */
 export function lowerLimits(own: Readonly<Limits>, stated: unknown): Readonly<Limits> {
   let limits = own;
   for (const name of Object.keys(own) as LimitName[]) {
     const value = (stated as Partial<Limits> | undefined)?.[name];
-    if (isAllowed(name, value) && value < own[name]) limits = { ...limits, [name]: value };
+    if (isAllowed(name, value) && value < own[name]!) limits = { ...limits, [name]: value };
   }
   return limits;
 }

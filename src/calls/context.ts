@@ -8,28 +8,45 @@ import type { ReadContext } from "../values/reader.js";
 import type { WriteContext } from "../values/writer.js";
 import type { Interceptor } from "./interceptors.js";
 import type { Observer, RoomName, Rooms, SessionPort } from "./seams.js";
+import type { ErrorPolicy, Supervisor } from "./supervisor.js";
+
+/** What `onCallError` is told beside the error. */
+export interface FailedCall<Connection> {
+  readonly connection: Connection;
+  /** The method's name, or one in brackets such as `"(stream)"`. */
+  readonly method: string;
+  /** The `id` of the bare error that the peer got in its place, if it was masked. */
+  readonly errorId: string | undefined;
+}
+
+export interface CallSettings {
+  readonly timeout?: number;
+  readonly mapError?: (error: unknown) => unknown;
+  readonly onCallError?: (error: unknown, call: FailedCall<never>) => unknown;
+  readonly errorPolicy?: ErrorPolicy;
+  readonly outgoingInterceptors: readonly Interceptor<object>[] | undefined;
+  readonly incomingInterceptors: readonly Interceptor<object>[] | undefined;
+  readonly features: { readonly pipelining?: unknown };
+}
 
 /** What outlasts a session, as its calls see it. */
 export interface CallOwner {
   /** The RMIConnection that calls and interceptors are told of. */
   readonly connection: object;
   readonly observer: Observer | undefined;
-  readonly options: {
-    readonly timeout?: number;
-    readonly outgoingInterceptors: readonly Interceptor<object>[] | undefined;
-    readonly incomingInterceptors: readonly Interceptor<object>[] | undefined;
-    readonly features: { readonly pipelining?: unknown };
-  };
+  readonly options: CallSettings;
 }
 
 /** The session, as the core of its calls sees it. Features get only the ports of seams.ts. */
 export interface CallContext extends SessionPort, WriteContext, ReadContext, ScopeHost {
   readonly owner: CallOwner;
+  readonly supervisor?: Supervisor;
   readonly link: Link;
   readonly exports: ExportTable;
   readonly imports: ImportTable;
   readonly root: object | undefined;
   readonly rootDescription: Description | undefined;
+  readonly rootRevoked: boolean;
   readonly failure: RMIError | undefined;
   /** Whether the server has finished setting the connection up. Until then, its root is out of reach. */
   readonly servesRoot: boolean;

@@ -24,8 +24,12 @@ import type { EntryReader, Inbound, RoomName } from "./seams.js";
 export function missingExport(context: CallContext, id: unknown): RMIError {
   const issued = typeof id === "string" || (isCount(id) && id > 0 && id <= context.exports.lastId);
   return issued
-    ? new RMIResourceUnavailableError("the object was released, or its scope is closed")
+    ? new RMIResourceUnavailableError("the object was released or revoked, or its scope is closed")
     : new RMICallForbiddenError("there is no such object");
+}
+
+export function revokedError(): RMIError {
+  return new RMIResourceUnavailableError("the object was revoked");
 }
 
 /** For what arrives for a scope or a call that is gone. */
@@ -83,11 +87,18 @@ export class InboundMessage implements Inbound {
 
   get charge(): Charge {
     const charge = (this.#charge ??= new Charge(this.#context.account));
-    const items = this.items - this.#itemsWeighed;
-    if (items || !this.#weighed) charge.add(weighValues(this.#weighed ? [] : this.tokens, items));
+    charge.add(this.#unweighed);
     this.#weighed = true;
     this.#itemsWeighed = this.items;
     return charge;
+  }
+
+  get unpaidWeight(): number {
+    return this.#charge?.purpose === undefined ? (this.#charge?.bytes ?? 0) + this.#unweighed : this.#unweighed;
+  }
+
+  get #unweighed(): number {
+    return weighValues(this.#weighed ? [] : this.tokens, this.items - this.#itemsWeighed);
   }
 
   hold(purpose: Purpose): void {
@@ -105,7 +116,9 @@ export class InboundMessage implements Inbound {
   whenReady(run: () => void): void {
     const waits = [...(this.#waits ?? [])].filter((wait) => !wait.ready);
     const last = this.#lastWait;
-    const proceed = last ? () => last.whenReady(run) : run;
+    const { turn } = this.#context;
+    const inTurn = turn ? () => turn.take(run) : run;
+    const proceed = last ? () => last.whenReady(inTurn) : inTurn;
     let left = waits.length;
     if (left === 0) proceed();
     for (const wait of waits) wait.whenReady(() => --left === 0 && proceed());
@@ -136,6 +149,7 @@ export class InboundMessage implements Inbound {
   read(start: number, count: number): unknown[] {
     if (this.#failure) throw this.#failure;
     const context = this.#context;
+    if (this.#exports?.some((entry) => entry.revoked)) throw revokedError();
     const references = this.#references?.map((entry) => (entry instanceof Placeholder ? entry.get() : entry));
     const reader = new ValueReader(this.tokens, start, context, this.#budget, references);
     const values = new Array<unknown>(count);
@@ -224,7 +238,7 @@ export class InboundMessage implements Inbound {
     const isRoot = typeof id === "string" && (id === DEFAULT_SCOPE || context.room("scopes").resolve(id));
     const entry = context.exports.get(id);
     if (entry) this.#exports = appended(this.#exports, entry);
-    const object = isRoot && context.servesRoot ? context.root : entry?.object;
+    const object = isRoot && context.servesRoot && !context.rootRevoked ? context.root : entry?.object;
     if (!object) throw missingExport(context, id);
     return object;
   }

@@ -1,14 +1,15 @@
 import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer } from "../base/errors.js";
 import { IdTable } from "../base/id-table.js";
-import { isThenable } from "../base/kinds.js";
+import { isObject, isThenable } from "../base/kinds.js";
 import { CALLS, MAIL, TABLES } from "../base/ledger.js";
 import { boundError, limitError } from "../base/limits.js";
 import { FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
+import { whenCollected } from "../objects/collector.js";
 import { DEFAULT_SCOPE } from "../objects/references.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { overweight } from "./admission.js";
 import type { CallContext } from "./context.js";
-import { InboundMessage, closedScope, missingExport } from "./inbound.js";
+import { InboundMessage, closedScope, missingExport, revokedError } from "./inbound.js";
 import { interceptEagerly, nameOf } from "./interceptors.js";
 import { findMethod, invoke } from "./invocation.js";
 import { EarlierError } from "./pending.js";
@@ -16,6 +17,7 @@ import { publicFailure, reply } from "./reply.js";
 import { roomForTarget } from "./routes.js";
 import type { Callee, Target } from "./seams.js";
 import { ServedCall } from "./served-call.js";
+import { asRan, publicError } from "./thrown.js";
 import { dropUnsent } from "./unsent.js";
 
 // Positions in a CALL.
@@ -94,7 +96,7 @@ export class Incoming {
     if (entry) (call.entry = entry).users++;
     this.active++;
 
-    const refusal = flags & WITHDRAWN ? givenUp() : found ? this.#admit() : missingExport(context, address);
+    const refusal = flags & WITHDRAWN ? givenUp() : found ? this.#admit(call) : missingExport(context, address);
     if (refusal) return this.#refuse(call, refusal);
     target?.prepare?.(message);
     if (message.ready) this.#start(call, target);
@@ -102,6 +104,8 @@ export class Incoming {
   }
 
   #startLater(call: ServedCall, target: Target | undefined): void {
+    const refusal = this.#context.account.refusal(call.message.unpaidWeight);
+    if (refusal) return this.#refuse(call, refusal);
     this.#track(call);
     call.message.pinExports();
     call.message.whenReady(() => this.#start(call, target));
@@ -112,13 +116,22 @@ export class Incoming {
   }
 
   abortAll(reason: RMIError): void {
-    for (const { call } of this.#running?.values() ?? []) call.abort(reason);
+    const { account } = this.#context;
+    const running = this.#running?.values() ?? [];
+    const orphanage = {};
+    this.#running = undefined;
+    for (const { call } of running) {
+      call.orphanage = orphanage;
+      call.abort(reason);
+    }
+    // Their arguments are held until they finish. One that never does ends when it is collected.
+    if (running.length > 0) whenCollected(orphanage, account.close.bind(account));
   }
 
-  #admit(): RMIError | undefined {
+  #admit(call: ServedCall): RMIError | undefined {
     const { maxPendingCalls, maxCallsPerSecond } = this.#context.limits;
     if (this.active > maxPendingCalls) return limitError("maxPendingCalls", this.active, maxPendingCalls);
-    const refusal = overweight(this.#context, 2);
+    const refusal = overweight(this.#context, 2) ?? this.#context.supervisor?.admit(call);
     if (refusal || maxCallsPerSecond === Infinity) return refusal;
     const now = performance.now();
     const earned = ((now - this.#allowanceAt) / 1000) * maxCallsPerSecond;
@@ -142,6 +155,8 @@ export class Incoming {
       if (refusal) throw refusal;
       if (count > MAX_ARGUMENTS) throw boundError("The number of arguments", count, MAX_ARGUMENTS);
       args = message.read(FIRST_VALUE, leading + count);
+      const tooMuch = context.supervisor && context.account.refusal(message.unpaidWeight);
+      if (tooMuch) throw tooMuch;
       const path = target?.hasPath && args.shift();
       if (args.length > count) call.metadata = toMetadata(args.shift());
       callee = this.#find(call, target, args, path);
@@ -168,7 +183,12 @@ export class Incoming {
   #finishLater(call: ServedCall, result: unknown): void {
     this.#track(call);
     Promise.resolve(result).then(
-      (value) => this.#returned(call, value),
+      (value) => {
+        const { supervisor } = this.#context;
+        if (supervisor && (isObject(value) || typeof value === "string")) {
+          supervisor.sendResult(call.method, () => this.#returned(call, value));
+        } else this.#returned(call, value);
+      },
       (error: unknown) => this.#threw(call, error),
     );
   }
@@ -176,6 +196,7 @@ export class Incoming {
   #find(call: ServedCall, target: Target | undefined, args: unknown[], path: unknown): Callee {
     const context = this.#context;
     const { entry, method } = call;
+    if (entry ? entry.revoked : context.rootRevoked && !target?.find) throw revokedError();
     if (entry) return findMethod(entry.object, entry.description, method);
     if (!context.servesRoot && !target?.hasPath) {
       throw new RMICallForbiddenError("the server is still setting this connection up");
@@ -213,7 +234,7 @@ export class Incoming {
     if (call.message.charge.purpose !== MAIL) call.message.hold(CALLS);
     if (call.key) return;
     this.#context.account.charge(TABLES, CALL_BYTES);
-    this.#burst++;
+    this.#burst += this.#context.supervisor?.hasCostlyResults(call.method) ? BURST : 1;
     call.key = call.id || --this.#lastOneWayKey;
     (this.#running ??= new IdTable()).add({ id: call.key, call });
     if (this.#context.failure) call.abort(this.#context.failure);
@@ -221,6 +242,7 @@ export class Incoming {
 
   /** Answers a call that did not get as far as the interceptors. */
   #refuse(call: ServedCall, error: unknown): void {
+    this.#context.supervisor?.refused(error);
     call.message.discard();
     if (error instanceof EarlierError) this.#finish(call, error.replyType, error.error);
     else this.#finish(call, FAIL, publicFailure(error, "not-run", 600));
@@ -236,7 +258,8 @@ export class Incoming {
     // An interceptor or a check has refused it, so nobody has its arguments, and nobody may get them later.
     if (!call.started) call.abort();
     if (error === undefined || error !== call.failure) {
-      return this.#finish(call, THROW, call.id ? this.#context.publicError(error) : error);
+      const sent = publicError(this.#context, error, nameOf(call.method), call.id > 0);
+      return this.#finish(call, THROW, !call.id ? error : call.started && !call.relayed ? asRan(sent) : sent);
     }
     const failure = error as RMIError;
     this.#finish(call, FAIL, Object.assign(publicFailure(failure, failure.outcome, 600), failure));
@@ -249,12 +272,13 @@ export class Incoming {
     else if (type === RETURN) dropUnsent(context, value, call.method === null);
     else context.report(value);
     if (call.key) {
-      this.#running!.delete(call.key);
+      this.#running?.delete(call.key);
       context.account.charge(TABLES, -CALL_BYTES);
       call.message.charge.release(CALLS);
     }
     if (call.entry) context.exports.unuse(call.entry);
     if (--this.active === 0 && context.failure) context.account.close();
+    call.ended?.();
     context.closing?.callEnded();
   }
 }

@@ -73,9 +73,9 @@ const sendAnew: Call = (handle, ...call) => handle.scope.host.outgoing.send(hand
 export class Outgoing {
   readonly #context: CallContext;
   #pending: IdTable<PendingCall> | undefined;
-  #lastId = 0;
+  lastId = 0;
   /** The place of the last one-way call among the messages of the link. */
-  #lastOneWay = 0;
+  lastOneWay = 0;
 
   constructor(context: CallContext) {
     this.#context = context;
@@ -86,7 +86,7 @@ export class Outgoing {
   }
 
   get hasUnsentOneWay(): boolean {
-    return this.#lastOneWay > this.#context.link.sender.written;
+    return this.lastOneWay > this.#context.link.sender.written;
   }
 
   call(
@@ -114,7 +114,7 @@ export class Outgoing {
     const call = this.#pending?.get(id);
     if (!call || call.reply) {
       // The call was given up, so the references in its reply go straight back.
-      expectOfPeer(isCount(id) && id <= this.#lastId, "reply");
+      expectOfPeer(isCount(id) && id <= this.lastId, "reply");
       return new InboundMessage(context, message, budget, closedScope(context)).discard();
     }
     const reply = new InboundMessage(context, message, budget, call.scope);
@@ -161,7 +161,7 @@ export class Outgoing {
   }
 
   #observe(result: Promise<unknown> | undefined, settled: CallSettled): void {
-    const call = this.#pending?.get(this.#lastId);
+    const call = this.#pending?.get(this.lastId);
     if (!result) settled(false, undefined);
     else if (call?.promise === result) call.settled = settled;
     else result.then(settled.bind(undefined, false), settled.bind(undefined, true));
@@ -192,7 +192,7 @@ export class Outgoing {
       for (let index = 0; index < args.length; index++) writer.write(args[index], "arguments", index);
       // Only now, because a getter among the arguments may have made calls of its own, or closed the connection.
       this.#checkCanSend(handle, oneWay);
-      if (!oneWay) writer.tokens[1] = this.#lastId + 1;
+      if (!oneWay) writer.tokens[1] = this.lastId + 1;
       // A call must not overtake the release before it, which may have freed a lock.
       context.imports.flushReleases();
       post(context, writer, handle.scope);
@@ -204,9 +204,9 @@ export class Outgoing {
       }
       return handled(Promise.reject(failureOf(method, error, "not-run")));
     }
-    if (oneWay) return void (this.#lastOneWay = context.link.sender.queued);
+    if (oneWay) return void (this.lastOneWay = context.link.sender.queued);
 
-    const call = new PendingCall(++this.#lastId, method, handle.scope, context.link.sender.queued, self);
+    const call = new PendingCall(++this.lastId, method, handle.scope, context.link.sender.queued, self);
     (this.#pending ??= new IdTable()).add(call);
     context.account.charge(TABLES, CALL_BYTES);
     if (keep) (call.pipe = pipe).kept(call.id, call.scope);
@@ -221,9 +221,9 @@ export class Outgoing {
     if (unavailable) throw new RMIResourceUnavailableError(`the proxy is dead, because ${unavailable}`);
     const refusal = context.refusal(typeof handle.id === "string" || handle.variable !== undefined);
     if (refusal) throw refusal;
-    const { maxPendingCalls, maxBufferedBytes } = context.sendLimits;
+    const { maxPendingCalls } = context.sendLimits;
     if (!oneWay && this.size >= maxPendingCalls) throw limitError("maxPendingCalls", this.size + 1, maxPendingCalls);
-    if (context.link.congested) throw limitError("maxBufferedBytes", context.link.buffered, maxBufferedBytes);
+    if (context.link.congested) throw context.link.congestion;
   }
 
   #watch(call: PendingCall, tokens: Token[], timeout: number, signal: AbortSignal | undefined): void {

@@ -21,8 +21,10 @@ function send(call: ServedCall, type: number, value: unknown): void {
   // Dispatch pauses at the limit, but the methods that are already running still finish.
   const { buffered } = context.link;
   const { maxBufferedBytes } = context.sendLimits;
-  if (buffered > 2 * maxBufferedBytes && type !== FAIL && writer.exceeds(KiB)) {
-    throw limitError("maxBufferedBytes", buffered, maxBufferedBytes);
+  if (type !== FAIL && writer.leastSize > KiB) {
+    if (buffered > 2 * maxBufferedBytes) throw limitError("maxBufferedBytes", buffered, maxBufferedBytes);
+    const refusal = context.account.refusal(writer.leastSize);
+    if (refusal) throw refusal;
   }
   post(context, writer, call.message.scope);
   call.kept?.settle(type, value, writer);

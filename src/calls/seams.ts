@@ -34,10 +34,20 @@ export interface SessionPort {
   accept(tokens: Token[], budget: Budget, scope?: Scope): Inbound;
   /** Lets go of what is in a value that will never be sent. */
   dropUnsent(value: unknown): void;
-  /** What the peer may see of an error that the program has thrown. */
-  publicError(error: unknown): unknown;
+  /** On a server, where connections take turns. */
+  readonly turn: Turn | undefined;
+  /** What the peer may see of an error. `thrownBy` names the program's code that has run and thrown it, if any. */
+  publicError(error: unknown, thrownBy?: string): unknown;
   /** For an error that has no caller to go to. */
   report(error: unknown): void;
+}
+
+/** A connection's share of a server's time. Costly work for the peer is done in its turn. */
+export interface Turn {
+  /** Whether it has the turn now, with time left. */
+  readonly isOpen: boolean;
+  /** Runs that now if it may, and else when its turn comes, in order. */
+  take(run: () => void): void;
 }
 
 /** What the peer may call, for the features that resolve targets. */
@@ -45,6 +55,7 @@ export interface ObjectPort {
   readonly resolver: ClassResolver;
   readonly root: object | undefined;
   readonly rootDescription: Description | undefined;
+  readonly rootRevoked: boolean;
   readonly exports: Pick<ExportTable, "unuse" | "removeAllIn">;
   readonly imports: Pick<ImportTable, "drop" | "flushReleases">;
   /** The context variable of that name. */
@@ -66,6 +77,8 @@ export interface Inbound extends Wait {
   readonly streams: number;
   /** Pays for the message, and for what its live values bring later. */
   readonly charge: Charge;
+  /** The memory that it takes, and that is not yet charged to the ledger. */
+  readonly unpaidWeight: number;
   /** Charges it to the ledger, for when it outlasts its delivery. */
   hold(purpose: Purpose): void;
   /** Makes it not `ready` until then. The `last` one is not asked before the others are ready. */

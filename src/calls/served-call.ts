@@ -15,6 +15,12 @@ export class ServedCall {
   kept: KeptResult | undefined;
   /** For the observer. */
   settled: CallSettled | undefined;
+  /** For the supervisor. */
+  ended: (() => void) | undefined;
+  /** Whether it was only passed on, to a proxy. */
+  relayed = false;
+  /** For an ended session: what its running calls share, and nothing else holds. */
+  orphanage: object | undefined;
   /** While it outlasts its dispatch: its key among the running calls. */
   key = 0;
   /** Whether the method was reached. Until then, its arguments' references can be given back. */

@@ -1,4 +1,4 @@
-import { RMIConfigurationError, type RMIError } from "../base/errors.js";
+import { RMIConfigurationError, handled, toReason, type RMIError } from "../base/errors.js";
 import { MAX_SCOPE_NAME } from "../base/limits.js";
 import { ASYNC_DISPOSE, randomId } from "../base/platform.js";
 import { serving } from "../calls/served-call.js";
@@ -10,7 +10,7 @@ import type { RMIStatistics } from "./statistics.js";
 import { RMIVariables, ScopeAccess } from "./variables.js";
 
 export interface ConnectionEvents {
-  /** Closed for good, with the reason unless one side simply closed it. */
+  /** Closed for good, with the failure, or the peer's reason as `error.reason`, if there is either. */
   close: (error: RMIError | undefined) => unknown;
   /** An error that has no caller: a lost session, a failed one-way call, a listener or a clean-up that threw. */
   error: (error: unknown) => unknown;
@@ -101,14 +101,27 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
     return this.endpoint.on(event, listener);
   }
 
-  /** Starts closing. Calls in flight may finish, for up to `closeTimeout`; new ones fail. */
-  close(): void {
-    this.endpoint.close();
+  /** Starts closing. Calls in flight may finish, for up to `closeTimeout`; new ones fail. The peer hears `reason`. */
+  close(reason?: string): void {
+    this.endpoint.close(toReason(reason));
+  }
+
+  /** Ends it now. Calls in flight fail, and nothing more is served. The peer hears `reason`. */
+  abort(reason?: string): void {
+    this.endpoint.abort(toReason(reason));
+  }
+
+  /**
+   * Asks the client's `auth` again, and runs the server's `authenticate` on it; the session goes on. If the client does
+   * not pass, this rejects and the session ends.
+   */
+  reauthenticate(): Promise<void> {
+    return handled(this.endpoint.keeper.reauthenticate());
   }
 
   /** Closes, and resolves when that is done. It resolves at once in the synchronous start of a call that it serves. */
-  closeWait(): Promise<void> {
-    this.close();
+  closeWait(reason?: string): Promise<void> {
+    this.close(reason);
     // Closing waits for that call, so that call cannot wait for closing.
     if (serving.call?.context.owner === this.endpoint) return Promise.resolve();
     return new Promise((resolve) => this.on("close", () => resolve()));

@@ -12,9 +12,11 @@ import { readHandshake, sendHello, sendWelcome, welcomeLimits, type Handshake } 
 import type { Transport } from "../link/transport.js";
 import { Wire, type Ending } from "../link/wire.js";
 import type { Session } from "../session/session.js";
+import type { Token } from "../values/tokens.js";
 import { RMIConnection } from "./connection.js";
-import { Endpoint, introduce, type Keeper } from "./endpoint.js";
+import { Endpoint, closedFor, introduce, type Keeper } from "./endpoint.js";
 import type { Features } from "./features.js";
+import { Login } from "./login.js";
 import { resolveOptions, type ConnectionOptions } from "./options.js";
 import { watchPage } from "./page.js";
 
@@ -52,6 +54,7 @@ class Dialler implements Keeper {
   readonly #options: DialOptions;
   readonly #endpoint: Endpoint;
   readonly #connection: RMIConnection;
+  readonly #login: Login;
   /** Until `connect` has settled. */
   #caller: Caller | undefined;
   /** The attempt under way, and its wire once it has one. */
@@ -75,6 +78,7 @@ class Dialler implements Keeper {
     if (typeof target !== "function") settings.reconnect = false;
     this.#endpoint = new Endpoint(settings, this);
     this.#connection = new RMIConnection(this.#endpoint);
+    this.#login = new Login(this.#endpoint, () => credentialsOf(options));
   }
 
   get #session(): Session | undefined {
@@ -122,14 +126,23 @@ class Dialler implements Keeper {
   ended(ending: Ending): boolean {
     this.#ticket = undefined;
     if (!this.#mayRetry(ending)) {
-      this.#reject(ending.error);
+      this.#reject(ending.error ?? (ending.peerReason && closedFor(ending.peerReason)));
       return false;
     }
     this.#backOff();
     return true;
   }
 
-  closed(): void {
+  reauthenticate(): Promise<void> {
+    return this.#login.start();
+  }
+
+  control(message: Token[]): void {
+    this.#login.control(message);
+  }
+
+  closed(error: RMIError | undefined): void {
+    this.#login.closed(error);
     this.#stopped = true;
     this.#cancelAttempt();
     this.#stopListening?.();
@@ -147,11 +160,11 @@ class Dialler implements Keeper {
     this.#caller?.reject(reason ?? new RMIResourceUnavailableError("The peer closed the connection"));
   }
 
-  #giveUp(reason: unknown): void {
+  #giveUp(reason: unknown, peerReason?: string): void {
     this.#reject(reason);
     const error = reason instanceof RMIError ? reason : undefined;
-    this.#session?.link.end({ error, retry: false });
-    this.#endpoint.finish(error);
+    this.#session?.link.end({ error, retry: false, peerReason });
+    this.#endpoint.finish(error, peerReason);
   }
 
   #backOff(): void {
@@ -179,7 +192,7 @@ class Dialler implements Keeper {
     this.#attempt.wire?.abort();
     this.#cancelAttempt();
     this.#endpoint.observer?.event(`dialling failed: ${messageOf(cause)}`);
-    if (!this.#mayRetry(ending)) return this.#giveUp(cause);
+    if (!this.#mayRetry(ending)) return this.#giveUp(cause, ending.peerReason);
     this.#backOff();
     if (cause && !(cause instanceof RMIIOFailureError)) this.#endpoint.report(cause);
   }
@@ -205,6 +218,7 @@ class Dialler implements Keeper {
       sendHello(wire, {
         ...introduce(options, options.root),
         credentials,
+        logins: true,
         resumeWindow: options.reconnect ? options.reconnect.resumeWindow : 0,
         ...(this.#ticket && { ...this.#ticket, received: this.#session?.link.receiver.sequence }),
       });
@@ -229,6 +243,7 @@ class Dialler implements Keeper {
       this.#attempted();
       if (session.peerReady) this.#failures = 0;
       endpoint.attach(wire, greeting.received);
+      this.#login.attached();
       return endpoint.resumed();
     }
 
@@ -242,6 +257,7 @@ class Dialler implements Keeper {
     session.setRoot(options.root);
     session.servesRoot = true;
     endpoint.attach(wire, 0);
+    this.#login.attached(!isHello && greeting.logins === true);
     if (session.peerReady) endpoint.sessionReady();
   }
 

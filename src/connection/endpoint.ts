@@ -1,11 +1,13 @@
-import { guarded, ignore, type RMIError } from "../base/errors.js";
-import { Account } from "../base/ledger.js";
+import { RMIResourceUnavailableError, guarded, ignore, quote, type RMIError } from "../base/errors.js";
+import { statedLimits } from "../base/limits.js";
 import type { Restorer } from "../calls/seams.js";
+import type { Supervisor } from "../calls/supervisor.js";
 import { Monitor } from "../features/observability/monitor.js";
 import type { Greeting, Handshake } from "../link/handshake.js";
 import { noTraffic, type Ending, type Wire } from "../link/wire.js";
 import { describe } from "../objects/description.js";
 import { Session, type SessionOwner } from "../session/session.js";
+import type { Budget, Token } from "../values/tokens.js";
 import { need } from "./features.js";
 import type { Settings } from "./settings.js";
 
@@ -17,11 +19,14 @@ export interface Keeper {
   ready?(): void;
   interrupted?(): void;
   /** The program has called `close`. */
-  dismissed?(): void;
+  dismissed?(reason: string | undefined): void;
+  reauthenticate(): Promise<void>;
+  /** A control message about logins. */
+  control(message: Token[], budget: Budget): void;
   /** Returns whether it will try for another session. */
   ended(ending: Ending): boolean;
   /** The connection has closed, for good. */
-  closed(): void;
+  closed(error: RMIError | undefined): void;
   report?(error: unknown): void;
 }
 
@@ -29,13 +34,17 @@ type Listener = (value: never) => unknown;
 
 /** What this side says of itself in a handshake. */
 export function introduce({ name, limits, features }: Settings, root: object | undefined): Greeting {
-  const { maxCallsPerSecond: _rate, maxConnections: _connections, ...sendersLimits } = limits;
   return {
     name,
-    limits: sendersLimits,
+    limits: statedLimits(limits),
+    revokes: true,
     pipelines: features.pipelining !== undefined,
     root: root && (describe(root)?.tokens ?? null),
   };
+}
+
+export function closedFor(reason: string): RMIError {
+  return Object.assign(new RMIResourceUnavailableError(`The peer closed the connection: ${quote(reason)}`), { reason });
 }
 
 /** The state of a connection across its sessions. RMIConnection is its public face. */
@@ -48,7 +57,7 @@ export class Endpoint implements SessionOwner {
   /** The latest, even when it has ended. There is one before the program sees the connection. */
   session!: Session;
   state: ConnectionState = "open";
-  /** Why it closed, unless it was simply closed. */
+  /** The failure that closed it, if any. */
   error: RMIError | undefined;
   peerName = "";
   protocolVersion = 0;
@@ -58,6 +67,8 @@ export class Endpoint implements SessionOwner {
   #listeners: Map<string, Set<Listener>> | undefined;
   /** From a lost session until the restorers are done in a new one. */
   #restoring = false;
+  /** What "close" listeners are told: the failure, or the peer's reason. */
+  #farewell: RMIError | undefined;
   #rebinder: Restorer | undefined;
 
   constructor(
@@ -82,9 +93,9 @@ export class Endpoint implements SessionOwner {
   }
 
   /** Starts a session, which has no wire yet. Throws if the peer will not do. */
-  begin({ version, greeting }: Handshake, resumeWindow: number, account = new Account()): Session {
+  begin({ version, greeting }: Handshake, resumeWindow: number, supervisor?: Supervisor): Session {
     const earlier = this.session as Session | undefined;
-    const session = new Session(this, greeting, resumeWindow, account);
+    const session = new Session(this, greeting, resumeWindow, supervisor);
     this.session = session;
     this.protocolVersion = version;
     this.peerName = greeting.name ?? "";
@@ -104,21 +115,29 @@ export class Endpoint implements SessionOwner {
     if (this.session.peerReady && !this.#restoring) this.#setState("open");
   }
 
-  close(): void {
+  close(reason?: string): void {
     if (this.finished) return;
-    this.keeper.dismissed?.();
+    this.keeper.dismissed?.(reason);
     if (this.session.failure) this.finish();
-    else this.session.close(false);
+    else this.session.close(false, reason);
+  }
+
+  abort(reason?: string): void {
+    if (this.state === "closed") return;
+    this.keeper.dismissed?.(reason);
+    this.session.link.end({ retry: false, reason: reason ?? this.session.closing?.reason });
+    this.finish();
   }
 
   /** Closes for good. There must be no live session. */
-  finish(error?: RMIError): void {
+  finish(error?: RMIError, peerReason?: string): void {
     if (this.state === "closed") return;
     this.error = error;
-    this.keeper.closed();
+    this.#farewell = error ?? (peerReason ? closedFor(peerReason) : undefined);
+    this.keeper.closed(this.#farewell);
     this.#setState("closed");
     if (error) this.report(error);
-    this.#emit("close", error);
+    this.#emit("close", this.#farewell);
     this.#listeners = this.restorers = this.#rebinder = undefined;
   }
 
@@ -130,7 +149,7 @@ export class Endpoint implements SessionOwner {
     // Its own function for each registration, so that each remover removes only its own.
     const entry = (value: unknown): unknown => listener(value as never);
     if (this.state === "closed") {
-      if (event === "close" || (event === "error" && this.error)) this.#tell(event, entry, this.error);
+      if (event === "close" || (event === "error" && this.error)) this.#tell(event, entry, this.#farewell);
       return ignore;
     }
     const listeners = (this.#listeners ??= new Map<string, Set<Listener>>()).get(event) ?? new Set();
@@ -168,7 +187,8 @@ export class Endpoint implements SessionOwner {
   }
 
   sessionEnded(ending: Ending): void {
-    if (!this.keeper.ended({ ...ending, retry: ending.retry && !this.finished })) return this.finish(ending.error);
+    if (!this.keeper.ended({ ...ending, retry: ending.retry && !this.finished }))
+      return this.finish(ending.error, ending.peerReason);
     // Not a public event: mailboxes must hear of every loss, even one with no error and no change of state.
     this.#emit("lost", this.session.failure);
     this.#restoring = true;

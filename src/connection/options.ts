@@ -1,5 +1,6 @@
 import { RMIConfigurationError } from "../base/errors.js";
 import { checkDuration, resolveLimits, type Limits } from "../base/limits.js";
+import type { FailedCall } from "../calls/context.js";
 import type { InterceptedCall, Interceptor } from "../calls/interceptors.js";
 import type { Heartbeat } from "../link/link.js";
 import { stubs } from "../objects/contracts.js";
@@ -42,6 +43,10 @@ export interface ConnectionOptions {
   exposeStacks?: boolean;
   /** Rewrites what a method throws, before it is sent. */
   mapError?: (error: unknown) => unknown;
+  /** Hears what the methods that this side serves throw, and what their promises and streams fail with. */
+  onCallError?: (error: unknown, call: FailedCall<RMIConnection>) => unknown;
+  /** Whether a `RegExp` is taken from the peer. Default: true. */
+  allowRegExp?: boolean;
   /** Keeps `statistics.methods`. Default: false. */
   collectStatistics?: boolean;
   /** 0 to 4. Default: the environment's FARCALL_TRACE, or 0. */

@@ -1,65 +1,43 @@
 import {
   RMIConfigurationError,
   RMIConnectionRefusedError,
-  RMIShutdownRequestDeniedError,
   RMITimeoutError,
   expectOfPeer,
   guarded,
   ignore,
-  messageOf,
+  type RMIError,
 } from "../base/errors.js";
-import { checkDuration, handshakeLimits, limitError } from "../base/limits.js";
-import { randomId } from "../base/platform.js";
+import { INBOX } from "../base/ledger.js";
+import { KiB, checkDuration, handshakeLimits, limitError, resolveLimits } from "../base/limits.js";
 import { after, type Timer } from "../base/timers.js";
 import { serving } from "../calls/served-call.js";
-import { RMIConnection } from "../connection/connection.js";
-import { Endpoint, introduce, type Keeper } from "../connection/endpoint.js";
+import type { RMIConnection } from "../connection/connection.js";
+import { introduce } from "../connection/endpoint.js";
 import { allFeatures } from "../connection/features.js";
-import { resolveOptions, type ConnectionOptions } from "../connection/options.js";
-import type { Settings } from "../connection/settings.js";
+import { outstanding, type Outstanding } from "../connection/login.js";
+import { resolveOptions } from "../connection/options.js";
 import { readHandshake, sendWelcome, type Greeting, type Handshake } from "../link/handshake.js";
 import { READY } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
 import type { Transport } from "../link/transport.js";
 import { Wire, type Ending } from "../link/wire.js";
 import { isRemoteObject } from "../objects/proxy-tools.js";
-import type { AnyClass } from "../values/classes.js";
-
-type Eventually<T> = T | Promise<T>;
-
-/** The server's end of a connection, typed by the `stub` option and the result of `authenticate`. */
-export type ServedConnection<Peer, Identity> = RMIConnection<Peer> & { readonly identity: Identity };
-
-/** Each hook may be async, and refuses that one client by throwing. With `retry: true` on the error, it dials again. */
-export interface AcceptOptions<Request, Peer = unknown, Identity = unknown> extends Omit<ConnectionOptions, "root"> {
-  /** The stub class that each client's root must implement. */
-  stub?: AnyClass<Peer & object>;
-  /** One object for all clients, or a function that makes one for each. */
-  root?: ((connection: ServedConnection<Peer, Identity>) => Eventually<object>) | object;
-  /** Milliseconds that a handshake may take, its hooks included. Default: 10,000. */
-  connectionTimeout?: number;
-  /** Runs first, for every socket. */
-  validateSocket?(request: Request): unknown;
-  /** Its result is `connection.identity`. It runs again for a resume, with the identity that the session has. */
-  authenticate?(credentials: unknown, request: Request, earlierIdentity?: Identity): Eventually<Identity>;
-  /** Options that replace the server's for this connection. */
-  connectionOptions?(request: Request, protocolVersion: number): Eventually<ConnectionOptions | undefined | void>;
-  /** Runs before the client's `connect` resolves. It may call the client. */
-  setupConnection?(connection: ServedConnection<Peer, Identity>, request: Request): unknown;
-  /** Refuses `pingServer` by throwing, or by any falsy result but `undefined`. Default: allow. */
-  validatePingRequest?(credentials: unknown, request: Request): unknown;
-  /** Refuses `shutdownServer` likewise. Default: refuse. */
-  validateShutdownRequest?(credentials: unknown, request: Request): unknown;
-  /** Told of refused clients, and of all that their connections tell "error" listeners. */
-  onError?(error: unknown, connection?: RMIConnection): unknown;
-  /** Runs once, when the server has closed. */
-  onClose?(): unknown;
-}
+import { AddressCount, RefusedLogins, addressGroup } from "./addresses.js";
+import { Client, type ClientHost, type ServerSettings, type Visit } from "./client.js";
+import { ServerErrors } from "./error-policy.js";
+import { Gate, type Tenant } from "./gate.js";
+import { Ledger, ServerAccount } from "./ledger.js";
+import { ErrorLog, warn } from "./log.js";
+import { applyProfile, withChosen, type AcceptOptions, type ServerStatistics } from "./options.js";
+import { authenticate, checkRequest, isOwnRefusal, ownRefusal, refusalFor, temporary } from "./refusals.js";
+import { ConnectionTurn, Turns } from "./turns.js";
 
 /** Past these, the oldest gives way: a flood then cannot lock out the clients that come after it. */
 const MAX_HANDSHAKES = 10_000;
 const MAX_PARKED_SESSIONS = 50_000;
 const MAX_DISMISSED = 10_000;
+/** The memory of an idle session, without its socket. */
+const SESSION_BYTES = 4 * KiB;
 
 /** Takes the same time wherever they differ. */
 function sameSecret(secret: string, guess: string): boolean {
@@ -68,62 +46,24 @@ function sameSecret(secret: string, guess: string): boolean {
   return difference === 0;
 }
 
-function refusal(cause: unknown, mayRetry: unknown): Ending {
-  const retry = mayRetry === true;
-  if (cause instanceof RMIShutdownRequestDeniedError) return { error: cause, retry };
-  return { error: new RMIConnectionRefusedError(`The server refused the connection: ${messageOf(cause)}`), retry };
+/** @internal What the runtime and the kind of transport add to the options. */
+export interface Surroundings<Request> {
+  /** The default of limits.maxTotalBytes. */
+  readonly memory?: number;
+  /** The address of the other end of the socket. */
+  addressOf?(request: Request): string | undefined;
+  /** Whether a proxy seems to have passed the request on. */
+  isProxied?(request: Request): boolean;
+  /** Keeps what a later login needs of a request, if that is less than all of it. */
+  remember?(request: Request): () => Request;
 }
 
-/** A hook that refuses by throwing returns nothing otherwise. Any other falsy result is a test that failed. */
-function agrees(verdict: unknown): boolean {
-  return verdict === undefined || Boolean(verdict);
-}
-
-function temporary(error: Error): Error {
-  return Object.assign(error, { retry: true });
-}
-
-/** A session that the server holds. */
-class Client implements Keeper {
-  readonly id = randomId();
-  readonly secret = randomId();
-  readonly endpoint: Endpoint;
-  readonly connection: RMIConnection;
-  resumeWindow = 0;
-
-  constructor(
-    readonly acceptor: Acceptor<never>,
-    settings: Settings,
-  ) {
-    this.endpoint = new Endpoint(settings, this);
-    this.connection = new RMIConnection(this.endpoint);
-  }
-
-  interrupted(): void {
-    this.acceptor.park(this);
-  }
-
-  dismissed(): void {
-    this.acceptor.dismiss(this);
-  }
-
-  ended(): boolean {
-    return false;
-  }
-
-  closed(): void {
-    this.acceptor.forget(this);
-  }
-
-  report(error: unknown): void {
-    this.acceptor.report(error, this.connection);
-  }
-}
-
-/** A handshake under way. */
-interface Admission {
+/** A handshake under way. It has an account of its own, which becomes that of a new session. */
+interface Admission extends Tenant {
   readonly wire: Wire;
   readonly timer: Timer;
+  gate: Gate;
+  address?: string | undefined;
   /** Once it has a session, until that is set up. */
   client?: Client;
   /** From then on, what goes wrong is the server's fault, so the client may dial again. */
@@ -131,25 +71,40 @@ interface Admission {
 }
 
 /** @internal The server's side of the handshake, for any kind of transport, and the sessions that come of it. */
-export class Acceptor<Request> {
+export class Acceptor<Request> implements ClientHost {
+  readonly options: AcceptOptions<Request>;
   /** The `connectionTimeout`. */
   readonly timeout: number;
-  readonly #options: AcceptOptions<Request>;
-  readonly #settings: Settings;
+  readonly turns = new Turns();
+  readonly counts = { calls: 0, refusals: 0 };
+  readonly refusedLogins: RefusedLogins;
+  readonly #surroundings: Surroundings<Request>;
+  readonly #ledger: Ledger;
+  readonly #log = new ErrorLog();
+  readonly #settings: ServerSettings;
   readonly #shutDown: () => void;
   readonly #admissions = new Set<Admission>();
   readonly #clients = new Map<unknown, Client>();
   readonly #parked = new Set<Client>();
-  /** Sessions that the program closed. A client whose socket was broken then hears of it when it tries to resume. */
-  readonly #dismissed = new Set<unknown>();
-  #closing: { done: Promise<void>; finish: () => void } | undefined;
+  readonly #handshakesByAddress: AddressCount;
+  readonly #clientsByAddress: AddressCount;
+  /** Sessions that the program closed, with its reason. A client whose socket was broken hears of it when it resumes. */
+  readonly #dismissed = new Map<unknown, string | undefined>();
+  #closing: Outstanding | undefined;
+  #warnedOfProxy = false;
 
   /** `shutDown` runs when a client's request for that is granted. */
-  constructor(options: AcceptOptions<Request>, shutDown: () => void) {
-    this.#options = options;
-    this.#settings = resolveOptions(options, allFeatures);
+  constructor(options: AcceptOptions<Request>, shutDown: () => void, surroundings: Surroundings<Request> = {}) {
+    this.options = applyProfile(options);
+    const limits = resolveLimits(this.options.limits);
+    this.#ledger = new Ledger(limits.maxTotalBytes ?? surroundings.memory ?? Infinity);
+    this.#settings = this.#settingsFor(this.options);
     this.timeout = checkDuration("connectionTimeout", options.connectionTimeout ?? 10_000, 1);
     this.#shutDown = shutDown;
+    this.#surroundings = surroundings;
+    this.#handshakesByAddress = new AddressCount("maxHandshakesPerAddress", limits);
+    this.#clientsByAddress = new AddressCount("maxConnectionsPerAddress", limits);
+    this.refusedLogins = new RefusedLogins(limits);
   }
 
   get connections(): RMIConnection[] {
@@ -157,42 +112,62 @@ export class Acceptor<Request> {
     return admitted.map(({ connection }) => connection);
   }
 
+  get statistics(): ServerStatistics {
+    const totals = { connections: this.#clients.size, heldBytes: this.#ledger.total, exports: 0, runningCalls: 0 };
+    for (const { endpoint } of this.#clients.values()) {
+      totals.exports += endpoint.session.exports.size;
+      totals.runningCalls += endpoint.session.incoming.active;
+    }
+    return { ...totals, ...this.counts };
+  }
+
   /** Whether the code that is running is the synchronous start of one of its clients' calls. */
   get isServing(): boolean {
-    const keeper = (serving.call?.context.owner as Endpoint | undefined)?.keeper;
-    return keeper instanceof Client && keeper.acceptor === (this as unknown);
+    const supervisor = serving.call?.context.supervisor;
+    return supervisor instanceof Client && supervisor.host === this;
   }
 
   /** `check` runs before any hook, and refuses by throwing. Returns the wire, whose limits rise on admission. */
   accept(transport: Transport, request: Request, check?: () => void): Wire {
     let greeted = false;
     const wire: Wire = new Wire(transport, handshakeLimits, {
-      frame: (frame, budget) => {
+      frame: (frame, budget, size) => {
         expectOfPeer(!greeted, "handshake: it did not wait for the answer");
         greeted = true;
         let handshake: Handshake;
         try {
-          handshake = readHandshake(wire, frame, budget);
+          handshake = readHandshake(wire, frame, budget, this.options.allowRegExp);
         } catch (error) {
           if (!(error instanceof RMIConnectionRefusedError)) throw error;
           return this.#refuse(admission, error, { error, retry: true });
         }
         expectOfPeer(handshake.isHello, "handshake");
-        this.#admit(admission, request, handshake, check).catch((error: unknown) => this.#refuse(admission, error));
+        const weight = size + 64 * (handshakeLimits.maxItems - budget.items);
+        account.charge(INBOX, weight);
+        void this.#admit(admission, request, handshake, check)
+          .catch((error: unknown) => this.#refuse(admission, error))
+          .finally(() => account.charge(INBOX, -weight));
       },
       ended: ({ error }, deliberate) => {
         if (this.#settle(admission) && deliberate && error) this.report(error);
-        admission.client?.endpoint.session.link.end({ retry: false });
+        this.#drop(admission);
       },
     });
     const timer = after(this.timeout, () => {
       const error = new RMITimeoutError(`the handshake took longer than connectionTimeout (${this.timeout} ms)`);
       this.#refuse(admission, temporary(error));
     });
-    const admission: Admission = { wire, timer };
+    const account = new ServerAccount(this.#ledger);
+    const tenant = { account, turn: new ConnectionTurn(this.turns) };
+    const admission: Admission = { ...tenant, wire, timer, gate: new Gate(wire, tenant) };
+    account.holder = { evict: (error) => this.#refuse(admission, temporary(error)) };
     this.#admissions.add(admission);
-    transport.open(wire);
-    if (this.#closing) this.#refuse(admission, temporary(new Error("it is closing")));
+    transport.open(admission.gate);
+    try {
+      this.#countHandshake(admission, request);
+    } catch (error) {
+      this.#refuse(admission, error);
+    }
     if (this.#admissions.size > MAX_HANDSHAKES) {
       const [oldest] = this.#admissions;
       this.#refuse(oldest, temporary(new Error(`more than ${MAX_HANDSHAKES} handshakes are under way`)));
@@ -202,17 +177,17 @@ export class Acceptor<Request> {
 
   /** Drains every connection, and resolves when all have closed. Their clients keep dialling. */
   close(): Promise<void> {
-    if (this.#closing) return this.#closing.done;
-    let finish!: () => void;
-    this.#closing = { done: new Promise((resolve) => (finish = resolve)), finish };
-    for (const admission of this.#admissions) this.#refuse(admission, undefined, refusal("it is closing", true));
+    if (this.#closing) return this.#closing.promise;
+    this.#closing = outstanding();
+    const ending = refusalFor(temporary(new Error("it is closing")), this.#settings.errorPolicy);
+    for (const admission of this.#admissions) this.#refuse(admission, undefined, ending);
     for (const { endpoint } of this.#clients.values()) endpoint.session.close(true);
-    if (this.#clients.size === 0) finish();
-    return this.#closing.done;
+    if (this.#clients.size === 0) this.#closing.resolve();
+    return this.#closing.promise;
   }
 
   report(error: unknown, connection?: RMIConnection): void {
-    guarded(() => this.#options.onError?.(error, connection), ignore);
+    guarded(() => this.options.onError?.(error, connection), ignore);
   }
 
   park(client: Client): void {
@@ -221,102 +196,154 @@ export class Acceptor<Request> {
     oldest.endpoint.session.link.end({ retry: true });
   }
 
-  dismiss({ id }: Client): void {
-    if (this.#dismissed.add(id).size <= MAX_DISMISSED) return;
-    const [oldest] = this.#dismissed;
+  dismiss({ id }: Client, reason: string | undefined): void {
+    if (this.#dismissed.set(id, reason ?? this.#dismissed.get(id)).size <= MAX_DISMISSED) return;
+    const [oldest] = this.#dismissed.keys();
     this.#dismissed.delete(oldest);
   }
 
   forget(client: Client): void {
     this.#parked.delete(client);
     this.#clients.delete(client.id);
-    if (this.#clients.size === 0) this.#closing?.finish();
+    this.#clientsByAddress.add(client.address, -1);
+    this.#ledger.add(-SESSION_BYTES);
+    if (this.#clients.size === 0) this.#closing?.resolve();
+  }
+
+  #settingsFor(options: AcceptOptions<Request>): ServerSettings {
+    const settings = resolveOptions(options, allFeatures);
+    // A larger message could never be let in, so its sender is told not to try.
+    const maxMessageBytes = Math.min(settings.limits.maxMessageBytes, Math.floor(this.#ledger.limit / 2));
+    const errorPolicy = new ServerErrors({ ...settings, maskErrors: options.maskErrors }, this.#log);
+    return { ...settings, limits: { ...settings.limits, maxMessageBytes }, errorPolicy };
+  }
+
+  #countHandshake(admission: Admission, request: Request): void {
+    if (this.#closing) throw temporary(new Error("it is closing"));
+    const given = this.options.clientAddress?.(request) ?? this.#surroundings.addressOf?.(request);
+    const address = given === undefined ? undefined : addressGroup(given);
+    this.#checkAddress(this.#handshakesByAddress.refusal(address), request);
+    this.#handshakesByAddress.add((admission.address = address), 1);
+  }
+
+  #checkAddress(refusal: RMIError | undefined, request: Request): void {
+    if (!refusal) return;
+    if (!this.#warnedOfProxy && !this.options.clientAddress && this.#surroundings.isProxied?.(request)) {
+      this.#warnedOfProxy = true;
+      warn(`${refusal.message}. All the clients behind a proxy have its address, unless the server has clientAddress.`);
+    }
+    throw temporary(refusal);
   }
 
   /** Returns false if the admission was over already. */
   #settle(admission: Admission): boolean {
     clearTimeout(admission.timer);
-    return this.#admissions.delete(admission);
+    if (!this.#admissions.delete(admission)) return false;
+    this.#handshakesByAddress.add(admission.address, -1);
+    return true;
   }
 
-  #refuse(
-    admission: Admission,
-    cause: unknown,
-    ending = refusal(cause, (cause as { retry?: unknown } | undefined)?.retry ?? admission.authenticated),
-  ): void {
+  #drop({ client, gate, account }: Admission): void {
+    gate.leave();
+    if (client) client.endpoint.session.link.end({ retry: false });
+    else account.close();
+  }
+
+  #refuse(admission: Admission, cause: unknown, given?: Ending): void {
     if (!this.#settle(admission)) return;
+    const ending = given ?? refusalFor(cause, this.#settings.errorPolicy, admission.authenticated);
+    if (cause !== undefined) this.counts.refusals++;
+    if (ending.error && !ending.retry && !admission.authenticated && !isOwnRefusal(cause)) {
+      this.refusedLogins.add(admission.address);
+    }
     admission.wire.sayGoodbye(ending);
-    const link = admission.client?.endpoint.session.link;
     // The session may have been resumed on another wire. The program hears of the error once, as it was thrown.
-    link?.sayGoodbye(ending);
-    link?.end({ retry: false });
+    admission.client?.endpoint.session.link.sayGoodbye(ending);
+    this.#drop(admission);
     if (cause !== undefined) this.report(cause);
   }
 
   /** After each `await`, the client may have left, or run out of time. */
   async #admit(admission: Admission, request: Request, handshake: Handshake, check?: () => void): Promise<void> {
-    const options = this.#options;
+    const { options } = this;
     const { greeting, version } = handshake;
     const isOver = (): boolean => !this.#admissions.has(admission);
     check?.();
-    await options.validateSocket?.(request);
+    // Who has a session's secret is not guessing, and need not suffer for the others at that address.
+    if (!this.#resumable(greeting)) this.#checkAddress(this.refusedLogins.refusal(admission.address), request);
+    if ((await options.validateSocket?.(request)) === false && options.strictHooks) {
+      throw Object.assign(new Error("validateSocket gave false"), { code: "forbidden" });
+    }
     if (isOver()) return;
     if (greeting.intent !== undefined) return this.#answerRequest(admission, request, greeting);
 
     const earlier = this.#resumable(greeting);
-    if (!earlier && this.#dismissed.has(greeting.session)) return this.#refuse(admission, undefined, { retry: false });
-    if (!earlier) this.#checkRoom();
-    const identity = await options.authenticate?.(greeting.credentials, request, earlier?.endpoint.identity);
+    if (!earlier && this.#dismissed.has(greeting.session)) {
+      return this.#refuse(admission, undefined, { retry: false, reason: this.#dismissed.get(greeting.session) });
+    }
+    if (!earlier) this.#checkRoom(admission, request);
+    const identity = await authenticate(options, greeting.credentials, request, earlier?.endpoint.identity);
     if (isOver()) return;
-    if (earlier && earlier === this.#resumable(greeting)) return this.#resume(admission, earlier, handshake, identity);
+    const visit = { gate: admission.gate, recallRequest: options.authenticate && this.#remember(request) };
+    if (earlier && earlier === this.#resumable(greeting))
+      return this.#resume(admission, earlier, handshake, visit, identity);
     // That identity may rest on the earlier one, whose session has just ended.
     if (earlier) throw temporary(new Error("the session ended while it was being resumed"));
 
     admission.authenticated = true;
     const chosen = await options.connectionOptions?.(request, version);
     if (isOver()) return;
-    this.#checkRoom();
-    const settings = chosen
-      ? resolveOptions({ ...options, ...chosen, limits: { ...options.limits, ...chosen.limits } }, allFeatures)
-      : this.#settings;
-    const client = new Client(this as Acceptor<never>, settings);
-    const { endpoint, connection } = client;
-    endpoint.identity = identity;
-    client.resumeWindow = settings.reconnect
-      ? Math.min(settings.reconnect.resumeWindow, greeting.resumeWindow ?? 0)
-      : 0;
-    const session = endpoint.begin(handshake, client.resumeWindow);
+    this.#checkRoom(admission, request);
+    const settings = chosen ? this.#settingsFor(withChosen(options, chosen)) : this.#settings;
+    const client = new Client(this, settings, greeting, admission, admission.address);
+    client.endpoint.begin(handshake, client.resumeWindow, client);
     this.#clients.set(client.id, (admission.client = client));
+    this.#clientsByAddress.add(client.address, 1);
+    this.#ledger.add(SESSION_BYTES);
+    client.arrive(visit, identity);
+    return this.#setUp(admission, client, request, version);
+  }
 
+  async #setUp(admission: Admission, client: Client, request: Request, version: number): Promise<void> {
+    const { options } = this;
+    const { endpoint, connection, id, secret, resumeWindow } = client;
+    const { session, options: settings } = endpoint;
     const isFactory = typeof settings.root === "function" && !isRemoteObject(settings.root);
     const root: unknown = isFactory
       ? await (settings.root as (connection: RMIConnection) => unknown)(connection)
       : settings.root;
-    if (root !== undefined && Object(root) !== root) throw new RMIConfigurationError("root must give an object");
+    if (root !== undefined && Object(root) !== root)
+      throw ownRefusal(new RMIConfigurationError("root must give an object"));
     session.setRoot(root as object | undefined);
-    if (session.failure) return this.#refuse(admission, undefined, { retry: false });
-    const { id, secret, resumeWindow } = client;
-    const preparing = options.setupConnection !== undefined;
-    sendWelcome(admission.wire, version, {
-      ...introduce(settings, session.root),
+    if (session.failure) return this.#refuse(admission, undefined, { retry: false, reason: this.#dismissed.get(id) });
+    const greeting = {
       session: id,
       secret,
       resumeWindow,
-      preparing,
-    });
+      preparing: options.setupConnection !== undefined,
+      logins: true,
+    };
+    sendWelcome(admission.wire, version, { ...introduce(settings, session.root), ...greeting });
     endpoint.attach(admission.wire, 0);
-    if (preparing) {
-      await options.setupConnection!(connection, request);
+    client.welcomed();
+    if (options.setupConnection) {
+      await options.setupConnection(connection, request);
       session.link.send(plainMessage([READY]));
     }
     session.servesRoot = true;
     this.#settle(admission);
   }
 
-  #checkRoom(): void {
+  #remember(request: Request): () => Request {
+    return this.#surroundings.remember?.(request) ?? (() => request);
+  }
+
+  #checkRoom({ address }: Admission, request: Request): void {
     const { maxConnections } = this.#settings.limits;
     const { size } = this.#clients;
-    if (size >= maxConnections) throw temporary(limitError("maxConnections", size + 1, maxConnections));
+    const refusal = size >= maxConnections ? limitError("maxConnections", size + 1, maxConnections) : this.#ledger.full;
+    if (refusal) throw temporary(refusal);
+    this.#checkAddress(this.#clientsByAddress.refusal(address), request);
   }
 
   /** A wrong secret is treated as an unknown session: the client gets a new one, and learns nothing. */
@@ -327,36 +354,30 @@ export class Acceptor<Request> {
       : undefined;
   }
 
-  #resume(admission: Admission, client: Client, { version, greeting }: Handshake, identity: unknown): void {
+  #resume(
+    admission: Admission,
+    client: Client,
+    { version, greeting }: Handshake,
+    visit: Visit,
+    identity: unknown,
+  ): void {
     const { endpoint } = client;
     const { link } = endpoint.session;
     // An attempt that was overtaken by a later one, while its hooks ran.
     if (!link.sender.canResumeFrom(greeting.received!)) throw temporary(new Error("the session has moved on"));
+    client.arrive(visit, identity);
     this.#settle(admission);
     this.#parked.delete(client);
-    endpoint.identity = identity;
+    admission.account.close();
     sendWelcome(admission.wire, version, { session: client.id, received: link.receiver.sequence });
     endpoint.attach(admission.wire, greeting.received!);
     endpoint.resumed();
   }
 
-  async #answerRequest(admission: Admission, request: Request, { intent, credentials }: Greeting): Promise<void> {
-    const options = this.#options;
-    if (intent === "shutdown") {
-      let reason = "its validateShutdownRequest hook must allow that";
-      let allowed = false;
-      try {
-        if (options.validateShutdownRequest)
-          allowed = agrees(await options.validateShutdownRequest(credentials, request));
-      } catch (error) {
-        reason = messageOf(error);
-      }
-      if (!allowed) throw new RMIShutdownRequestDeniedError(`The server refused to shut down: ${reason}`);
-    } else if (intent !== "ping" || !agrees(await options.validatePingRequest?.(credentials, request))) {
-      throw new Error("it does not answer that request");
-    }
-    if (!this.#settle(admission)) return;
-    admission.wire.sayGoodbye({ retry: false });
-    if (intent === "shutdown") this.#shutDown();
+  async #answerRequest(admission: Admission, request: Request, greeting: Greeting): Promise<void> {
+    await checkRequest(this.options, this.#settings.errorPolicy, greeting, request);
+    if (!this.#admissions.has(admission)) return;
+    this.#refuse(admission, undefined, { retry: false });
+    if (greeting.intent === "shutdown") this.#shutDown();
   }
 }

@@ -1,4 +1,5 @@
 import { RMIConfigurationError, quote } from "../base/errors.js";
+import { ownRefusal } from "./refusals.js";
 
 /** The pages that may connect: a list of origins, `"*"` for all, or a test. */
 export type Origins = "*" | readonly string[] | ((origin: string) => boolean);
@@ -21,6 +22,11 @@ function normalize(entry: string): string {
   return `${url.protocol}//${url.host}`;
 }
 
+/** @internal Whether pages that are not on loopback may get in. */
+export function admitsStrangers(origins: Origins | undefined): boolean {
+  return origins !== undefined && (typeof origins === "function" || ![origins].flat().every(isLoopback));
+}
+
 /**
  * @internal Returns the check for a request's Origin header. Browsers let any page open a WebSocket to any server,
  * cookies and all, so the server must refuse the pages that it does not know. Other clients send no such header.
@@ -34,6 +40,8 @@ export function originCheck(origins: Origins | undefined): (origin: string | und
     // Only true itself admits, or an async test would admit everyone.
     const verdict: unknown = listed ? listed.has("*") || listed.has(origin) : test(origin);
     if (verdict === true) return;
-    throw new Error(`the origin ${quote(origin)} is not allowed. Add it to the server's \`origins\` option`);
+    throw ownRefusal(
+      new Error(`the origin ${quote(origin)} is not allowed. Add it to the server's \`origins\` option`),
+    );
   };
 }

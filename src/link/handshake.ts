@@ -24,6 +24,10 @@ export interface Greeting {
   pieceSize?: number;
   /** Whether the sender keeps results for pipelined calls. */
   pipelines?: boolean;
+  /** Whether the sender knows REVOKE. */
+  revokes?: boolean;
+  /** Whether the sender knows ASK_LOGIN, LOGIN and LOGGED_IN. */
+  logins?: boolean;
   /** In a WELCOME: the server is still setting the connection up, and will send READY. */
   preparing?: boolean;
 }
@@ -46,10 +50,24 @@ const plainValues: WriteContext = {
   unwrap: (value) => value,
 };
 
+/** A control message that ends in a value. */
+export function withValue(header: Token[], value: unknown, sendLimits = handshakeLimits): Token[] {
+  return new ValueWriter(header, { ...plainValues, sendLimits }).write(value, "the handshake").finish().tokens;
+}
+
+export function readValue(
+  message: Token[],
+  start: number,
+  budget: Budget,
+  limits: Limits,
+  allowRegExp?: boolean,
+): unknown {
+  return new ValueReader(message, start, { ...plainValues, limits, allowRegExp }, budget).read();
+}
+
 function greet(wire: Wire, header: Token[], greeting: Greeting, sendLimits: Limits): void {
   const pieceSize = wire.transport.reportsProgress ? LARGE_PIECE : SMALL_PIECE;
-  const writer = new ValueWriter(header, { ...plainValues, sendLimits });
-  wire.sendControl(writer.write({ ...greeting, pieceSize }, "the handshake").finish().tokens);
+  wire.sendControl(withValue(header, { ...greeting, pieceSize }, sendLimits));
 }
 
 export function sendHello(wire: Wire, greeting: Greeting): void {
@@ -74,14 +92,13 @@ function agreeOnVersion(oldest: Token, newest: Token): number {
 }
 
 /** Reads the first frame on a wire, and checks the type of each field that is used. */
-export function readHandshake(wire: Wire, frame: Frame, budget: Budget): Handshake {
+export function readHandshake(wire: Wire, frame: Frame, budget: Budget, allowRegExp?: boolean): Handshake {
   const message = frame[2] as Token[];
   expectOfPeer(frame[0] === 0, "handshake");
   const isHello = message[0] === HELLO && message[1] === PROTOCOL_NAME;
   expectOfPeer(isHello || message[0] === WELCOME, "handshake");
   const version = isHello ? agreeOnVersion(message[2], message[3]) : agreeOnVersion(message[1], message[1]);
-  const context = { ...plainValues, limits: wire.limits };
-  const greeting = new ValueReader(message, isHello ? 4 : 2, context, budget).read() as Greeting | null;
+  const greeting = readValue(message, isHello ? 4 : 2, budget, wire.limits, allowRegExp) as Greeting | null;
   expectOfPeer(typeof greeting === "object" && greeting, "handshake");
 
   const { session = "", secret = "", name = "", received = 0, resumeWindow = 0, pieceSize = 0, root } = greeting;

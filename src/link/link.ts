@@ -1,4 +1,4 @@
-import { RMIIOFailureError, expectOfPeer, type RMIError } from "../base/errors.js";
+import { RMIIOFailureError, RMILimitError, expectOfPeer, type RMIError } from "../base/errors.js";
 import { OUTBOX, type Account } from "../base/ledger.js";
 import { KiB, MiB, limitError, type Limits } from "../base/limits.js";
 import { after, every, soon, type Timer } from "../base/timers.js";
@@ -18,8 +18,10 @@ export interface Heartbeat {
 export interface LinkHandler extends MessageHandler {
   /** Whether it has put a message off only for a moment, and will call `resumeDelivery` by itself. */
   readonly pausing: boolean;
-  /** The last chance to add messages to this tick's frame. */
-  beforeFlush(): void;
+  /** A control message that is not the link's own. */
+  control(message: Token[], budget: Budget): void;
+  /** The last chance to add messages to this tick's frame. With false, the frame waits for `scheduleFlush`. */
+  beforeFlush(): boolean;
   /** The peer has taken some of what was buffered. */
   roomFreed(): void;
   /** The wire broke; the link waits for another. */
@@ -83,7 +85,14 @@ export class Link implements WireListener {
   }
 
   get congested(): boolean {
-    return this.buffered >= this.#settings.sendLimits.maxBufferedBytes;
+    return this.buffered >= this.#settings.sendLimits.maxBufferedBytes || this.#settings.account.throttled;
+  }
+
+  /** Why it is `congested`. */
+  get congestion(): RMIError {
+    const { maxBufferedBytes } = this.#settings.sendLimits;
+    if (this.buffered >= maxBufferedBytes) return limitError("maxBufferedBytes", this.buffered, maxBufferedBytes);
+    return new RMILimitError("the server is near limits.maxTotalBytes, and the peer has yet to take what it was sent");
   }
 
   get connected(): boolean {
@@ -150,6 +159,11 @@ export class Link implements WireListener {
     this.#finish(ending);
   }
 
+  /** Breaks the wire, as the network might. */
+  interrupt(why: string): void {
+    this.#wire?.close(new Error(why));
+  }
+
   /** Gives the peer another reason than the one with which `end` then follows. */
   sayGoodbye(ending: Ending): void {
     this.#wire?.sayGoodbye(ending);
@@ -167,10 +181,10 @@ export class Link implements WireListener {
       this.#roomFreed();
     }
     this.#checkBuffers();
-    if (sequence === 0) return this.#control(frame[2] as Token[]);
+    if (sequence === 0) return this.#control(frame[2] as Token[], budget);
     if (sequence <= this.receiver.sequence || this.#ended) return;
     // A transport that lost a frame is treated as broken, and the resume sends it again.
-    if (sequence > this.receiver.sequence + 1) return this.#wire?.close(new Error("a frame was lost"));
+    if (sequence > this.receiver.sequence + 1) return this.interrupt("a frame was lost");
 
     this.#untoldBytes += size + FRAME_WEIGHT;
     this.receiver.accept(frame, budget, size + FRAME_WEIGHT, bytes, attachments);
@@ -181,11 +195,11 @@ export class Link implements WireListener {
   /** The peer's pings may be stuck behind its own large frame, so it is told unasked that this side is alive. */
   progress(): void {
     this.#silentBeats = 0;
-    if (!this.#wire?.receivingParcel) return;
+    if (!this.#wire?.missingBytes) return;
     const now = performance.now();
     if (now - this.#progressToldAt < PROGRESS_INTERVAL) return;
     this.#progressToldAt = now;
-    this.#sendControl([ACK, true]);
+    this.sendControl([ACK, true]);
   }
 
   ended(ending: Ending, deliberate: boolean): void {
@@ -205,16 +219,17 @@ export class Link implements WireListener {
     this.#handler.interrupted(ending.error!);
   }
 
-  #control([type, flag]: Token[]): void {
+  #control(message: Token[], budget: Budget): void {
+    const [type, flag] = message;
     if (type === PING) {
       if (flag) this.#acknowledging = this.receiver.sequence;
-      this.#sendControl([ACK, false]);
+      this.sendControl([ACK, false]);
     } else if (type === ACK) {
       if (flag) this.#stalledBeats = 0;
       this.#roomFreed();
     }
     // When both ends say hello, the second greeting comes after the link has started.
-    else expectOfPeer(type === HELLO || type === WELCOME, "control message");
+    else if (type !== HELLO && type !== WELCOME) this.#handler.control(message, budget);
   }
 
   /** Acknowledgements are held back while much is waiting here, which in turn makes an honest peer stop. */
@@ -258,14 +273,15 @@ export class Link implements WireListener {
 
   readonly #flush = (): void => {
     if (this.#ended) return;
-    this.#handler.beforeFlush();
+    const goesOn = this.#handler.beforeFlush();
     this.#flushScheduled = false;
+    if (!goesOn) return;
     this.#write();
     if (this.#holdsBack && this.congested && this.#stuckAt !== this.sender.written) {
       // If the peer holds back too, each would wait for the other for ever.
       this.#stuckAt = this.sender.written;
-      this.#sendControl([PING, true]);
-    } else if (this.#ackIsDue()) this.#sendControl([ACK, false]);
+      this.sendControl([PING, true]);
+    } else if (this.#ackIsDue()) this.sendControl([ACK, false]);
   };
 
   #write(): void {
@@ -274,24 +290,22 @@ export class Link implements WireListener {
     if (this.#wire && this.sender.flush(this.#wire, this.#acknowledging)) this.#noteTold();
   }
 
-  #sendControl(message: Token[]): void {
+  sendControl(message: Token[]): void {
     if (!this.#wire) return;
     this.#noteTold();
     this.#wire.sendControl(message, this.#acknowledging);
   }
 
   #beat(): void {
-    const { heartbeat, sendLimits } = this.#settings;
+    const { heartbeat } = this.#settings;
     const patience = Math.max(1, Math.ceil(heartbeat.timeout / heartbeat.interval));
     if (this.#silentBeats++ >= patience) {
-      return this.#wire?.close(new Error(`the peer was silent for heartbeat.timeout (${heartbeat.timeout} ms)`));
+      return this.interrupt(`the peer was silent for heartbeat.timeout (${heartbeat.timeout} ms)`);
     }
     if (!this.congested) this.#stalledBeats = 0;
-    else if (this.#stalledBeats++ >= patience) {
-      return this.fail(limitError("maxBufferedBytes", this.buffered, sendLimits.maxBufferedBytes));
-    }
+    else if (this.#stalledBeats++ >= patience) return this.fail(this.congestion);
     // The ping and its answer each carry an acknowledgement, which frees the replay buffers of an idle link.
-    this.#sendControl([PING]);
+    this.sendControl([PING]);
   }
 
   #finish(ending: Ending): void {

@@ -10,7 +10,7 @@ export const NEWEST_VERSION = 1;
 export const HELLO = 0;
 /** [WELCOME, version, value] */
 export const WELCOME = 1;
-/** [GOODBYE, may dial again, failure name or null, text] */
+/** [GOODBYE, may dial again, failure name or null, text, reason if any] */
 export const GOODBYE = 2;
 /** [PING, whether its sender is stuck until all that it sent is acknowledged] */
 export const PING = 3;
@@ -18,6 +18,12 @@ export const PING = 3;
 export const ACK = 4;
 /** [PARCEL, frame size, ...(token position, size)] */
 export const PARCEL = 5;
+/** [ASK_LOGIN], from a server */
+export const ASK_LOGIN = 6;
+/** [LOGIN, value], from a client */
+export const LOGIN = 7;
+/** [LOGGED_IN], from a server */
+export const LOGGED_IN = 8;
 
 // Session messages. Those with values end in their reference table and its length.
 /** [CALL, id or 0, target, method, flags, argument count, ...values] */
@@ -50,10 +56,12 @@ export const CREDIT = 12;
 export const STOP = 13;
 /** [READY] */
 export const READY = 14;
-/** [CLOSING, may dial again] */
+/** [CLOSING, may dial again, reason if any] */
 export const CLOSING = 15;
 /** [DRAINED] */
 export const DRAINED = 16;
+/** [REVOKE, export id] */
+export const REVOKE = 17;
 
 // The flags of a CALL.
 /** The callee keeps the result for pipelined calls, until FORGET. */

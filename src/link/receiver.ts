@@ -36,6 +36,9 @@ function weighFrame(frame: Frame, bytes: Uint8Array): number {
 export class Receiver {
   /** The last frame accepted. */
   sequence = 0;
+  /** Of the frame that is being delivered: its number, and the last that its sender had acknowledged. */
+  delivering = 0;
+  seenBySender = 0;
   /** The weight of the waiting frames, as their sender counts it. */
   backlog = 0;
   #waiting: Queue<WaitingFrame> | undefined;
@@ -93,6 +96,8 @@ export class Receiver {
   }
 
   #deliver(frame: Frame, budget: Budget): boolean {
+    this.delivering = frame[0] as number;
+    this.seenBySender = frame[1] as number;
     for (; this.#index < frame.length && !this.#stopped; this.#index++) {
       const message = frame[this.#index];
       expectOfPeer(Array.isArray(message), "frame");

@@ -67,6 +67,11 @@ export class Sender {
     this.#keepsFrames = keepsFrames;
   }
 
+  /** The last frame that was sent. */
+  get sequence(): number {
+    return this.acknowledged + this.#sent.length;
+  }
+
   /** Returns whether a batch is full. */
   queue(message: Message): boolean {
     this.queued++;
@@ -88,7 +93,7 @@ export class Sender {
     // The peer applies the limits of a message to each whole frame.
     const maxBytes = Math.min(FRAME_BYTES, this.#sendLimits.maxMessageBytes);
     for (let index = 0; index < messages.length;) {
-      const frame: Frame = [this.acknowledged + this.#sent.length + 1, received];
+      const frame: Frame = [this.sequence + 1, received];
       let message = messages[index];
       let { size, items } = message;
       frame.push(message.tokens);
@@ -103,7 +108,7 @@ export class Sender {
   }
 
   canResumeFrom(received: number): boolean {
-    return received >= this.acknowledged && received <= this.acknowledged + this.#sent.length;
+    return received >= this.acknowledged && received <= this.sequence;
   }
 
   /** Frees the frames up to that one. `passedOn` is the count of bytes that have surely left this process. */
@@ -126,7 +131,7 @@ export class Sender {
   }
 
   clear(): void {
-    this.acknowledge(this.acknowledged + this.#sent.length);
+    this.acknowledge(this.sequence);
     this.#account.charge(OUTBOX, -this.#waitingBytes);
     this.#waiting = [];
     this.#waitingBytes = 0;

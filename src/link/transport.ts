@@ -2,8 +2,8 @@
 export interface TransportEvents {
   /** One whole message, which the transport does not touch again. Anything but bytes is a protocol error. */
   message(data: unknown): void;
-  /** Some bytes of a message have arrived. Only for a transport with `reportsProgress`. */
-  progress(): void;
+  /** Some bytes have arrived: that many, or 0 for a signal of the transport's own. Only for a transport with `reportsProgress`. */
+  progress(bytes?: number): void;
   /** The transport has ended, or could not be opened. */
   close(error?: Error): void;
 }
@@ -18,6 +18,10 @@ export interface Transport {
   close(): void;
   /** Ends at once. Default: `close`. */
   abort?(): void;
+  /** @internal Stops reading, and goes on. One that has these always tells of its close. */
+  pause?(): void;
+  /** @internal */
+  resume?(): void;
   /** Runs a function that sends several messages, which may then leave in one write. */
   together?(send: () => void): void;
   /** The memory taken by what was given to `send` and is still in this process. */

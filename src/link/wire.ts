@@ -6,6 +6,7 @@ import {
   expectOfPeer,
   failureClasses,
   messageOf,
+  toReason,
 } from "../base/errors.js";
 import { KiB, MiB, limitError, type Limits } from "../base/limits.js";
 import { copyBytes } from "../base/platform.js";
@@ -44,6 +45,9 @@ export interface Ending {
   error?: RMIError;
   /** Whether a client may dial again. */
   retry: boolean;
+  /** The reason to give the peer, and the one that it gave for simply closing. */
+  reason?: string | undefined;
+  peerReason?: string | undefined;
 }
 
 export interface WireListener {
@@ -58,6 +62,8 @@ export interface WireListener {
 interface Parcel {
   header: number[];
   size: number;
+  /** The bytes that have yet to come. */
+  missing: number;
   parts: Uint8Array[];
   /** The part that is arriving in pieces, and how much of it has. */
   part: Uint8Array | undefined;
@@ -95,8 +101,9 @@ export class Wire implements TransportEvents {
     public listener: WireListener,
   ) {}
 
-  get receivingParcel(): boolean {
-    return this.#parcel !== undefined;
+  /** What has yet to come of the parcel that is arriving, if any. */
+  get missingBytes(): number {
+    return this.#parcel?.missing ?? 0;
   }
 
   send(frame: Uint8Array, attachments?: Attachment[]): void {
@@ -126,9 +133,10 @@ export class Wire implements TransportEvents {
   }
 
   /** Tells the peer why, and closes. The listener is not told. */
-  sayGoodbye({ error, retry }: Ending): void {
+  sayGoodbye({ error, retry, reason }: Ending): void {
     if (this.closed) return;
-    this.sendControl([GOODBYE, retry, error?.name ?? null, error?.message.slice(0, GOODBYE_TEXT).toWellFormed() ?? ""]);
+    const text = error?.message.slice(0, GOODBYE_TEXT).toWellFormed() ?? "";
+    this.sendControl([GOODBYE, retry, error?.name ?? null, text, ...(reason ? [reason] : [])]);
     this.closed = true;
     this.transport.close();
   }
@@ -204,12 +212,14 @@ export class Wire implements TransportEvents {
     this.listener.frame(frame, budget, size, bytes, attachments);
   }
 
-  #hearGoodbye([, retry, name, text]: Token[]): void {
+  #hearGoodbye([, retry, name, text, reason]: Token[]): void {
     const Failure = failureClasses.get(name) ?? RMIError;
     const error = name === null ? undefined : new Failure(typeof text === "string" ? text.slice(0, GOODBYE_TEXT) : "");
+    const peerReason = toReason(reason);
+    if (error && peerReason) error.reason = peerReason;
     this.closed = true;
     this.transport.close();
-    this.listener.ended({ error, retry: retry === true }, true);
+    this.listener.ended({ error, retry: retry === true, peerReason }, true);
   }
 
   #startParcel(header: Token[]): void {
@@ -218,13 +228,14 @@ export class Wire implements TransportEvents {
     let size = 0;
     for (let index = 1; index < header.length; index += 2) size += header[index];
     this.#checkSize(size);
-    this.#parcel = { header, size, parts: [], part: undefined, filled: 0 };
+    this.#parcel = { header, size, missing: size, parts: [], part: undefined, filled: 0 };
   }
 
   #piece(parcel: Parcel, piece: Uint8Array): void {
     const { header, parts } = parcel;
     const size = header[2 * parts.length + 1];
     expectOfPeer(parcel.filled + piece.length <= size, "parcel");
+    parcel.missing -= piece.length;
     if (piece.length < size) (parcel.part ??= new Uint8Array(size)).set(piece, parcel.filled);
     if ((parcel.filled += piece.length) === size) {
       parts.push(parcel.part ?? piece);

@@ -2,8 +2,10 @@ import type { Msg, NatsConnection, Subscription } from "@nats-io/transport-node"
 import { RMIIOFailureError, guarded, ignore, messageOf, quote } from "../base/errors.js";
 import { KiB, handshakeLimits } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
-import { Acceptor, type AcceptOptions, type ServedConnection } from "../host/acceptor.js";
+import { Acceptor } from "../host/acceptor.js";
+import type { AcceptOptions, ServedConnection, ServerStatistics } from "../host/options.js";
 import { SMALL_PIECE } from "../link/wire.js";
+import { defaultMemory } from "../server/surroundings.js";
 import { Broker, closedError } from "./broker.js";
 import { Line, lineSettings, type LineOptions, type LineSettings } from "./line.js";
 import { CLOSE, FIND, FOUND, HEADER_BYTES, LEAVING, readHeader } from "./packets.js";
@@ -48,7 +50,7 @@ export class NatsService<Peer = unknown, Identity = unknown> {
     this.#service = service;
     this.#options = options;
     this.#settings = lineSettings(options);
-    this.#acceptor = new Acceptor(options, () => this.close());
+    this.#acceptor = new Acceptor(options, () => this.close(), { memory: defaultMemory() });
     const subjects = (this.#subjects = new ServiceSubjects(service));
     const denied = (error: Error): void => {
       this.#denial ??= error;
@@ -73,6 +75,11 @@ export class NatsService<Peer = unknown, Identity = unknown> {
   /** A snapshot of the admitted connections, those that wait for a resume included. */
   get connections(): ServedConnection<Peer, Identity>[] {
     return this.#acceptor.connections as ServedConnection<Peer, Identity>[];
+  }
+
+  /** A snapshot of the totals. */
+  get statistics(): ServerStatistics {
+    return this.#acceptor.statistics;
   }
 
   /** Starts draining. Calls in flight may finish, for up to `closeTimeout`, and then clients move to other instances. */

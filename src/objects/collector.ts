@@ -10,8 +10,8 @@ const SMALL_TABLE = 50_000;
 /** Between the prompts for a table that stays crowded. */
 const FIRST_REMINDER = 100;
 const LAST_REMINDER = 10_000;
-/** Between the prompts for relayed proxies. */
-const RELAY_INTERVAL = 3000;
+/** Between the prompts of `collectSoon`. */
+const SOON_INTERVAL = 3000;
 
 /** Written to, so that the allocation cannot be optimised away. */
 const lastPrompt = { at: -Infinity, bytes: 0, took: 0 };
@@ -33,17 +33,17 @@ function promptCollection(interval: number): boolean {
   return true;
 }
 
-let relayReminder: Timer | undefined;
+let soonReminder: Timer | undefined;
 
 /**
- * A relayed proxy that its last peer has let go of is released by its finalizer alone, because the program might hold
- * it too. An idle gateway would never collect it.
+ * For what only a finalizer can free, which an idle process would never run: a relayed proxy that its last peer has let
+ * go of, which the program might hold too, and the calls of a lost session that will never finish.
  */
-export function collectRelayed(): void {
-  relayReminder ??= every(FIRST_REMINDER, () => {
-    if (!promptCollection(RELAY_INTERVAL)) return;
-    clearInterval(relayReminder);
-    relayReminder = undefined;
+export function collectSoon(): void {
+  soonReminder ??= every(FIRST_REMINDER, () => {
+    if (!promptCollection(SOON_INTERVAL)) return;
+    clearInterval(soonReminder);
+    soonReminder = undefined;
   });
 }
 

@@ -7,7 +7,7 @@ import type { Link } from "../link/link.js";
 import { DESCRIBE } from "../link/protocol.js";
 import { TokenWriter } from "../values/token-writer.js";
 import { isCount, weigh, type Token } from "../values/tokens.js";
-import { collectRelayed } from "./collector.js";
+import { collectSoon } from "./collector.js";
 import type { Description } from "./contracts.js";
 import { describe } from "./description.js";
 import { handleOf, type Export, type Scope } from "./references.js";
@@ -76,6 +76,9 @@ export class ExportTable {
   /** The classes described so far count up from 1; 0 stands for a function. */
   #classNumbers: Map<string, number> | undefined;
   #classText = 0;
+  /** Where to look for an object: the scopes that have had exports, and the entries that only calls still use. */
+  #scopes: Set<Scope> | undefined;
+  #stillInUse: Set<Export> | undefined;
 
   constructor(host: ExportHost) {
     this.#host = host;
@@ -135,17 +138,32 @@ export class ExportTable {
   /** Ends one use of an export. */
   unuse(entry: Export): void {
     if (--entry.users > 0) return;
-    if (handleOf(entry.object)) collectRelayed();
+    this.#stillInUse?.delete(entry);
+    if (handleOf(entry.object)) collectSoon();
     else removeHolder(entry.object, this.#host);
   }
 
   removeAllIn(scope: Scope): void {
     for (const entry of scope.exported?.values() ?? []) this.#remove(entry);
+    this.#scopes?.delete(scope);
+  }
+
+  /** Takes an object back, whatever the peer's count. Returns the ids that the peer had for it. */
+  revoke(object: object): number[] {
+    for (const entry of this.#stillInUse ?? []) if (entry.object === object) entry.revoked = true;
+    return [...(this.#scopes ?? [])].flatMap((scope) => {
+      const entry = scope.exported!.get(object);
+      if (!entry) return [];
+      entry.revoked = true;
+      this.#remove(entry);
+      return entry.id;
+    });
   }
 
   #add(object: object, scope: Scope, description: Description | undefined): Export {
-    const entry = { id: ++this.lastId, object, scope, description, count: 0, users: 1 };
+    const entry = { id: ++this.lastId, object, scope, description, count: 0, users: 1, revoked: false };
     const { exported } = scope;
+    if (!exported) (this.#scopes ??= new Set()).add(scope);
     const renews = !exported || (entry.id % RENEWAL === 0 && exported.size < RENEWAL / 2);
     scope.exported = (renews ? new Map(exported) : exported).set(object, entry);
     (this.#byId ??= new IdTable()).add(entry);
@@ -158,6 +176,7 @@ export class ExportTable {
     this.#byId!.delete(entry.id);
     entry.scope.exported!.delete(entry.object);
     this.#host.account.charge(TABLES, -EXPORT_BYTES);
+    if (entry.users > 1) (this.#stillInUse ??= new Set()).add(entry);
     this.unuse(entry);
   }
 }

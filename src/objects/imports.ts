@@ -122,6 +122,12 @@ export class ImportTable {
     this.#watch(handle);
   }
 
+  /** The owner has taken the object back. */
+  revoked(id: Token): void {
+    const handle = this.#byId?.get(id);
+    if (handle) this.drop(handle, "it was revoked");
+  }
+
   release(handle: Handle): void {
     if (handle.holds === 0 || --handle.holds > 0) return;
     this.#expectedReleases++;

@@ -79,6 +79,8 @@ export interface Export {
   count: number;
   /** One for the peer until `count` is 0, and one for each call that is running. */
   users: number;
+  /** Calls that were waiting for something when it was revoked must not start. */
+  revoked: boolean;
 }
 
 /** What stands behind a proxy. The import table holds it. */

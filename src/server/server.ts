@@ -8,10 +8,14 @@ import { WebSocketServer, type WebSocket } from "ws";
 import { RMIConfigurationError, RMIIOFailureError, guarded, ignore, messageOf } from "../base/errors.js";
 import { KiB, handshakeLimits, limitError } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
-import { Acceptor, type AcceptOptions, type ServedConnection } from "../host/acceptor.js";
-import { originCheck, type Origins } from "../host/origins.js";
+import { Acceptor } from "../host/acceptor.js";
+import { warn } from "../host/log.js";
+import { HOOK_NAMES, type AcceptOptions, type ServedConnection, type ServerStatistics } from "../host/options.js";
+import { admitsStrangers, originCheck, type Origins } from "../host/origins.js";
 import type { Wire } from "../link/wire.js";
+import type { AnyFunction } from "../objects/contracts.js";
 import { NodeSocketTransport, socketOptions } from "../transports/node-socket.js";
+import { httpSurroundings } from "./surroundings.js";
 import { routeUpgrades } from "./upgrades.js";
 
 export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends AcceptOptions<
@@ -55,10 +59,10 @@ function createOwnServer(connectionTimeout: number): Server {
   });
 }
 
-/** Serves connections over WebSockets. */
+/** Serves connections over WebSockets. In a subclass, methods with the names of hooks act as the hooks. */
 export class RMIServer<Peer = unknown, Identity = unknown> {
   readonly #options: RMIServerOptions;
-  readonly #acceptor: Acceptor<IncomingMessage>;
+  #acceptor: Acceptor<IncomingMessage>;
   readonly #checkOrigin: (origin: string | undefined) => void;
   readonly #sockets = new WebSocketServer({ ...socketOptions, noServer: true, clientTracking: false });
   #http: Server | undefined;
@@ -72,10 +76,16 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     if (httpServer && (port !== undefined || host !== undefined)) {
       throw new RMIConfigurationError("Give either httpServer, or port and host");
     }
+    // Node would listen on every interface.
+    if (host !== undefined && (typeof host !== "string" || !host.trim())) {
+      throw new RMIConfigurationError(
+        'host is empty. Leave it out for loopback, or give "::" to open the server to the network',
+      );
+    }
     if (path !== undefined && !path.startsWith("/")) throw new RMIConfigurationError("path must start with a slash");
     this.#options = options;
     this.#checkOrigin = originCheck(options.origins);
-    this.#acceptor = new Acceptor(options, () => this.close());
+    this.#acceptor = new Acceptor(options, () => this.close(), httpSurroundings());
   }
 
   /** Throws until the server listens. */
@@ -94,6 +104,11 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
   /** A snapshot of the admitted connections, those that wait for a resume included. */
   get connections(): ServedConnection<Peer, Identity>[] {
     return this.#acceptor.connections as ServedConnection<Peer, Identity>[];
+  }
+
+  /** A snapshot of the totals. */
+  get statistics(): ServerStatistics {
+    return this.#acceptor.statistics;
   }
 
   /** Starts serving. A server starts once. */
@@ -128,10 +143,13 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
 
   async #start(): Promise<this> {
     const { httpServer, path, port = 0, host = "127.0.0.1" } = this.#options;
+    this.#adoptHooks();
     const http = (this.#http = httpServer ?? createOwnServer(this.#acceptor.timeout));
     this.#stopRouting = routeUpgrades(http, path, (request, raw, head) => {
       this.#sockets.handleUpgrade(request, raw, head, (socket) => this.#accept(socket, raw, request));
     });
+    if (http.listening) this.#warnIfExposed(http);
+    else http.once("listening", () => this.#warnIfExposed(http));
     if (httpServer) return this;
     try {
       // A long queue, because after a restart every client comes back at once.
@@ -146,6 +164,29 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     http.on("error", (error) => this.#acceptor.report(error));
     this.#listening();
     return this;
+  }
+
+  /** A subclass's methods with the names of hooks are hooks. Its fields exist only after this class's constructor. */
+  #adoptHooks(): void {
+    const { options } = this.#acceptor;
+    const methods = this as Partial<Record<(typeof HOOK_NAMES)[number], AnyFunction>>;
+    const names = HOOK_NAMES.filter((name) => typeof methods[name] === "function");
+    if (names.length === 0) return;
+    for (const name of names)
+      if (options[name]) warn(`The server has both an option and a method ${name}; only the option runs.`);
+    const hooks = Object.fromEntries(names.map((name) => [name, options[name] ?? methods[name]!.bind(this)]));
+    this.#acceptor = new Acceptor({ ...options, ...hooks }, () => this.close(), httpSurroundings());
+  }
+
+  #warnIfExposed(http: Server): void {
+    const { profile, origins } = this.#options;
+    const { address = "::1" } = Object(http.address()) as Partial<AddressInfo>;
+    const isLocal = /^(::1$|(::ffff:)?127\.)/.test(address);
+    if (profile !== undefined || this.#closing || (isLocal && !admitsStrangers(origins))) return;
+    warn(
+      `This server is open to ${isLocal ? "other origins" : "the network"} with the defaults for trusted peers. ` +
+        'Set profile: "public" if strangers can reach it, or profile: "trusted" if they cannot.',
+    );
   }
 
   #accept(socket: WebSocket, raw: Duplex, request: IncomingMessage): void {
@@ -167,7 +208,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     this.#stopRouting?.();
     await stopped;
     guarded(
-      () => this.#options.onClose?.(),
+      () => this.#acceptor.options.onClose?.(),
       (error) => this.#acceptor.report(error),
     );
   }

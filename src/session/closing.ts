@@ -1,8 +1,9 @@
-import { expectOfPeer } from "../base/errors.js";
+import { expectOfPeer, toReason } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
 import type { Link } from "../link/link.js";
 import { CLOSING, DRAINED } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
+import type { Ending } from "../link/wire.js";
 
 interface ClosingSession {
   readonly link: Link;
@@ -14,6 +15,9 @@ interface ClosingSession {
 export class Closing {
   /** Whether the client should dial again. */
   retry = true;
+  /** The reason that this side gave, and that the peer did. */
+  reason: string | undefined;
+  peerReason: string | undefined;
   /** Whether this side has sent CLOSING, and has had its answer. */
   #asked = false;
   #answered = false;
@@ -23,15 +27,21 @@ export class Closing {
 
   constructor(session: ClosingSession, timeout: number) {
     this.#session = session;
-    this.#deadline = after(timeout, () => session.link.end({ retry: this.retry }));
+    this.#deadline = after(timeout, () => session.link.end(this.ending));
   }
 
-  ask(retry: boolean): void {
-    if (!this.#asked) this.#session.link.send(plainMessage([CLOSING, retry]));
+  get ending(): Ending {
+    return { retry: this.retry, reason: this.reason };
+  }
+
+  ask(retry: boolean, reason: string | undefined): void {
+    this.reason ??= reason;
+    if (!this.#asked) this.#session.link.send(plainMessage([CLOSING, retry, ...(reason ? [reason] : [])]));
     this.#asked = true;
   }
 
-  peerAsked(): void {
+  peerAsked(reason: unknown): void {
+    this.peerReason = toReason(reason);
     this.#owesAnswer = true;
     this.callEnded();
   }
@@ -47,7 +57,7 @@ export class Closing {
     if (!idle) return;
     if (this.#owesAnswer) link.send(plainMessage([DRAINED]));
     this.#owesAnswer = false;
-    if (this.#answered) link.end({ retry: this.retry });
+    if (this.#answered) link.end(this.ending);
   }
 
   stop(): void {

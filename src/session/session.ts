@@ -1,6 +1,6 @@
 import * as P from "../link/protocol.js";
 import { RMIIOFailureError, RMIResourceUnavailableError, expectOfPeer, type RMIError } from "../base/errors.js";
-import { TABLES, type Account } from "../base/ledger.js";
+import { Account, TABLES } from "../base/ledger.js";
 import { lowerLimits, type Limits } from "../base/limits.js";
 import { soon } from "../base/timers.js";
 import type { CallContext, CallOwner } from "../calls/context.js";
@@ -10,7 +10,9 @@ import { post } from "../calls/outbound.js";
 import { Outgoing } from "../calls/outgoing.js";
 import { unwrapPending } from "../calls/pending.js";
 import { roomForMessage } from "../calls/routes.js";
-import type { Constructible, Inbound, ObjectPort, Room, RoomName, Rooms } from "../calls/seams.js";
+import type { Constructible, Inbound, ObjectPort, Room, RoomName, Rooms, Turn } from "../calls/seams.js";
+import type { ErrorPolicy, Supervisor } from "../calls/supervisor.js";
+import { publicError } from "../calls/thrown.js";
 import { dropUnsent } from "../calls/unsent.js";
 import type { Greeting } from "../link/handshake.js";
 import { Link, type LinkHandler } from "../link/link.js";
@@ -34,6 +36,7 @@ export interface SessionOwner extends CallOwner {
   readonly options: SessionSettings;
   /** Whether the connection is closing or closed, for good. */
   readonly finished: boolean;
+  readonly keeper: Pick<LinkHandler, "control">;
   variable(name: unknown): unknown;
   report(error: unknown): void;
   sessionReady(): void;
@@ -42,12 +45,16 @@ export interface SessionOwner extends CallOwner {
   sessionEnded(ending: Ending): void;
 }
 
+/** For `revoke`. Their heartbeats keep them alive anyway. */
+export const liveSessions = new Set<Session>();
+
 /**
  * One lifetime of references and calls. It survives a resume; a connection may have one after another. It routes
  * messages to the calls and to the features' rooms, and is the port through which those reach the core.
  */
 export class Session implements CallContext, ObjectPort, LinkHandler {
   readonly link: Link;
+  readonly account: Account;
   readonly limits: Limits;
   readonly sendLimits: Limits;
   readonly resolver: ClassResolver;
@@ -65,21 +72,24 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   servesRoot = false;
   peerReady: boolean;
   closing: Closing | undefined;
-  pausing = false;
+  rootRevoked = false;
   readonly peerPipelines: boolean;
+  readonly peerRevokes: boolean;
   /** Those that are open. Most sessions use none, and a server may hold a great many. */
   rooms: Partial<Rooms> | undefined;
   /** Null for a function, and absent if the peer has no root. */
   readonly #peerRoot: RemoteClass | null | undefined;
+  #pausedFor: "results" | "turn" | undefined;
 
   /** Throws if the peer's root is not the stub that was asked for. */
   constructor(
     readonly owner: SessionOwner,
     greeting: Greeting,
     resumeWindow: number,
-    readonly account: Account,
+    readonly supervisor?: Supervisor,
   ) {
     const { limits, heartbeat, resolver, exposeStacks = false, autoRemote = false, stub } = owner.options;
+    const account = (this.account = supervisor?.account ?? new Account());
     this.limits = limits;
     this.sendLimits = lowerLimits(limits, greeting.limits);
     this.resolver = resolver;
@@ -87,14 +97,20 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     this.autoRemote = autoRemote;
     this.peerReady = greeting.preparing !== true;
     this.peerPipelines = greeting.pipelines === true;
+    this.peerRevokes = greeting.revokes === true;
     this.#peerRoot = greeting.root && readDescription(greeting.root);
     if (stub) checkRoot(stub, this.#peerRoot?.stubs);
     if (greeting.root) account.charge(TABLES, weighClass(greeting.root));
     this.link = new Link(this, { limits, sendLimits: this.sendLimits, heartbeat, resumeWindow, account });
+    liveSessions.add(this);
   }
 
   get location(): object {
     return this.owner;
+  }
+
+  get turn(): Turn | undefined {
+    return this.supervisor?.turn;
   }
 
   get idle(): boolean {
@@ -147,11 +163,11 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   }
 
   /** Lets calls in flight finish, then ends. `retry` says whether the client should dial again. */
-  close(retry: boolean): void {
+  close(retry: boolean, reason?: string): void {
     if (this.failure) return;
     // Without a socket there is nothing to wait for, except a resume that delivers one-way calls.
     if (!this.link.connected && (retry || !this.outgoing.hasUnsentOneWay)) return this.link.end({ retry });
-    this.#startClosing(retry).ask(retry);
+    this.#startClosing(retry).ask(retry, reason);
   }
 
   #startClosing(retry: boolean): Closing {
@@ -160,7 +176,15 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     return closing;
   }
 
-  // For the writer of values.
+  // For the reader and the writer of values.
+
+  get allowRegExp(): boolean | undefined {
+    return this.owner.options.allowRegExp;
+  }
+
+  get maskError(): ErrorPolicy["mask"] {
+    return this.owner.options.errorPolicy?.mask;
+  }
 
   isReference(value: object, plain: boolean): boolean {
     return isReference(value, plain);
@@ -188,15 +212,8 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     dropUnsent(this, value);
   }
 
-  /** If `mapError` throws, the original must still not get out. */
-  publicError(error: unknown): unknown {
-    const { mapError } = this.owner.options;
-    try {
-      return mapError?.(error) ?? error;
-    } catch (fault) {
-      this.report(fault);
-      return new Error("mapError threw");
-    }
+  publicError(error: unknown, thrownBy?: string): unknown {
+    return publicError(this, error, thrownBy);
   }
 
   report(error: unknown): void {
@@ -225,11 +242,17 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
 
   // For the link.
 
+  get pausing(): boolean {
+    return this.#pausedFor !== undefined;
+  }
+
   receive(message: Token[], budget: Budget): boolean {
     const type = message[0];
+    const { supervisor } = this;
+    if (supervisor && !supervisor.turn.isOpen) return this.#pause("turn");
     if (type === P.CALL) {
-      if (this.link.congested) return false;
-      if (this.incoming.needsPause) return this.#pause();
+      if (this.link.congested || supervisor?.holdsCalls) return false;
+      if (this.incoming.needsPause) return this.#pause("results");
       this.incoming.receive(message, budget);
       return true;
     }
@@ -241,8 +264,14 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     return true;
   }
 
-  beforeFlush(): void {
+  control(message: Token[], budget: Budget): void {
+    this.owner.keeper.control(message, budget);
+  }
+
+  beforeFlush(): boolean {
     this.imports.flushReleases();
+    // More replies are about to follow.
+    return this.#pausedFor !== "results";
   }
 
   roomFreed(): void {
@@ -254,12 +283,13 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     else this.owner.sessionInterrupted(error);
   }
 
-  ended({ error, retry }: Ending): void {
-    const ending = { error, retry: retry && this.closing?.retry !== false };
+  ended({ error, retry, peerReason = this.closing?.peerReason }: Ending): void {
+    const ending = { error, retry: retry && this.closing?.retry !== false, peerReason };
     const failure = (this.failure =
       error || ending.retry
         ? new RMIIOFailureError(`the session is lost: ${error?.message ?? "the peer has gone away"}`, { cause: error })
         : new RMIResourceUnavailableError("the connection is closed"));
+    liveSessions.delete(this);
     this.closing?.stop();
     this.closing = undefined;
     this.outgoing.failAll(failure);
@@ -272,21 +302,30 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     if (this.incoming.active === 0) this.account.close();
   }
 
-  /** Puts delivery off until the methods that have started have had the chance to finish. */
-  #pause(): false {
-    if (!this.pausing) {
+  /** Puts delivery off until the methods that have started have had the chance to finish, or until the next turn. */
+  #pause(until: "results" | "turn"): false {
+    if (this.#pausedFor) return false;
+    this.#pausedFor = until;
+    const turn = this.supervisor?.turn;
+    const resume = (): void => {
+      this.#pausedFor = undefined;
+      this.incoming.paused();
+      this.link.resumeDelivery();
+    };
+    if (until === "turn") turn!.deliverLater(resume);
+    else {
       soon(() => {
-        this.pausing = false;
-        this.incoming.paused();
-        this.link.resumeDelivery();
+        this.#pausedFor = "turn";
+        if (turn) turn.take(resume);
+        else resume();
+        this.link.scheduleFlush();
       });
     }
-    this.pausing = true;
     return false;
   }
 
   #receiveOther(message: Token[], budget: Budget): void {
-    const [type, operand] = message;
+    const [type, operand, reason] = message;
     this.owner.observer?.message(message);
     const room = roomForMessage(type);
     if (room) return this.room(room).receive(message, budget);
@@ -299,12 +338,14 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
         return this.incoming.cancel(operand);
       case P.DESCRIBE:
         return this.imports.learnClass(message);
+      case P.REVOKE:
+        return this.imports.revoked(operand);
       case P.READY:
         expectOfPeer(!this.peerReady, "handshake");
         this.peerReady = true;
         return this.owner.sessionReady();
       case P.CLOSING:
-        return this.#startClosing(operand === true).peerAsked();
+        return this.#startClosing(operand === true).peerAsked(reason);
       default:
         expectOfPeer(type === P.DRAINED && this.closing, "message");
         return this.closing.peerAnswered();

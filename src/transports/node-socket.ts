@@ -94,6 +94,15 @@ export class NodeSocketTransport extends SocketTransport {
     this.#raw?.uncork();
   }
 
+  pause(): void {
+    // Bun's sockets cannot.
+    if (this.#raw) this.socket.pause();
+  }
+
+  resume(): void {
+    if (this.#raw) this.socket.resume();
+  }
+
   abort(): void {
     this.socket.terminate();
   }
@@ -107,7 +116,7 @@ export class NodeSocketTransport extends SocketTransport {
       socket.once("upgrade", ({ socket: raw }) => socket.once("open", () => this.watchBytes(raw)));
     }
     (socket as Owned)[OWNER] = this;
-    for (const event of ["message", "ping", "error", "close"]) {
+    for (const event of ["message", "ping", "pong", "error", "close"]) {
       socket.on(event, NodeSocketTransport.#listeners[event] as () => void);
     }
   }
@@ -117,16 +126,20 @@ export class NodeSocketTransport extends SocketTransport {
     bytes(this: Owned, chunk: Uint8Array) {
       const transport = this[OWNER]!;
       transport.meter?.(chunk.length);
-      transport.events.progress();
+      transport.events.progress(chunk.length);
     },
     message(this: Owned, data: unknown, isBinary: boolean) {
       this[OWNER]!.events.message(isBinary ? data : "");
     },
     ping(this: Owned, data: Uint8Array) {
       const transport = this[OWNER]!;
+      transport.events.progress(0);
       if (transport.#ponging) return;
       transport.#ponging = true;
       transport.socket.pong(data, undefined, () => (transport.#ponging = false));
+    },
+    pong(this: Owned) {
+      this[OWNER]!.events.progress(0);
     },
     error(this: Owned, cause: SocketError) {
       this[OWNER]!.#ended(cause);

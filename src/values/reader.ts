@@ -9,6 +9,8 @@ import * as T from "./tokens.js";
 export interface ReadContext {
   readonly limits: Limits;
   readonly resolver: ClassResolver;
+  /** Default: true. */
+  readonly allowRegExp?: boolean;
 }
 
 /** Holds the number of an object that cannot exist before its contents do. */
@@ -304,6 +306,8 @@ export class ValueReader {
       return new URL(text);
     }
     if (kind === T.REGEXP) {
+      if (this.#context.allowRegExp === false)
+        throw new RMITransferError("the receiver takes no RegExp; see allowRegExp");
       const flags = this.#string();
       this.#charge(T.patternCost(text, flags));
       return new RegExp(text, flags);

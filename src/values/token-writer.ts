@@ -50,9 +50,9 @@ export class TokenWriter {
     this.put(token);
   }
 
-  /** Whether the message so far is surely larger than that. */
-  exceeds(bytes: number): boolean {
-    return this.written + this.#characters + this.#piece.length + this.#bytes > bytes;
+  /** The message so far is surely as large as this. */
+  get leastSize(): number {
+    return this.written + this.#characters + this.#piece.length + this.#bytes;
   }
 
   finish(): this {

@@ -1,5 +1,6 @@
 import { capture } from "#codec";
 import { RMIError, RMITransferError, quote, restate } from "../base/errors.js";
+import { isObject } from "../base/kinds.js";
 import { MiB, limitError, type Limits } from "../base/limits.js";
 import { appended } from "../base/lists.js";
 import { PreEncoded, builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
@@ -20,6 +21,8 @@ export interface WriteContext {
   isReference(value: object, plain: boolean): boolean;
   /** The value that a function stands in for, or else the function. */
   unwrap(value: object): unknown;
+  /** What is sent in place of an error whose class is not registered. */
+  readonly maskError?: ((error: Error) => Error) | undefined;
 }
 
 type Fields = Record<string, unknown>;
@@ -46,6 +49,8 @@ export class ValueWriter extends TokenWriter {
   #path = "";
   #probing = false;
   #probedWeight = 0;
+  /** How many errors the value at hand is inside. Nothing in there is ever exported. */
+  #withinErrors = 0;
 
   constructor(header: T.Token[], context: WriteContext) {
     super(header, context.sendLimits);
@@ -105,6 +110,7 @@ export class ValueWriter extends TokenWriter {
   }
 
   #reference(value: object): void {
+    if (this.#withinErrors > 0) return this.put(undefined);
     if (this.#context.byValueOnly) throw new RMITransferError("only values can be encoded ahead, not references");
     this.special(T.REFERENCE);
     this.put((this.references = appended(this.references, value)).length - 1);
@@ -227,7 +233,7 @@ export class ValueWriter extends TokenWriter {
     const builtIn = !prototype || type?.name === tag || (ArrayBuffer.isView(value) && type?.name === "Buffer");
     const travels = valueClass || isError || (builtIn && (!prototype || isBinaryType(tag) || BUILT_INS.test(tag)));
     if (!travels) {
-      if (this.#context.autoRemote) return this.#reference(value);
+      if (this.#context.autoRemote || this.#withinErrors > 0) return this.#reference(value);
       throw new RMITransferError(
         `an instance of ${type?.name || "a nameless class"} travels neither by value nor by reference. Send a plain ` +
           "object or use @RMISerialize to copy it; extend RemoteObject, or use remote() or autoRemote, to share it",
@@ -305,21 +311,26 @@ export class ValueWriter extends TokenWriter {
       }
       registered ??= this.#context.resolver.getName(type) ?? valueClasses.get(type)?.name;
     }
+    const masked = !registered && !this.#probing && this.#context.maskError?.(error);
+    if (masked && masked !== error) return this.#error(masked, depth);
     this.special(T.ERROR);
     for (const text of [base, registered ?? "", error.name, error.message]) this.string(`${text}`);
 
     const visible = Object.keys(error).filter((key) => key !== "stack");
     const hidden = ["cause", "errors"].filter((key) => Object.hasOwn(error, key) && !visible.includes(key));
     if (this.#context.exposeStacks && error.stack) hidden.push("stack");
+    this.#withinErrors++;
     for (const keys of [visible, hidden]) {
       // An error must arrive even if it carries a socket or a callback, so such fields stay behind.
       this.#entries(error, this.#probing ? [] : keys.filter((key) => this.#isByValue(error, key)), depth);
     }
+    this.#withinErrors--;
   }
 
   #isByValue(source: object, key: string): boolean {
-    // Fields can share a large value, and would each walk all of it. Past this, they are written unchecked.
-    if (this.#probedWeight > MAX_PROBED_WEIGHT) return true;
+    // Fields can share a large value, and would each walk all of it. Past this, the parts that cannot travel by value
+    // arrive as undefined.
+    if (this.#probedWeight > MAX_PROBED_WEIGHT) return !this.#isReference((source as Fields)[key]);
     const probe = new ValueWriter([0], Object.create(this.#context, { autoRemote: { value: false } }) as WriteContext);
     probe.#probing = true;
     try {
@@ -331,6 +342,10 @@ export class ValueWriter extends TokenWriter {
       probe.trim();
       this.#probedWeight += T.weigh(probe.tokens);
     }
+  }
+
+  #isReference(value: unknown): boolean {
+    return isObject(value) && this.#context.isReference(value, false);
   }
 
   #withinKey(key: string, error: unknown): unknown {

@@ -43,6 +43,9 @@ export class ArrivingBlobs implements Wait {
   ready = false;
   readonly #blobs: ArrivingBlob[] = [];
   #size = 0;
+  /** The bytes that are charged as arriving. The message pays for them from when it is read. */
+  #arriving = 0;
+  #refusal: RMIError | undefined;
   readonly #message: Inbound;
   readonly #room: BlobRoom;
   readonly #account: Account;
@@ -60,6 +63,8 @@ export class ArrivingBlobs implements Wait {
     this.#blobs.push(blob);
     checkBlobBytes((this.#size += size), this.#room.limit);
     return this.#message.placeholder(() => {
+      if (this.#refusal) throw this.#refusal;
+      this.#arrived();
       this.#message.charge.add(size);
       return blob.get();
     });
@@ -71,11 +76,19 @@ export class ArrivingBlobs implements Wait {
 
   async #fetch(): Promise<void> {
     await this.#room.take(this.#size);
-    this.#account.charge(INBOX, this.#size);
-    this.#message.onDone(() => this.#account.charge(INBOX, -this.#size));
-    await Promise.all(this.#blobs.map((blob) => blob.fetch()));
+    this.#refusal = this.#account.refusal(this.#size);
+    if (!this.#refusal) {
+      this.#account.charge(INBOX, (this.#arriving = this.#size));
+      this.#message.onDone(() => this.#arrived());
+      await Promise.all(this.#blobs.map((blob) => blob.fetch()));
+    }
     this.ready = true;
     this.#room.give(this.#size);
+  }
+
+  #arrived(): void {
+    this.#account.charge(INBOX, -this.#arriving);
+    this.#arriving = 0;
   }
 }
 

@@ -46,14 +46,14 @@ export function postLast(
   succeeded: boolean,
   value: unknown,
   scope: Scope,
-  isSignal?: boolean,
+  toPublic = (error: unknown): unknown => session.publicError(error),
 ): void {
   if (session.failure) return session.dropUnsent(value);
   const send = (ok: boolean, last: unknown): void => {
     session.post(session.writer([...header, ok]).write(last, ok ? "result" : "error"), scope);
   };
   try {
-    send(succeeded, succeeded || isSignal ? value : session.publicError(value));
+    send(succeeded, succeeded ? value : toPublic(value));
   } catch (error) {
     session.dropUnsent(value);
     send(false, publicFailure(error, "ran", Math.min(600, session.sendLimits.maxMessageBytes / 7)));
@@ -65,7 +65,8 @@ export function readInto(origin: Charge | undefined, message: Inbound, start: nu
   const value = message.readOne(start);
   if (!origin) return value;
   const { purpose } = origin.payer;
-  const refusal = purpose !== undefined && overweight(session, 4, purpose);
+  const refusal =
+    purpose !== undefined && (overweight(session, 4, purpose) ?? session.account.refusal(message.unpaidWeight));
   if (refusal) throw refusal;
   message.charge.joinTo(origin);
   return value;

@@ -118,7 +118,10 @@ export class Consumer implements Channel {
 
     // An item may overshoot its window, and a finished stream no longer counts as open, so the sum needs a bound.
     const maxUnread = MAX_STREAMS * FIRST_WINDOW + maxBufferedBytes + maxMessageBytes;
-    if (host.unread > maxUnread) this.#fail(boundError("The unread data of all streams", host.unread, maxUnread));
+    if (host.unread > maxUnread)
+      return this.#fail(boundError("The unread data of all streams", host.unread, maxUnread));
+    const refusal = (unread.held || type === PART) && this.#session.account.refusal(0);
+    if (refusal) this.#fail(refusal);
   }
 
   endUnused(): void {
@@ -164,6 +167,7 @@ export class Consumer implements Channel {
   }
 
   #serve(): void {
+    const { turn } = this.#session;
     while (this.#readers.length > 0 && !this.#waiting) {
       const item = this.#items.at(0)?.item;
       if (!item) {
@@ -172,20 +176,27 @@ export class Consumer implements Channel {
         if (this.#failure) reader.reject(this.#failure);
         else reader.resolve({ done: true, value: undefined });
         this.#failure = undefined;
-      } else if (item.ready) {
-        try {
-          this.#deliver(item, this.#take()!.weight);
-        } catch (error) {
-          item.discard();
-          this.#fail(error instanceof EarlierError ? error.error : error);
-        }
-      } else {
+      } else if (item.ready && turn?.isOpen !== false) this.#deliverOldest();
+      else {
         this.#waiting = true;
-        item.whenReady(() => {
+        const proceed = (): void => {
           this.#waiting = false;
+          if (this.#items.at(0)?.item === item && this.#readers.length > 0) this.#deliverOldest();
           this.#serve();
-        });
+        };
+        if (item.ready) turn!.take(proceed);
+        else item.whenReady(proceed);
       }
+    }
+  }
+
+  #deliverOldest(): void {
+    const { item, weight } = this.#take()!;
+    try {
+      this.#deliver(item, weight);
+    } catch (error) {
+      item.discard();
+      this.#fail(error instanceof EarlierError ? error.error : error);
     }
   }
 
@@ -236,6 +247,7 @@ export class Consumer implements Channel {
     // Browsers round the time to as much as a millisecond.
     if (this.#timedFrom - since > 2 * this.#roundTrip + 1) return;
     if (host.grownWindows + window > this.#session.sendLimits.maxBufferedBytes / 2) return;
+    if (this.#session.account.refusal(2 * (host.grownWindows + window))) return;
     host.grownWindows += window;
     this.#window += window;
     this.#owed += window;

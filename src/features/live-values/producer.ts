@@ -3,7 +3,8 @@ import type { Charge } from "../../base/ledger.js";
 import { KiB, MiB } from "../../base/limits.js";
 import { soon } from "../../base/timers.js";
 import type { SessionPort } from "../../calls/seams.js";
-import { BLOB, CREDIT, END, ITEM, PART, SIGNAL, STOP, isStream } from "../../link/protocol.js";
+import { asRan } from "../../calls/thrown.js";
+import { BLOB, CREDIT, END, ITEM, PART, PROMISE, SIGNAL, STOP, isStream } from "../../link/protocol.js";
 import type { Scope } from "../../objects/references.js";
 import { isCount, weigh, type Budget, type Token } from "../../values/tokens.js";
 import { ValueWriter } from "../../values/writer.js";
@@ -75,7 +76,10 @@ export class Producer implements Channel {
     if (this.stopped || this.#awaitsStop) return this.#session.dropUnsent(value);
     if (awaitStop) this.#awaitsStop = true;
     else this.#close();
-    postLast(this.#session, [END, this.id], succeeded, value, this.scope, this.kind === SIGNAL);
+    postLast(this.#session, [END, this.id], succeeded, value, this.scope, (error) => {
+      if (this.kind === SIGNAL) return error;
+      return asRan(this.#session.publicError(error, this.kind === PROMISE ? "(promise)" : "(stream)"));
+    });
   }
 
   /** Ends it with an error, for both sides. */
@@ -108,7 +112,8 @@ export class Producer implements Channel {
 
   endUnused(): void {
     if (this.kind === SIGNAL) this.end(true, undefined);
-    else this.end(false, new RMIResourceUnavailableError("the stream was dropped without being closed"));
+    else if (!this.#awaitsStop)
+      this.fail(new RMIResourceUnavailableError("the stream was dropped without being closed"));
   }
 
   abort(error: RMIError): void {

@@ -16,7 +16,8 @@ import {
 let lastTraced = 0;
 
 /** From CANCEL on. */
-const MESSAGE_NAMES = "cancel forget release describe scope item part end credit stop ready closing drained".split(" ");
+const MESSAGE_NAMES =
+  "cancel forget release describe scope item part end credit stop ready closing drained revoke".split(" ");
 
 /** The statistics and the trace of one connection. */
 export class Monitor implements Observer {

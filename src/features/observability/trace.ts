@@ -27,11 +27,14 @@ export function defaultTraceLevel(): number {
 }
 
 /** One line, whatever a peer put in the text: no control character reaches the terminal. */
-export function printTrace(text: string): void {
-  const line = text
+export function printable(text: string): string {
+  return text
     .slice(0, 1000)
     .replace(/[\p{Cc}\p{Cf}\u2028\u2029]/gu, (char) => `\\u{${char.codePointAt(0)!.toString(16)}}`);
-  console.error("%s", `farcall ${line}`);
+}
+
+export function printTrace(text: string): void {
+  console.error("%s", `farcall ${printable(text)}`);
 }
 
 const SECRET_KEY = /pass(word|phrase)|secret|token|credential|authorization|cookie|api.?key/i;

@@ -1,9 +1,15 @@
-import { RMICallForbiddenError, RMIResourceUnavailableError, RMITransferError } from "../../base/errors.js";
+import {
+  RMICallForbiddenError,
+  RMIResourceUnavailableError,
+  RMITransferError,
+  type RMIError,
+} from "../../base/errors.js";
 import { isObject, liveKindOf } from "../../base/kinds.js";
 import { Latch } from "../../base/latch.js";
 import { KEPT_RESULTS } from "../../base/ledger.js";
 import { boundError, limitError } from "../../base/limits.js";
 import { copyBytes } from "../../base/platform.js";
+import { revokedError } from "../../calls/inbound.js";
 import { findMethod } from "../../calls/invocation.js";
 import { EarlierError } from "../../calls/pending.js";
 import type { Callee, Inbound, KeptResult, ObjectPort, SessionPort, Target } from "../../calls/seams.js";
@@ -61,18 +67,9 @@ export class Answer implements KeptResult, Target {
   }
 
   settle(replyType: number, value: unknown, reply?: ValueWriter): void {
-    const { account, limits } = this.#session;
-    const held = account.held(KEPT_RESULTS);
-    if (held > 2 * limits.maxBufferedBytes) {
-      const error = boundError("Twice limits.maxBufferedBytes, for kept results,", held, 2 * limits.maxBufferedBytes);
-      this.#reply = new EarlierError(FAIL, error);
-    } else this.#reply = reply && replyType === RETURN ? reply : new EarlierError(replyType, value);
-    if (reply && this.#users > 0 && held <= 2 * limits.maxBufferedBytes) {
-      this.#charge(weighValues(reply.tokens, reply.items - reply.tokens.length));
-      // The kept tokens outlive the frame.
-      for (const token of reply.tokens) if (token instanceof Uint8Array) withhold(token);
-      if (this.#waitingCalls > 0) this.#pin();
-    }
+    this.#reply = reply && replyType === RETURN ? reply : new EarlierError(replyType, value);
+    const refusal = reply && this.#users > 0 && this.#keep(reply);
+    if (refusal) this.#reply = new EarlierError(FAIL, refusal);
     this.#settled.open();
   }
 
@@ -142,6 +139,22 @@ export class Answer implements KeptResult, Target {
     return this.#read(tokens, 1, references);
   }
 
+  /** Gives the refusal, if there is no room. */
+  #keep({ tokens, items }: ValueWriter): RMIError | undefined {
+    const { account, limits } = this.#session;
+    const held = account.held(KEPT_RESULTS);
+    const most = 2 * limits.maxBufferedBytes;
+    if (held > most) return boundError("Twice limits.maxBufferedBytes, for kept results,", held, most);
+    const weight = weighValues(tokens, items - tokens.length);
+    const refusal = account.refusal(weight);
+    if (refusal) return refusal;
+    this.#charge(weight);
+    // The kept tokens outlive the frame.
+    for (const token of tokens) if (token instanceof Uint8Array) withhold(token);
+    if (this.#waitingCalls > 0) this.#pin();
+    return undefined;
+  }
+
   #charge(bytes: number): void {
     this.#weight += bytes;
     this.#session.account.charge(KEPT_RESULTS, bytes);
@@ -177,6 +190,7 @@ export class Answer implements KeptResult, Target {
     if (reply instanceof EarlierError) throw reply;
     if (!this.#copy) {
       const tokens = reply.tokens.map((token) => (token instanceof Uint8Array ? copyBytes(token) : token));
+      if (this.#users > 0) this.#charge(this.#weight);
       this.#copy = { value: this.#read(tokens, 2, reply.references), references: new Set(reply.references) };
     }
     return follow(this.#copy.value, path, (value) => this.#isReference(value) || isBuiltByRead(value));
@@ -189,7 +203,9 @@ export class Answer implements KeptResult, Target {
     const handle = handleOf(reference);
     const object = handle?.proxy ?? reference;
     const entry = this.#pinned?.get(object) ?? scope.exported?.get(object);
-    if (entry || object === this.#objects.root || handle?.scope.host === scope.host) return entry;
+    const isRoot = object === this.#objects.root;
+    if (entry?.revoked || (isRoot && this.#objects.rootRevoked)) throw revokedError();
+    if (entry || isRoot || handle?.scope.host === scope.host) return entry;
     throw new RMIResourceUnavailableError("the object was released");
   }
 }

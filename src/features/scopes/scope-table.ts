@@ -60,7 +60,8 @@ export class ScopeTable implements Room, Route, TargetResolver {
   receive([, key, held]: Token[]): void {
     expectOfPeer(typeof key === "string" && key && key.length <= MAX_SCOPE_NAME + 1, "scope");
     const scope = this.#open(key);
-    expectOfPeer(held === !scope.heldByPeer, "scope");
+    // Only named scopes are shared. A peer that held one of this side's own could keep its objects past `close`.
+    expectOfPeer(held === !scope.heldByPeer && (key[0] === ":" || scope.holds === 0), "scope");
     scope.heldByPeer = held;
     this.#heldByPeer += held ? 1 : -1;
     if (this.#heldByPeer > MAX_SCOPES) throw boundError("The number of open scopes", this.#heldByPeer, MAX_SCOPES);

@@ -2,9 +2,9 @@ import { randomBytes } from "node:crypto";
 import { expect } from "chai";
 import { RMIProtocolError, RMIResourceUnavailableError, RMITransferError, Topic } from "farcall";
 import { natsTopic } from "farcall/nats";
-import { overSocket } from "./support/connections.js";
-import { loseMessages, startNats } from "./support/nats.js";
-import { until } from "./support/waiting.js";
+import { overSocket } from "../support/connections.js";
+import { loseMessages, startNats } from "../support/nats.js";
+import { until } from "../support/waiting.js";
 
 /** Two servers' ends of one topic, each with a subscriber. */
 async function twoServers(brokerOptions = {}) {

@@ -3,8 +3,8 @@ import { expect } from "chai";
 import { RMIConfigurationError, RMIConnectionRefusedError, RMIIOFailureError, RMILimitError } from "farcall";
 import { RMIResourceUnavailableError, RemoteObject, declared, defineStub } from "farcall";
 import { connectOverNats, natsTopic, serveOnNats } from "farcall/nats";
-import { overNats, startNats, startNatsClient, startService } from "./support/nats.js";
-import { deferred, nextEvent, rejection, until } from "./support/waiting.js";
+import { overNats, startNats, startNatsClient, startService } from "../support/nats.js";
+import { deferred, nextEvent, rejection, until } from "../support/waiting.js";
 
 const echo = { echo: (value) => value };
 

@@ -1,12 +1,12 @@
 import { expect } from "chai";
 import { RemoteObject, onUnreferenced } from "farcall";
-import { Service } from "./fixtures/calls/service.js";
-import { Stage, type Open } from "./fixtures/calls/stage.js";
-import { suites } from "./fixtures/calls/suites.js";
-import { overSocket, untilEmpty } from "./support/connections.js";
-import { overNats, startNats, startNatsClient, startService } from "./support/nats.js";
-import { Relay } from "./support/relay.js";
-import { collect, collectUntil, until } from "./support/waiting.js";
+import { Service } from "../fixtures/calls/service.js";
+import { Stage, type Open } from "../fixtures/calls/stage.js";
+import { suites } from "../fixtures/calls/suites.js";
+import { overSocket, untilEmpty } from "../support/connections.js";
+import { overNats, startNats, startNatsClient, startService } from "../support/nats.js";
+import { Relay } from "../support/relay.js";
+import { collect, collectUntil, until } from "../support/waiting.js";
 
 /** The network that these suites cut is the one between the client and the broker. */
 const openOverNats: Open = async (options = {}) => {

@@ -3,10 +3,10 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { brotliDecompressSync } from "node:zlib";
 import { expect } from "chai";
-import { afterTest } from "./support/clean-up.js";
-import { startProcess } from "./support/processes.js";
+import { afterTest } from "../support/clean-up.js";
+import { startProcess } from "../support/processes.js";
 
-const main = new URL("../demo/tasks/main.ts", import.meta.url);
+const main = new URL("../../demo/tasks/main.ts", import.meta.url);
 
 describe("the tasks demo", () => {
   it("compresses a folder on two workers, shows its progress and ends", async () => {

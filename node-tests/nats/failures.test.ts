@@ -1,9 +1,9 @@
 import { expect } from "chai";
 import { RMIIOFailureError, RMIResourceUnavailableError, type RMIConnection } from "farcall";
-import { HEADER_BYTES } from "../src/nats/packets.js";
-import { loseMessages, overNats, startNats, startNatsClient, startService } from "./support/nats.js";
-import { startProcess } from "./support/processes.js";
-import { deferred, nextEvent, rejection, until } from "./support/waiting.js";
+import { HEADER_BYTES } from "../../src/nats/packets.js";
+import { loseMessages, overNats, startNats, startNatsClient, startService } from "../support/nats.js";
+import { startProcess } from "../support/processes.js";
+import { deferred, nextEvent, rejection, until } from "../support/waiting.js";
 
 /** With heartbeats out of the way, only the transport can notice what goes wrong. */
 const prompt = {
@@ -57,7 +57,7 @@ function load(client: RMIConnection<any>, runs: number[]) {
 }
 
 async function startInstance(url: string, name: string) {
-  const instance = startProcess(new URL("fixtures/nats/instance.ts", import.meta.url), [url, name]);
+  const instance = startProcess(new URL("../fixtures/nats/instance.ts", import.meta.url), [url, name]);
   await instance.line();
   return instance;
 }

@@ -10,9 +10,9 @@ import {
   TaskRunner,
   defineTask,
 } from "farcall/tasks";
-import { afterTest } from "./support/clean-up.js";
-import { startProcess } from "./support/processes.js";
-import { deferred, rejection, until } from "./support/waiting.js";
+import { afterTest } from "../support/clean-up.js";
+import { startProcess } from "../support/processes.js";
+import { deferred, rejection, until } from "../support/waiting.js";
 
 const { DEFAULT, SHORT } = TaskInvocationConfiguration;
 
@@ -110,7 +110,7 @@ describe("TaskRunner", () => {
   });
 
   it("needs no NATS package until it is given nats, and then names those that are missing", async () => {
-    const child = startProcess(new URL("fixtures/tasks/without-nats.ts", import.meta.url));
+    const child = startProcess(new URL("../fixtures/tasks/without-nats.ts", import.meta.url));
     expect(await child.line()).to.equal("ran");
     expect(await child.line()).to.include("npm install @nats-io/jetstream @nats-io/kv");
     expect(await child.exited).to.equal(0);

@@ -13,10 +13,10 @@ import * as farcall from "farcall";
 import * as farcallNats from "farcall/nats";
 import * as farcallServer from "farcall/server";
 import * as farcallTasks from "farcall/tasks";
-import { afterTest } from "./support/clean-up.js";
-import { startNats } from "./support/nats.js";
-import { projectRoot } from "./support/processes.js";
-import { until } from "./support/waiting.js";
+import { afterTest } from "../support/clean-up.js";
+import { startNats } from "../support/nats.js";
+import { projectRoot } from "../support/processes.js";
+import { until } from "../support/waiting.js";
 
 const pages = ["README.md", ...readdirSync(join(projectRoot, "docs")).map((name) => `docs/${name}`)].filter(
   (page) => page.endsWith(".md") && existsSync(join(projectRoot, page)),

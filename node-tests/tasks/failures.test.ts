@@ -1,10 +1,10 @@
 import { expect } from "chai";
 import { RMIIOFailureError } from "farcall";
 import { TaskRunner, defineTask } from "farcall/tasks";
-import { STREAM, startCluster } from "./fixtures/tasks/cluster.js";
-import { block, callBack, crash } from "./fixtures/tasks/tasks.js";
-import { afterTest } from "./support/clean-up.js";
-import { deferred, rejection, until } from "./support/waiting.js";
+import { STREAM, startCluster } from "../fixtures/tasks/cluster.js";
+import { block, callBack, crash } from "../fixtures/tasks/tasks.js";
+import { afterTest } from "../support/clean-up.js";
+import { deferred, rejection, until } from "../support/waiting.js";
 
 const ackWait = 500;
 

@@ -3,7 +3,7 @@ import { expect } from "chai";
 import fc from "fast-check";
 import { RemoteObject, defineValueClass } from "farcall";
 import { TaskRunner, defineTask } from "farcall/tasks";
-import { deferred, rejection, until } from "./support/waiting.js";
+import { deferred, rejection, until } from "../support/waiting.js";
 
 class Point {
   constructor(public x: number) {}

@@ -3,10 +3,10 @@ import { Kvm } from "@nats-io/kv";
 import { expect } from "chai";
 import { RMIConfigurationError, RMIIOFailureError, RMITransferError, RemoteObject } from "farcall";
 import { TaskEnvironmentSelectionFailedError, TaskRunner, defineTask } from "farcall/tasks";
-import { STREAM, startCluster } from "./fixtures/tasks/cluster.js";
-import { callBack, square } from "./fixtures/tasks/tasks.js";
-import { startNats } from "./support/nats.js";
-import { deferred, rejection, until } from "./support/waiting.js";
+import { STREAM, startCluster } from "../fixtures/tasks/cluster.js";
+import { callBack, square } from "../fixtures/tasks/tasks.js";
+import { startNats } from "../support/nats.js";
+import { deferred, rejection, until } from "../support/waiting.js";
 
 const heavy = { computationTokens: 1, remoteDispatchable: true };
 const where = (fields: object = {}) => defineTask("where", { ...heavy, ...fields }, (_, c) => c.environment.name);

@@ -4,10 +4,10 @@ import { expect } from "chai";
 import fc from "fast-check";
 import { RMIConnectionRefusedError, RMILimitError, RMIProtocolError } from "farcall";
 import { connectOverNats, natsTopic, serveOnNats } from "farcall/nats";
-import { CLOSE, FIND, FOUND, dataPacket } from "../src/nats/packets.js";
-import { newId } from "../src/nats/subjects.js";
-import { overNats, startNats, startNatsClient, startService } from "./support/nats.js";
-import { deferred, rejection, until } from "./support/waiting.js";
+import { CLOSE, FIND, FOUND, dataPacket } from "../../src/nats/packets.js";
+import { newId } from "../../src/nats/subjects.js";
+import { overNats, startNats, startNatsClient, startService } from "../support/nats.js";
+import { deferred, rejection, until } from "../support/waiting.js";
 
 const BASE = "farcall.service.test";
 const root = { echo: (value) => value };
@@ -131,7 +131,7 @@ describe("a client on NATS", () => {
 
 describe("the permissions in docs/scaling.md", () => {
   async function startGuarded() {
-    const page = readFileSync(new URL("../docs/scaling.md", import.meta.url), "utf8");
+    const page = readFileSync(new URL("../../docs/scaling.md", import.meta.url), "utf8");
     const config = /^```conf\n(.*?)^```$/ms.exec(page)![1].replaceAll(/\$\w+_PASSWORD/g, "secret");
     const broker = await startNats({ config });
     const as = (user: string) => broker.connect({ user, pass: "secret" });

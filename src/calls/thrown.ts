@@ -1,0 +1,40 @@
+// What becomes of an error that the program throws, on its way to the peer.
+import { RMIError, guarded, messageOf } from "../base/errors.js";
+import type { CallContext } from "./context.js";
+
+/** If `mapError` throws, the original must still not get out. */
+function applyMapError(context: CallContext, error: unknown): unknown {
+  const { mapError } = context.owner.options;
+  try {
+    return mapError?.(error);
+  } catch (fault) {
+    context.report(fault);
+    return new Error("mapError threw");
+  }
+}
+
+/** `thrownBy` names the program's code that threw it, if any. `isSent` is false for a one-way call. */
+export function publicError(context: CallContext, error: unknown, thrownBy?: string, isSent = true): unknown {
+  const { options, connection } = context.owner;
+  const mapped = isSent ? applyMapError(context, error) : undefined;
+  const [sent, errorId] = options.errorPolicy?.thrown(error, mapped, thrownBy) ?? [mapped ?? error];
+  if (thrownBy !== undefined) {
+    guarded(
+      () => options.onCallError?.(error, { connection: connection as never, method: thrownBy, errorId }),
+      (fault) => context.report(fault),
+    );
+  }
+  return sent;
+}
+
+/** The outcome of an RMIError that a method throws is about some other call. To the method's caller, it has run. */
+export function asRan(error: unknown): unknown {
+  if (!(error instanceof RMIError)) return error;
+  // Not by its own constructor, whose parameters are unknown, nor by a field of that name, which a peer can send.
+  const copy = Object.setPrototypeOf(
+    new Error(messageOf(error), { cause: error }),
+    Object.getPrototypeOf(error) as object,
+  ) as Error;
+  const { cause: _, ...fields } = Object.getOwnPropertyDescriptors(error);
+  return Object.defineProperties(copy, { ...fields, outcome: { value: "ran", enumerable: true } });
+}

@@ -1,0 +1,92 @@
+import {
+  RMIConfigurationError,
+  RMIResourceUnavailableError,
+  expectOfPeer,
+  handled,
+  ignore,
+  type RMIError,
+} from "../base/errors.js";
+import { withValue } from "../link/handshake.js";
+import { ASK_LOGIN, LOGGED_IN, LOGIN } from "../link/protocol.js";
+import type { Token } from "../values/tokens.js";
+import type { Endpoint } from "./endpoint.js";
+
+/** @internal A promise with its settlers. */
+export interface Outstanding {
+  readonly promise: Promise<void>;
+  resolve(): void;
+  reject(error: unknown): void;
+}
+
+/** @internal */
+export function outstanding(): Outstanding {
+  const settlers = {} as Outstanding;
+  const promise = handled(new Promise<void>((resolve, reject) => Object.assign(settlers, { resolve, reject })));
+  return { ...settlers, promise };
+}
+
+/** @internal A client's side of logging in again within a session. One login is under way at a time. */
+export class Login {
+  readonly #endpoint: Endpoint;
+  readonly #credentials: () => unknown;
+  #pending: Outstanding | undefined;
+  #serverTakesThem = false;
+  /** Counts wires and tries, so that credentials that come late are not sent twice. */
+  #tries = 0;
+
+  constructor(endpoint: Endpoint, credentials: () => unknown) {
+    this.#endpoint = endpoint;
+    this.#credentials = credentials;
+  }
+
+  /** One that is under way may have asked `auth` before the program changed its answer, so this follows it. */
+  async start(): Promise<void> {
+    await this.#pending?.promise.catch(ignore);
+    return this.#begin();
+  }
+
+  /** A login is a control message, which a resume does not send again. */
+  attached(serverTakesThem = this.#serverTakesThem): void {
+    this.#serverTakesThem = serverTakesThem;
+    if (this.#pending) void this.#send();
+  }
+
+  control([type]: Token[]): void {
+    expectOfPeer(type === ASK_LOGIN || type === LOGGED_IN, "control message");
+    if (type === LOGGED_IN) this.#end()?.resolve();
+    else if (!this.#pending)
+      this.#begin().catch((error: unknown) => this.#endpoint.finished || this.#endpoint.report(error));
+  }
+
+  closed(error: RMIError | undefined): void {
+    this.#end()?.reject(error ?? new RMIResourceUnavailableError("The connection is closed"));
+  }
+
+  #begin(): Promise<void> {
+    if (this.#pending) return this.#pending.promise;
+    const { promise } = (this.#pending = outstanding());
+    if (this.#endpoint.state === "closed") this.closed(undefined);
+    else if (this.#endpoint.session.link.connected) void this.#send();
+    return promise;
+  }
+
+  #end(): Outstanding | undefined {
+    const pending = this.#pending;
+    this.#pending = undefined;
+    this.#tries++;
+    return pending;
+  }
+
+  async #send(): Promise<void> {
+    const own = ++this.#tries;
+    try {
+      if (!this.#serverTakesThem) {
+        throw new RMIConfigurationError("The peer is too old for reauthenticate(), or is not a server");
+      }
+      const message = withValue([LOGIN], await this.#credentials());
+      if (own === this.#tries) this.#endpoint.session.link.sendControl(message);
+    } catch (error) {
+      if (own === this.#tries) this.#end()!.reject(error);
+    }
+  }
+}

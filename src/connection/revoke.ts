@@ -1,0 +1,23 @@
+import { RMIConfigurationError } from "../base/errors.js";
+import { isObject } from "../base/kinds.js";
+import { REVOKE } from "../link/protocol.js";
+import { plainMessage } from "../link/sender.js";
+import { handleOf } from "../objects/references.js";
+import { liveSessions } from "../session/session.js";
+import type { RMIConnection } from "./connection.js";
+
+/**
+ * Takes an object or a function back from that peer, or from all: their proxies of it are dead at once, and calls that
+ * have not started fail. Sending it again gives the peer a new proxy; a root is gone for the rest of its session.
+ */
+export function revoke(object: object, connection?: RMIConnection): void {
+  if (!isObject(object)) throw new RMIConfigurationError("revoke() takes an object or a function");
+  // A view travels as its proxy.
+  const sent = handleOf(object)?.proxy ?? object;
+  for (const session of connection ? [connection.endpoint.session] : liveSessions) {
+    if (session.root === sent) session.rootRevoked = true;
+    for (const id of session.exports.revoke(sent)) {
+      if (session.peerRevokes) session.link.send(plainMessage([REVOKE, id]));
+    }
+  }
+}

@@ -1,0 +1,219 @@
+import { RMILimitError, RMIResourceUnavailableError, expectOfPeer, ignore, type RMIError } from "../base/errors.js";
+import { checkDuration, handshakeLimits } from "../base/limits.js";
+import { randomId } from "../base/platform.js";
+import { after, soon, type Timer } from "../base/timers.js";
+import type { Supervisor } from "../calls/supervisor.js";
+import { RMIConnection } from "../connection/connection.js";
+import { Endpoint, type Keeper } from "../connection/endpoint.js";
+import type { Settings } from "../connection/settings.js";
+import { readValue, type Greeting } from "../link/handshake.js";
+import { LOGIN } from "../link/protocol.js";
+import type { MethodKey } from "../objects/references.js";
+import { weigh, type Budget, type Token } from "../values/tokens.js";
+import type { RefusedLogins } from "./addresses.js";
+import { ClosingGuard } from "./closing-guard.js";
+import type { ServerErrors } from "./error-policy.js";
+import type { Gate, Tenant } from "./gate.js";
+import type { Holder, ServerAccount } from "./ledger.js";
+import type { AcceptOptions } from "./options.js";
+import { Reauthentication, type LoginHost } from "./reauthentication.js";
+import { authenticate, refusalFor } from "./refusals.js";
+import type { ConnectionTurn, Turns } from "./turns.js";
+
+/** The server, as one of its sessions sees it. */
+export interface ClientHost {
+  readonly options: AcceptOptions<never>;
+  readonly timeout: number;
+  readonly turns: Turns;
+  readonly counts: { calls: number; refusals: number };
+  readonly refusedLogins: RefusedLogins;
+  park(client: Client): void;
+  dismiss(client: Client, reason: string | undefined): void;
+  forget(client: Client): void;
+  report(error: unknown, connection?: RMIConnection): void;
+}
+
+export interface ServerSettings extends Settings {
+  readonly errorPolicy: ServerErrors;
+}
+
+/** The socket that a session is on, and what is kept of its handshake. */
+export interface Visit {
+  readonly gate: Gate;
+  /** Gives the request again, for a later login. Absent without `authenticate`. */
+  readonly recallRequest: (() => unknown) | undefined;
+}
+
+/** A session that the server holds: its supervisor, and the keeper of its connection. */
+export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
+  readonly id = randomId();
+  readonly secret = randomId();
+  readonly endpoint: Endpoint;
+  readonly connection: RMIConnection;
+  readonly account: ServerAccount;
+  readonly turn: ConnectionTurn;
+  readonly resumeWindow: number;
+  readonly takesLogins: boolean;
+  readonly #errors: ServerErrors;
+  #visit: Visit | undefined;
+  #closingGuard: ClosingGuard | undefined;
+  #login: Reauthentication | undefined;
+  #nextLogin: Timer | undefined;
+
+  constructor(
+    readonly host: ClientHost,
+    settings: ServerSettings,
+    greeting: Greeting,
+    { account, turn }: Tenant,
+    readonly address: string | undefined,
+  ) {
+    this.endpoint = new Endpoint(settings, this);
+    this.connection = new RMIConnection(this.endpoint);
+    this.account = account;
+    this.turn = turn;
+    this.resumeWindow = settings.reconnect ? Math.min(settings.reconnect.resumeWindow, greeting.resumeWindow ?? 0) : 0;
+    this.takesLogins = greeting.logins === true;
+    this.#errors = settings.errorPolicy;
+  }
+
+  /** The session has a socket, its first or a later one, whose client has passed `authenticate`. */
+  arrive(visit: Visit, identity: unknown): void {
+    this.loggedIn(identity);
+    const earlier = this.#visit;
+    this.#visit = visit;
+    this.account.holder = this;
+    earlier?.gate.leave();
+    visit.gate.moveTo(this);
+  }
+
+  /** A login may have fallen due while the root was being made. */
+  welcomed(): void {
+    this.#login?.ask();
+  }
+
+  // As the keeper.
+
+  interrupted(): void {
+    this.#leaveSocket();
+    this.host.park(this);
+  }
+
+  dismissed(reason: string | undefined): void {
+    this.#closingGuard ??= new ClosingGuard(this.endpoint.session);
+    this.host.dismiss(this, reason);
+  }
+
+  ended(): boolean {
+    return false;
+  }
+
+  closed(error: RMIError | undefined): void {
+    clearTimeout(this.#nextLogin);
+    this.#login?.end(error ?? new RMIResourceUnavailableError("The connection is closed"));
+    this.#login = this.account.holder = undefined;
+    this.#leaveSocket();
+    this.host.forget(this);
+  }
+
+  report(error: unknown): void {
+    this.host.report(error, this.connection);
+  }
+
+  async reauthenticate(): Promise<void> {
+    if (this.endpoint.state === "closed") throw new RMIResourceUnavailableError("The connection is closed");
+    if (this.#login) return this.#login.promise;
+    const login = (this.#login = new Reauthentication(this));
+    login.ask();
+    return login.promise;
+  }
+
+  control(message: Token[], budget: Budget): void {
+    const isSmall =
+      message.length <= handshakeLimits.maxItems && weigh(message) <= 17 * handshakeLimits.maxMessageBytes;
+    expectOfPeer(message[0] === LOGIN && this.takesLogins && isSmall, "control message");
+    const items = Math.min(budget.items, handshakeLimits.maxItems);
+    const credentials = readValue(message, 1, { items }, handshakeLimits, this.endpoint.options.allowRegExp);
+    (this.#login ??= new Reauthentication(this)).check(credentials);
+  }
+
+  // For a later login.
+
+  get loginTimeout(): number {
+    return this.host.timeout;
+  }
+
+  checkLogin(credentials: unknown): Promise<unknown> {
+    return authenticate(
+      this.host.options,
+      credentials,
+      this.#visit!.recallRequest?.() as never,
+      this.endpoint.identity,
+    );
+  }
+
+  /** Throws, and changes nothing, if `reauthenticateAfter` does. */
+  loggedIn(identity: unknown): void {
+    const { reauthenticateAfter = Infinity } = this.host.options;
+    const given = typeof reauthenticateAfter === "function" ? reauthenticateAfter(identity) : reauthenticateAfter;
+    // A token may have expired by now. Anything but a number must not turn into "never".
+    const delay = checkDuration(
+      "What reauthenticateAfter gives",
+      typeof given === "number" ? Math.max(given, 1) : given,
+    );
+    this.endpoint.identity = identity;
+    clearTimeout(this.#nextLogin);
+    if (delay < Infinity) this.#nextLogin = after(delay, () => void this.reauthenticate().catch(ignore));
+    if (!this.#login) return;
+    this.#login.end();
+    this.#login = undefined;
+    soon(() => this.endpoint.session.link.resumeDelivery());
+  }
+
+  refuse(cause: unknown): void {
+    const { link } = this.endpoint.session;
+    const ending = refusalFor(cause, this.#errors);
+    this.host.counts.refusals++;
+    if (!ending.retry) {
+      this.host.refusedLogins.add(this.address);
+      this.host.dismiss(this, ending.reason);
+    }
+    this.#login?.end(Object.assign(ending.error!, { cause }, ending.reason && { reason: ending.reason }));
+    link.sayGoodbye(ending);
+    this.report(cause);
+    link.end({ retry: false });
+  }
+
+  // As the supervisor.
+
+  get holdsCalls(): boolean {
+    return this.#login !== undefined;
+  }
+
+  admit(call: { ended: (() => void) | undefined }): RMIError | undefined {
+    const refusal = this.#closingGuard?.admit(call);
+    if (!refusal) this.host.counts.calls++;
+    return refusal;
+  }
+
+  refused(error: unknown): void {
+    if (error instanceof RMILimitError) this.host.counts.refusals++;
+  }
+
+  sendResult(method: MethodKey, send: () => void): void {
+    if (this.turn.spend(send)) this.host.turns.costlyMethods.add(method);
+  }
+
+  hasCostlyResults(method: MethodKey): boolean {
+    return this.host.turns.costlyMethods.has(method);
+  }
+
+  evict(error: RMIError): void {
+    this.host.counts.refusals++;
+    this.endpoint.session.link.end({ error, retry: true });
+  }
+
+  #leaveSocket(): void {
+    this.#visit?.gate.leave();
+    this.#visit = undefined;
+  }
+}

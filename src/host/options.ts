@@ -1,0 +1,125 @@
+import { RMIConfigurationError } from "../base/errors.js";
+import { MiB, checkDuration, type Limits } from "../base/limits.js";
+import type { RMIConnection } from "../connection/connection.js";
+import type { ConnectionOptions } from "../connection/options.js";
+import type { AnyFunction } from "../objects/contracts.js";
+import type { AnyClass } from "../values/classes.js";
+
+type Eventually<T> = T | Promise<T>;
+
+/** Declared as a method, so that the options of any identity are options of an unknown one, as with the hooks. */
+type LoginLifetime<Identity> = { of(identity: Identity): number }["of"];
+
+/** The server's end of a connection, typed by the `stub` option and the result of `authenticate`. */
+export type ServedConnection<Peer, Identity> = RMIConnection<Peer> & { readonly identity: Identity };
+
+/** Each hook may be async, and refuses that one client by throwing. With `retry: true` on the error, it dials again. */
+export interface AcceptOptions<Request, Peer = unknown, Identity = unknown> extends Omit<ConnectionOptions, "root"> {
+  /** The stub class that each client's root must implement. */
+  stub?: AnyClass<Peer & object>;
+  /** One object for all clients, or a function that makes one for each. */
+  root?: ((connection: ServedConnection<Peer, Identity>) => Eventually<object>) | object;
+  /** Milliseconds that a handshake may take, its hooks included. Default: 10,000. */
+  connectionTimeout?: number;
+  /** `"public"` is a set of defaults for a server that strangers can reach. Default: `"trusted"`. */
+  profile?: "public" | "trusted";
+  /** Sends errors of classes that are not registered as a bare `Error` with an `id`. Default: only if public. */
+  maskErrors?: boolean;
+  /** Makes hooks refuse by their results too, and not only by throwing. Default: only if public. */
+  strictHooks?: boolean;
+  /** Milliseconds after each login until the client must pass `authenticate` again. Default: never. */
+  reauthenticateAfter?: number | LoginLifetime<Identity>;
+  /** The client's address, for the limits of each. Behind a proxy, take it from the header that the proxy sets. */
+  clientAddress?(request: Request): string | undefined;
+  /** Runs first, for every socket. */
+  validateSocket?(request: Request): unknown;
+  /** Its result is `connection.identity`. It runs again for a resume and a later login, with the identity that the session has. */
+  authenticate?(credentials: unknown, request: Request, earlierIdentity?: Identity): Eventually<Identity>;
+  /** Options that replace the server's for this connection. */
+  connectionOptions?(request: Request, protocolVersion: number): Eventually<ConnectionOptions | undefined | void>;
+  /** Runs before the client's `connect` resolves. It may call the client. */
+  setupConnection?(connection: ServedConnection<Peer, Identity>, request: Request): unknown;
+  /** Refuses `pingServer` by throwing, or by any falsy result but `undefined`. Default: allow. */
+  validatePingRequest?(credentials: unknown, request: Request): unknown;
+  /** Refuses `shutdownServer` likewise. Default: refuse. */
+  validateShutdownRequest?(credentials: unknown, request: Request): unknown;
+  /** Told of refused clients, and of all that their connections tell "error" listeners. */
+  onError?(error: unknown, connection?: RMIConnection): unknown;
+  /** Runs once, when the server has closed. */
+  onClose?(): unknown;
+}
+
+/** The totals of a server. */
+export interface ServerStatistics {
+  /** Sessions, those that wait for a resume included. */
+  connections: number;
+  /** What counts against `limits.maxTotalBytes`. */
+  heldBytes: number;
+  /** Objects that clients hold. */
+  exports: number;
+  /** Calls that were admitted since the start, and those that have not finished. */
+  calls: number;
+  runningCalls: number;
+  /** Since the start: clients that were turned away or ended, and calls that were refused for a limit. */
+  refusals: number;
+}
+
+/** @internal */
+export const HOOK_NAMES = [
+  "clientAddress",
+  "validateSocket",
+  "authenticate",
+  "connectionOptions",
+  "setupConnection",
+  "validatePingRequest",
+  "validateShutdownRequest",
+  "onCallError",
+  "onError",
+  "onClose",
+] as const;
+
+const publicDefaults = { timeout: 30_000, allowRegExp: false, maskErrors: true, strictHooks: true };
+
+const publicLimits: Partial<Limits> = {
+  maxMessageBytes: 2 * MiB,
+  maxDepth: 64,
+  maxItems: 100_000,
+  maxReferences: 10_000,
+  maxPendingCalls: 1000,
+  maxBufferedBytes: 4 * MiB,
+  maxBlobBytes: 16 * MiB,
+  maxConnectionsPerAddress: 256,
+  maxHandshakesPerAddress: 64,
+  maxRefusalsPerAddress: 30,
+};
+
+/** An option that is there but undefined, as from an unset variable, must not lift a default. */
+function overlay<T extends object>(defaults: object | undefined, chosen: T | undefined): T {
+  const given = Object.entries(chosen ?? {}).filter(([, value]) => value !== undefined && value !== null);
+  return { ...defaults, ...Object.fromEntries(given) } as T;
+}
+
+/** @internal The options with their profile's defaults filled in. Hooks keep their `this`, and may be inherited. */
+export function applyProfile<Request>(options: AcceptOptions<Request>): AcceptOptions<Request> {
+  const { profile = "trusted", reauthenticateAfter = Infinity } = options;
+  if (profile !== "public" && profile !== "trusted")
+    throw new RMIConfigurationError('profile must be "public" or "trusted"');
+  if (typeof reauthenticateAfter !== "function") checkDuration("reauthenticateAfter", reauthenticateAfter, 1);
+  const hooks = Object.fromEntries(
+    HOOK_NAMES.map((name) => [name, (options[name] as AnyFunction | undefined)?.bind(options)]),
+  );
+  if (profile === "trusted") return { ...options, ...hooks };
+  return { ...overlay(publicDefaults, options), ...hooks, limits: overlay(publicLimits, options.limits) };
+}
+
+/** @internal With what `connectionOptions` has chosen for one connection. */
+export function withChosen<Request>(
+  options: AcceptOptions<Request>,
+  chosen: ConnectionOptions,
+): AcceptOptions<Request> {
+  return applyProfile({
+    ...options,
+    ...chosen,
+    limits: { ...options.limits, ...chosen.limits },
+  } as AcceptOptions<Request>);
+}
