@@ -1,5 +1,5 @@
 // What becomes of an error that the program throws, on its way to the peer.
-import { RMIError, guarded, messageOf } from "../base/errors.js";
+import { RMIError, RMITransferError, guarded, messageOf } from "../base/errors.js";
 import type { CallContext } from "./context.js";
 
 /** If `mapError` throws, the original must still not get out. */
@@ -13,11 +13,21 @@ function applyMapError(context: CallContext, error: unknown): unknown {
   }
 }
 
+/** Anything can be thrown, such as a revoked Proxy, and no later step may throw for looking at it. */
+function readable(error: unknown): unknown {
+  try {
+    messageOf(error);
+    return error;
+  } catch {
+    return new RMITransferError("what was thrown cannot be read");
+  }
+}
+
 /** `thrownBy` names the program's code that threw it, if any. `isSent` is false for a one-way call. */
 export function publicError(context: CallContext, error: unknown, thrownBy?: string, isSent = true): unknown {
   const { options, connection } = context.owner;
-  const mapped = isSent ? applyMapError(context, error) : undefined;
-  const [sent, errorId] = options.errorPolicy?.thrown(error, mapped, thrownBy) ?? [mapped ?? error];
+  const mapped = isSent ? readable(applyMapError(context, error)) : undefined;
+  const [sent, errorId] = options.errorPolicy?.thrown(readable(error), mapped, thrownBy) ?? [mapped ?? readable(error)];
   if (thrownBy !== undefined) {
     guarded(
       () => options.onCallError?.(error, { connection: connection as never, method: thrownBy, errorId }),

@@ -79,10 +79,10 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   /** The session has a socket, its first or a later one, whose client has passed `authenticate`. */
   arrive(visit: Visit, identity: unknown): void {
     this.loggedIn(identity);
-    const earlier = this.#visit;
+    // First, because a socket whose close was still waiting for its turn now interrupts the session.
+    this.#leaveSocket();
     this.#visit = visit;
     this.account.holder = this;
-    earlier?.gate.leave();
     visit.gate.moveTo(this);
   }
 

@@ -53,6 +53,11 @@ export class Receiver {
     this.#handler = handler;
   }
 
+  /** Whether some messages of that frame have been delivered, and some have not. */
+  get midFrame(): boolean {
+    return this.#index > FIRST_MESSAGE;
+  }
+
   accept(frame: Frame, budget: Budget, weight: number, bytes: Uint8Array, attachments?: Attachment[]): void {
     this.sequence++;
     if (!this.#waiting && this.#deliver(frame, budget)) return;

@@ -2,7 +2,6 @@ import * as P from "../link/protocol.js";
 import { RMIIOFailureError, RMIResourceUnavailableError, expectOfPeer, type RMIError } from "../base/errors.js";
 import { Account, TABLES } from "../base/ledger.js";
 import { lowerLimits, type Limits } from "../base/limits.js";
-import { soon } from "../base/timers.js";
 import type { CallContext, CallOwner } from "../calls/context.js";
 import { InboundMessage, closedScope } from "../calls/inbound.js";
 import { Incoming } from "../calls/incoming.js";
@@ -29,6 +28,7 @@ import type { Budget, Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
 import { absentRoom } from "./absent-room.js";
 import { Closing } from "./closing.js";
+import { Pacing } from "./pacing.js";
 import type { SessionSettings } from "./settings.js";
 
 /** What outlasts a session. */
@@ -79,7 +79,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   rooms: Partial<Rooms> | undefined;
   /** Null for a function, and absent if the peer has no root. */
   readonly #peerRoot: RemoteClass | null | undefined;
-  #pausedFor: "results" | "turn" | undefined;
+  #pacing: Pacing | undefined;
 
   /** Throws if the peer's root is not the stub that was asked for. */
   constructor(
@@ -243,16 +243,16 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   // For the link.
 
   get pausing(): boolean {
-    return this.#pausedFor !== undefined;
+    return this.#pacing?.pausedFor !== undefined;
   }
 
   receive(message: Token[], budget: Budget): boolean {
     const type = message[0];
     const { supervisor } = this;
-    if (supervisor && !supervisor.turn.isOpen) return this.#pause("turn");
+    if (supervisor && !supervisor.turn.isOpen) return (this.#pacing ??= new Pacing(this)).pause("turn");
     if (type === P.CALL) {
       if (this.link.congested || supervisor?.holdsCalls) return false;
-      if (this.incoming.needsPause) return this.#pause("results");
+      if (this.incoming.needsPause) return (this.#pacing ??= new Pacing(this)).pause("results");
       this.incoming.receive(message, budget);
       return true;
     }
@@ -270,8 +270,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
 
   beforeFlush(): boolean {
     this.imports.flushReleases();
-    // More replies are about to follow.
-    return this.#pausedFor !== "results";
+    return !this.#pacing?.holdsReplies();
   }
 
   roomFreed(): void {
@@ -300,28 +299,6 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     this.exports.removeAllIn(this.defaultScope);
     if (this.root) removeHolder(this.root, this);
     if (this.incoming.active === 0) this.account.close();
-  }
-
-  /** Puts delivery off until the methods that have started have had the chance to finish, or until the next turn. */
-  #pause(until: "results" | "turn"): false {
-    if (this.#pausedFor) return false;
-    this.#pausedFor = until;
-    const turn = this.supervisor?.turn;
-    const resume = (): void => {
-      this.#pausedFor = undefined;
-      this.incoming.paused();
-      this.link.resumeDelivery();
-    };
-    if (until === "turn") turn!.deliverLater(resume);
-    else {
-      soon(() => {
-        this.#pausedFor = "turn";
-        if (turn) turn.take(resume);
-        else resume();
-        this.link.scheduleFlush();
-      });
-    }
-    return false;
   }
 
   #receiveOther(message: Token[], budget: Budget): void {

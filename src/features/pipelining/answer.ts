@@ -6,7 +6,7 @@ import {
 } from "../../base/errors.js";
 import { isObject, liveKindOf } from "../../base/kinds.js";
 import { Latch } from "../../base/latch.js";
-import { KEPT_RESULTS } from "../../base/ledger.js";
+import { KEPT_RESULTS, TABLES } from "../../base/ledger.js";
 import { boundError, limitError } from "../../base/limits.js";
 import { copyBytes } from "../../base/platform.js";
 import { revokedError } from "../../calls/inbound.js";
@@ -86,7 +86,9 @@ export class Answer implements KeptResult, Target {
   }
 
   letGo(): void {
-    if (--this.#users === 0) this.#charge(-this.#weight);
+    if (--this.#users > 0) return;
+    this.#session.account.charge(KEPT_RESULTS, -this.#weight);
+    if (this.#copy) this.#session.account.charge(TABLES, -this.#weight);
   }
 
   /** What a pipelined call reaches in the result. */
@@ -148,16 +150,11 @@ export class Answer implements KeptResult, Target {
     const weight = weighValues(tokens, items - tokens.length);
     const refusal = account.refusal(weight);
     if (refusal) return refusal;
-    this.#charge(weight);
+    account.charge(KEPT_RESULTS, (this.#weight = weight));
     // The kept tokens outlive the frame.
     for (const token of tokens) if (token instanceof Uint8Array) withhold(token);
     if (this.#waitingCalls > 0) this.#pin();
     return undefined;
-  }
-
-  #charge(bytes: number): void {
-    this.#weight += bytes;
-    this.#session.account.charge(KEPT_RESULTS, bytes);
   }
 
   #pin(): void {
@@ -190,8 +187,9 @@ export class Answer implements KeptResult, Target {
     if (reply instanceof EarlierError) throw reply;
     if (!this.#copy) {
       const tokens = reply.tokens.map((token) => (token instanceof Uint8Array ? copyBytes(token) : token));
-      if (this.#users > 0) this.#charge(this.#weight);
       this.#copy = { value: this.#read(tokens, 2, reply.references), references: new Set(reply.references) };
+      // Not among the kept results, whose limit the caller can reckon with only by what it was sent.
+      if (this.#users > 0) this.#session.account.charge(TABLES, this.#weight);
     }
     return follow(this.#copy.value, path, (value) => this.#isReference(value) || isBuiltByRead(value));
   }
