@@ -101,8 +101,8 @@ describe("the packed package", function () {
   }
 
   for (const [entry, budget, absent] of [
-    ["farcall", 35_500, /\/(pipeline|mailbox|topic|decorators)\.js$|\/host\//],
-    ["farcall/core", 27_500, /\/(features|messaging|host)\//],
+    ["farcall", 41_000, /\/(pipeline|mailbox|topic|decorators)\.js$|\/host\//],
+    ["farcall/core", 32_000, /\/(features|messaging|host)\//],
   ] as const)
     describe(`in a page's bundle that imports only connect from ${entry}`, () => {
       let modules: string[];

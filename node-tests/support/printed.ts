@@ -1,8 +1,8 @@
 // What servers in this process print is kept for the tests to read, and out of their report.
 import { format } from "node:util";
 
-/** The entries of the current test. */
-export const printed: string[] = [];
+/** The entries of the current test. Mocha and the tests each load this module, and share the list. */
+export const printed: string[] = ((globalThis as any)[Symbol.for("farcall.tests.printed")] ??= []);
 
 for (const level of ["error", "warn"] as const) {
   const print = console[level];

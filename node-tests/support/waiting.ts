@@ -3,8 +3,8 @@ import { setImmediate, setTimeout } from "node:timers/promises";
 const PATIENCE = 30_000;
 
 /** Waits for a condition that has no event of its own, such as the size of a table. */
-export async function until(condition: () => unknown, between: () => unknown = () => {}) {
-  const deadline = performance.now() + PATIENCE;
+export async function until(condition: () => unknown, between: () => unknown = () => {}, patience = PATIENCE) {
+  const deadline = performance.now() + patience;
   for (let turn = 0; !(await condition()); turn++) {
     if (performance.now() > deadline) throw new Error(`Still false: ${String(condition)}`);
     await between();

@@ -30,6 +30,9 @@ export interface Copies {
   weight: number;
 }
 
+/** Not the whole writer, which also holds the method's own value. */
+type Sent = Pick<ValueWriter, "tokens" | "references">;
+
 /** Its `read` may put more into an instance here than the caller's would, such as a whole database row. */
 function isBuiltByRead(value: unknown): boolean {
   const prototype = Object.getPrototypeOf(value) as object | null;
@@ -45,7 +48,7 @@ export class Answer implements KeptResult, Target {
   readonly #session: SessionPort;
   readonly #objects: ObjectPort;
   readonly #settled = new Latch();
-  #reply: ValueWriter | EarlierError | undefined;
+  #reply: Sent | EarlierError | undefined;
   /** The caller until it says FORGET, and each message that has yet to use the result. */
   #users = 1;
   /** While calls wait: the result's exports, which the caller may release before those have started. */
@@ -67,7 +70,10 @@ export class Answer implements KeptResult, Target {
   }
 
   settle(replyType: number, value: unknown, reply?: ValueWriter): void {
-    this.#reply = reply && replyType === RETURN ? reply : new EarlierError(replyType, value);
+    this.#reply =
+      reply && replyType === RETURN
+        ? { tokens: reply.tokens, references: reply.references }
+        : new EarlierError(replyType, value);
     const refusal = reply && this.#users > 0 && this.#keep(reply);
     if (refusal) this.#reply = new EarlierError(FAIL, refusal);
     this.#settled.open();
@@ -158,7 +164,7 @@ export class Answer implements KeptResult, Target {
   }
 
   #pin(): void {
-    for (const reference of (this.#reply as ValueWriter | undefined)?.references ?? []) {
+    for (const reference of (this.#reply as Sent | undefined)?.references ?? []) {
       const object = handleOf(reference)?.proxy ?? reference;
       const entry = this.scope.exported?.get(object);
       if (!entry || this.#pinned?.has(object)) continue;
