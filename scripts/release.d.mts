@@ -1,0 +1,3 @@
+export const RELEASE: string;
+export const releaseFolder: string;
+export function buildRelease(): string;
