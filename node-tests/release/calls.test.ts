@@ -1,0 +1,68 @@
+import { expect } from "chai";
+import { listen, nats, stageOn, webSockets } from "../fixtures/release/networks.js";
+import { bothWays } from "../fixtures/release/versions.js";
+import { Relay } from "../support/relay.js";
+
+for (const [client, server] of bothWays) {
+  const { checks, suites } = client.fixtures;
+  const root = () => new server.fixtures.Api();
+  /** A check that takes addresses dials WebSockets by itself. */
+  const dials = (name: string) => checks[name].length === 3;
+
+  describe(`a ${client.name} client and a ${server.name} server`, () => {
+    for (const [over, network] of Object.entries({ WebSockets: webSockets, NATS: nats })) {
+      for (const [topic, suite] of Object.entries(suites)) {
+        describe(`${topic}, over ${over}`, () => {
+          for (const [name, test] of Object.entries(suite)) it(name, () => test(stageOn(network, client, server)));
+        });
+      }
+
+      describe(`the core, over ${over}`, () => {
+        const serve = async () => (await network(client, server))({ root });
+
+        // One that takes nothing has no server.
+        for (const name of Object.keys(checks).filter((name) => checks[name].length > 0 && !dials(name))) {
+          it(name, async () => {
+            const connection = await (await serve()).dialDirectly();
+            await checks[name](connection.root, connection, undefined as never);
+          });
+        }
+
+        it("a resume keeps references, and runs each call and callback once, in order", async () => {
+          const site = await serve();
+          const connection = await site.dial();
+          const api = connection.root;
+          const counter = await api.counter();
+          let breaks = 0;
+          connection.on("state", (state) => state === "reconnecting" && breaks++);
+          const calledBack: number[] = [];
+          const sums: number[] = [];
+          for (let round = 0; round < 3; round++) {
+            // Cut from a callback, when both ends have messages under way.
+            const note = (n: number) => void (calledBack.push(n), n % 100 === 50 && site.relay.cut());
+            const numbers = Array.from({ length: 100 }, (_, index) => 100 * round + index);
+            await Promise.all(numbers.flatMap((n) => [api.add(1).then((sum) => sums.push(sum)), api.apply(note, n)]));
+          }
+          const expected = Array.from({ length: 300 }, (_, n) => n);
+          expect(calledBack).to.deep.equal(expected);
+          expect(sums).to.deep.equal(expected.map((n) => n + 1));
+          expect([breaks, await counter.next()]).to.deep.equal([3, 1]);
+        });
+      });
+    }
+
+    describe("dialling WebSockets", () => {
+      for (const name of Object.keys(checks).filter(dials)) {
+        it(name, async () => {
+          const authenticate = (credentials: unknown) => {
+            if (credentials === "wrong") throw new Error("not you");
+          };
+          const { url, port } = await listen(server, { root, path: "/rpc", authenticate });
+          const relay = await Relay.to(port);
+          relay.cutAfter = () => 8000;
+          await checks[name](undefined, undefined as never, { url, flakyUrl: `${relay.url}/rpc` });
+        });
+      }
+    });
+  });
+}

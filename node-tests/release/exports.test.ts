@@ -1,0 +1,46 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { pathToFileURL } from "node:url";
+import { expect } from "chai";
+import { currentPackage } from "../fixtures/release/current-package.js";
+import { compareDeclarations } from "../fixtures/release/declarations.js";
+import { node } from "../support/package.js";
+import { projectRoot } from "../support/processes.js";
+import { releaseRoot, releasedManifest, releasedUrl } from "../support/release.js";
+
+const manifest = JSON.parse(readFileSync(join(projectRoot, "package.json"), "utf8"));
+
+/** The exports of a module, each with its type. Loaded by plain Node, as users load it. */
+async function valuesOf(url: string): Promise<string[]> {
+  const list = `Object.entries(await import(process.argv[1])).map(([name, value]) => name + ": " + typeof value)`;
+  return JSON.parse(await node(projectRoot, "--input-type=module", "-e", `console.log(JSON.stringify(${list}))`, url));
+}
+
+describe("the current package", () => {
+  it("has every released entry point and program", () => {
+    expect(manifest.exports).to.include.keys(Object.keys(releasedManifest.exports));
+    expect(manifest.bin).to.include.keys(Object.keys(releasedManifest.bin));
+  });
+
+  for (const [entry, { types }] of Object.entries<any>(releasedManifest.exports)) {
+    if (!types) continue;
+    const specifier = entry.replace(".", "farcall");
+    const current = (condition: string) => join(currentPackage(), manifest.exports[entry][condition]);
+
+    it(`exports every released value of ${specifier}`, async () => {
+      const urls = [releasedUrl(specifier), pathToFileURL(current("default")).href];
+      const [before, now] = await Promise.all(urls.map(valuesOf));
+      expect(before).to.not.be.empty;
+      expect(before.filter((value) => !now.includes(value))).to.deep.equal([]);
+    });
+
+    it(`declares every released export, member and option of ${specifier}`, () => {
+      const { kept, lost } = compareDeclarations(join(releaseRoot, types), current("types"));
+      expect(lost).to.deep.equal([]);
+      expect(
+        kept.filter((path) => /^type \w+Options\.\w+\.\w+$/.test(path)),
+        "nested options",
+      ).to.not.be.empty;
+    });
+  }
+});
