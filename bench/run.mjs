@@ -4,6 +4,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import { availableParallelism, cpus } from "node:os";
 import { basename, join } from "node:path";
 import { parseArgs } from "node:util";
+import { buildRelease } from "../scripts/release.mjs";
 import { contenderNames, peers } from "./contenders/index.mjs";
 import { measure, SLICE_MS, WARM_UP_MS } from "./harness/driver.mjs";
 import { judge, markdown, rateTable, TARGET_COLUMNS } from "./harness/report.mjs";
@@ -55,6 +56,7 @@ function asScenario(name, workload) {
   return {
     contenders: workload.contenders,
     async default({ contenders, slices, profile }) {
+      if (contenders.includes("farcall-release")) buildRelease();
       const entrants = contenders.map((contender) => ({
         contender,
         workload,

@@ -13,7 +13,7 @@ const smallCalls = { operation: "add", inFlight: 256 };
 const rows = { operation: "get", payload: "rows", size: 100, inFlight: 16, contenders: libraries };
 const shape = { operation: "get", inFlight: 16, contenders: libraries, targets: [must(0.8)] };
 
-export const workloads = {
+const compared = {
   small: {
     ...smallCalls,
     title: "256 small calls in flight",
@@ -88,3 +88,15 @@ export const workloads = {
     contenders: withFloor,
   },
 };
+
+/** Every workload is also held to the release, which takes its turn right after farcall. */
+export const workloads = Object.fromEntries(
+  Object.entries(compared).map(([name, workload]) => [
+    name,
+    {
+      ...workload,
+      contenders: workload.contenders.flatMap((each) => (each === "farcall" ? [each, "farcall-release"] : each)),
+      targets: [...workload.targets, must(0.95, "farcall-release")],
+    },
+  ]),
+);

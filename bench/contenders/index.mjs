@@ -10,6 +10,7 @@ const labels = {
   farcall: "farcall",
   "farcall-no-resume": "farcall, resume off",
   "farcall-pipelined": "farcall, pipelined",
+  "farcall-release": "farcall, as released",
   "rpc-websockets": "rpc-websockets",
   birpc: "birpc",
   "socket.io": "socket.io",
