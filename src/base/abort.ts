@@ -1,4 +1,5 @@
 import { handled } from "./errors.js";
+import { weakly } from "./platform.js";
 
 type Listener = (reason: unknown) => void;
 
@@ -17,7 +18,7 @@ export function onAbort(signal: AbortSignal, listener: Listener): () => void {
   listenersOf.set(signal, listeners);
   if (listeners.size === 0) signal.addEventListener("abort", notify);
   listeners.add(listener);
-  const weak = new WeakRef(signal);
+  const weak = weakly(signal);
   return () => {
     if (listeners.delete(listener) && listeners.size === 0) weak.deref()?.removeEventListener("abort", notify);
   };
@@ -27,7 +28,7 @@ export function unlessAborted(promise: Promise<unknown>, signal: AbortSignal | u
   if (!signal) return promise;
   return handled(
     new Promise((resolve, reject) => {
-      signal.throwIfAborted();
+      if (signal.aborted) return reject(signal.reason);
       const stop = onAbort(signal, reject);
       promise.then(stop, stop);
       promise.then(resolve, reject);

@@ -1,3 +1,6 @@
+import { declareKin, shared } from "./copies.js";
+import { isError, isPromise } from "./kinds.js";
+
 /** What a failure says about its call: it never started, it ran and its result was lost, or nobody can tell. */
 export type Outcome = "not-run" | "ran" | "unknown";
 
@@ -121,7 +124,20 @@ export const failureClasses: ReadonlyMap<unknown, typeof RMIError> = new Map(
   ].map((type) => [new type().name, type]),
 );
 
-const failures = new WeakSet<object>();
+/** By prototype, and of every copy of farcall. A minifier renames the classes themselves. */
+const failureNames = shared("failureNames", new WeakMap<object, string>());
+
+failureClasses.forEach((type, name) => {
+  failureNames.set(type.prototype, name as string);
+  declareKin(type, `farcall.${name as string}`);
+});
+
+/** @internal The name on the wire, if it is the prototype of one of the library's own classes. */
+export function failureNameOf(prototype: object): string | undefined {
+  return failureNames.get(prototype);
+}
+
+const failures = shared("failures", new WeakSet<object>());
 
 /** @internal Marks the error with which the library itself fails a call. A method can throw the same classes. */
 export function asFailure(error: RMIError): RMIError {
@@ -160,7 +176,7 @@ export function expectOfPeer(condition: unknown, what: string): asserts conditio
 
 /** @internal Anything can be thrown, and not everything can be turned into text. */
 export function messageOf(error: unknown): string {
-  const message: unknown = error instanceof Error ? error.message : error;
+  const message: unknown = isError(error) ? error.message : error;
   return typeof message === "string" ? message : "unknown error";
 }
 
@@ -182,7 +198,7 @@ export function handled<T>(promise: Promise<T>): Promise<T> {
 export function guarded(run: () => unknown, report: (error: unknown) => void): void {
   try {
     const result = run();
-    if (result instanceof Promise) result.catch(report);
+    if (isPromise(result)) result.catch(report);
   } catch (error) {
     report(error);
   }

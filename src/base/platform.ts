@@ -1,9 +1,25 @@
 // What is asked of the platform beyond the language.
+import { RMITransferError } from "./errors.js";
+import { globalClass } from "./kinds.js";
 
 // WebKit has neither symbol, and compilers fall back on these.
 export const DISPOSE: typeof Symbol.dispose = Symbol.dispose ?? (Symbol.for("Symbol.dispose") as never);
 export const ASYNC_DISPOSE: typeof Symbol.asyncDispose =
   Symbol.asyncDispose ?? (Symbol.for("Symbol.asyncDispose") as never);
+
+/** The global class for a value that has arrived. Without it, only that value fails. */
+export function platformClass<Class = new (...args: unknown[]) => object>(name: string): Class {
+  const type = globalClass(name);
+  if (!type) throw new RMITransferError(`the receiver's runtime has no ${name}`);
+  return type as Class;
+}
+
+export type Weak<T> = { deref(): T | undefined };
+
+/** Where there is no WeakRef, it holds its target strongly. */
+export function weakly<T extends object>(target: T): Weak<T> {
+  return typeof WeakRef === "function" ? new WeakRef(target) : { deref: () => target };
+}
 
 /** 128 random bits, as text. */
 export function randomId(): string {

@@ -1,5 +1,6 @@
 import { decode, encode } from "#codec";
 import { expectOfPeer } from "../base/errors.js";
+import { tagOf } from "../base/kinds.js";
 import { defaultLimits, resolveLimits, type Limits } from "../base/limits.js";
 import { copyBytes } from "../base/platform.js";
 import { isReference } from "../objects/remote-object.js";
@@ -35,7 +36,7 @@ function contextFor(options: EncodingOptions | undefined): typeof byValue {
 
 /** Encodes a by-value message once, for many sends or calls. Throws if it holds a reference. */
 export function preEncode<T>(value: T | PreEncoded<T>, options?: EncodingOptions): PreEncoded<T> {
-  if (value instanceof PreEncoded) return value;
+  if (tagOf(value) === "PreEncoded") return value as PreEncoded<T>;
   const writer = new ValueWriter([FORMAT], contextFor(options)).write(value, "value").finish();
   return new PreEncoded(copyBytes(encode([writer.tokens])), writer.items, writer.deepest);
 }

@@ -1,6 +1,8 @@
 // Which methods an object offers, and what the core knows of stub classes. Decorators leave their behaviour on the
 // classes that they decorate, so a program without them bundles none of their code.
+import { shared } from "../base/copies.js";
 import { RMIConfigurationError, quote } from "../base/errors.js";
+import { isPlain, prototypesOf } from "../base/kinds.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import type { Token } from "../values/tokens.js";
 
@@ -24,7 +26,7 @@ export interface Stub {
   equip(prototype: object): void;
 }
 
-export const stubs = new WeakMap<AnyClass, Stub>();
+export const stubs = shared("stubs.1", new WeakMap<AnyClass, Stub>());
 
 /** Where a method stands: `chain` has the prototypes, or the classes for a static method, base first. */
 export interface Declaration {
@@ -40,13 +42,13 @@ export interface Declaration {
 export type MethodReader = (declaration: Declaration) => Method | undefined;
 
 /** By the prototype, class or decorator metadata on which a decorator has left something. */
-export const methodReaders = new WeakMap<object, MethodReader>();
+export const methodReaders = shared("methodReaders.1", new WeakMap<object, MethodReader>());
 
 /** The functions that stand in for calls. They are the caller's, so a peer cannot call them as static methods. */
-export const redirects = new WeakSet<object>();
+export const redirects = shared("redirects", new WeakSet<object>());
 
 /** On a stub's proxy: the calls behind its redirects, by name. */
-export const REAL_CALLS = Symbol("farcall.realCalls");
+export const REAL_CALLS: unique symbol = Symbol.for("farcall.realCalls.1");
 
 export function isCallableName(name: string): boolean {
   return !(name[0] === "_" || name === "then" || name === "toJSON" || name in Object.prototype);
@@ -59,7 +61,9 @@ export function classOf(prototype: object): AnyClass | undefined {
 /** Where standard decorators record what belongs to a class or to its prototype. */
 export function metadataOf(holder: object): object | undefined {
   const type = typeof holder === "function" ? holder : classOf(holder);
-  return type && (Object.getOwnPropertyDescriptor(type, Symbol.metadata)?.value as object | undefined);
+  // Where the symbol is missing and cannot be added, compilers fall back on this one.
+  const key = Symbol.metadata ?? Symbol.for("Symbol.metadata");
+  return type && (Object.getOwnPropertyDescriptor(type, key)?.value as object | undefined);
 }
 
 /**
@@ -67,10 +71,9 @@ export function metadataOf(holder: object): object | undefined {
  * If there are stub classes in the chain, only they declare methods; `stubs` has their names, most derived first.
  */
 export function contractOf(start: object, inherit = true): { stubs: string[]; methods: Map<string, Method> } {
-  const chain: object[] = [];
-  for (let holder: unknown = start; holder && holder !== Function.prototype; holder = Object.getPrototypeOf(holder)) {
-    if (chain.push(holder) && !inherit) break;
-  }
+  // Each realm has its own Function.prototype: the one function that inherits from none.
+  const isOwn = (holder: object): boolean => typeof holder !== "function" || !isPlain(holder);
+  const chain = [start, ...(inherit ? prototypesOf(start).filter(isOwn) : [])];
   const stubNames = chain.flatMap((holder) => stubs.get(classOf(holder)!)?.name ?? []);
   const hasStubs = stubNames.length > 0;
   const read = chain.map((holder) => methodReaders.get(holder) ?? methodReaders.get(metadataOf(holder)!)).find(Boolean);

@@ -1,4 +1,5 @@
 import { expectOfPeer } from "../base/errors.js";
+import { isPlain } from "../base/kinds.js";
 import { isCount, type Token } from "../values/tokens.js";
 import { contractOf, isCallableName, type Description, type Method } from "./contracts.js";
 import { handleOf, type RemoteClass } from "./references.js";
@@ -38,11 +39,9 @@ export function describe(object: object): Description | undefined {
   let description = known.get(remoteClass ?? prototype!);
   if (description) return description;
 
-  // The test is not for Object.prototype itself, because each realm has its own.
-  const isPlain = !prototype || (!Object.getPrototypeOf(prototype) && Object.hasOwn(prototype, "hasOwnProperty"));
-  if (isPlain) return describeContract(isModule(object) ? { ...object } : object, false);
-  description = remoteClass ? describeRelayed(remoteClass) : describeContract(prototype);
-  known.set(remoteClass ?? prototype, description);
+  if (isPlain(object)) return describeContract(isModule(object) ? { ...object } : object, false);
+  description = remoteClass ? describeRelayed(remoteClass) : describeContract(prototype!);
+  known.set(remoteClass ?? prototype!, description);
   return description;
 }
 

@@ -1,4 +1,5 @@
 import { RMIConfigurationError } from "../base/errors.js";
+import { tagOf } from "../base/kinds.js";
 import { REAL_CALLS, type AnyFunction, type Invoke } from "./contracts.js";
 import { createView } from "./proxy.js";
 import { OPTIONS, handleOf, type CallOptions, type Proxied } from "./references.js";
@@ -24,9 +25,16 @@ export function isSameLocationRemoteObjects(a: unknown, b: unknown): boolean {
   return location !== undefined && location === handleOf(b)?.scope.host.location;
 }
 
+/** A proxy that this copy cannot work with must not pass for a local object, which would lose its options unnoticed. */
+function isLocal(value: object): boolean {
+  if (isRemoteObject(value)) return false;
+  if (tagOf(value) !== "Remote") return true;
+  throw new RMIConfigurationError("That proxy belongs to another version of farcall in this process. Install only one");
+}
+
 /** A view of a proxy whose calls have these options. A local object is returned as it is. */
 export function withOptions<T extends object>(proxy: T, options: CallOptions): T {
-  if (!isRemoteObject(proxy)) return proxy;
+  if (isLocal(proxy)) return proxy;
   const outer = (proxy as Proxied)[OPTIONS];
   const { timeout = outer?.timeout, signal = outer?.signal, metadata } = options;
   if (timeout !== undefined && !(timeout >= 0))
@@ -40,7 +48,7 @@ export function withOptions<T extends object>(proxy: T, options: CallOptions): T
 
 /** A view of a proxy whose calls return nothing and get no reply. A local object is returned as it is. */
 export function oneWay<T extends object>(proxy: T): OneWay<T> {
-  return (isRemoteObject(proxy) ? createView(proxy, { oneWay: true }) : proxy) as OneWay<T>;
+  return (isLocal(proxy) ? proxy : createView(proxy, { oneWay: true })) as OneWay<T>;
 }
 
 /** Makes the real call behind an `@RMIRedirect`. The method's other decorators still apply. */

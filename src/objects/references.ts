@@ -123,9 +123,10 @@ export class Handle {
   }
 }
 
-// These are properties, not private fields, so that a proxy still works inside a framework's reactive wrapper.
-export const HANDLE = Symbol("farcall.handle");
-export const OPTIONS = Symbol("farcall.options");
+// These are properties, not private fields, so that a proxy still works inside a framework's reactive wrapper. Other
+// copies of farcall use them too, so the number is that of the layout of this file's records; see base/copies.ts.
+export const HANDLE: unique symbol = Symbol.for("farcall.handle.1");
+export const OPTIONS: unique symbol = Symbol.for("farcall.options.1");
 
 export interface Proxied {
   [HANDLE]?: Handle;

@@ -1,9 +1,9 @@
-import { liveKindOf } from "../base/kinds.js";
+import { behindWrapper, liveKindOf } from "../base/kinds.js";
 import { DISPOSE } from "../base/platform.js";
-import { BY_REFERENCE } from "../values/classes.js";
+import { BY_REFERENCE, marked } from "../values/classes.js";
 
 /** The key of a method that runs when the last peer lets go of its object. */
-export const onUnreferenced: unique symbol = Symbol("farcall.onUnreferenced");
+export const onUnreferenced: unique symbol = Symbol.for("farcall.onUnreferenced");
 
 /** The type of whatever travels by reference. */
 export interface ByReference {
@@ -20,8 +20,6 @@ export class RemoteObject {
   [DISPOSE](): void {}
 }
 
-const marked = new WeakSet<object>();
-
 /** Marks an object to travel by reference, and returns it. */
 export function remote<T extends object>(object: T): NoInfer<T & ByReference> {
   marked.add(object);
@@ -30,7 +28,9 @@ export function remote<T extends object>(object: T): NoInfer<T & ByReference> {
 
 /** @internal `plain` says that the prototype is that of plain objects or of arrays. */
 export function isByReference(value: object, plain?: boolean): boolean {
-  return marked.has(value) || (!plain && (typeof value === "function" || BY_REFERENCE in value));
+  if (marked.has(value) || (!plain && (typeof value === "function" || BY_REFERENCE in value))) return true;
+  const raw = behindWrapper(value);
+  return raw !== undefined && marked.has(raw);
 }
 
 /** @internal Whether it does not travel as a copy, but by reference or as a live value. */

@@ -1,11 +1,7 @@
+import { nextTask } from "../base/next-task.js";
 import type { Transport, TransportEvents } from "../link/transport.js";
 
-/** A task, not a microtask: finalizers and timers get their turn, as they do with a socket. */
-function nextTask(run: () => void): void {
-  if (typeof setImmediate === "function") setImmediate(run);
-  else setTimeout(run);
-}
-
+/** It delivers in a task, not a microtask: finalizers and timers get their turn, as they do with a socket. */
 class MemoryTransport implements Transport {
   peer!: MemoryTransport;
   #events: TransportEvents | undefined;

@@ -1,14 +1,14 @@
 // Large byte strings are copied when their call is made. A fresh buffer for each costs several times the copy itself,
 // in page faults and collections, so those of acknowledged frames are used again.
 import { MiB } from "../base/limits.js";
-import { copyBytes } from "../base/platform.js";
+import { copyBytes, weakly, type Weak } from "../base/platform.js";
 import { BULK_BYTES } from "./tokens.js";
 
 const MAX_POOLED_BYTES = 64 * MiB;
 const MAX_POOLED = 16;
 
 /** Held weakly, so that an idle process gives them up. */
-let pool: WeakRef<ArrayBufferLike[]> | undefined;
+let pool: Weak<ArrayBufferLike[]> | undefined;
 
 /** The copies that only their message can reach. */
 const recyclable = new WeakSet<Uint8Array>();
@@ -34,7 +34,7 @@ export function withhold(bytes: Uint8Array): void {
 export function recycle(bytes: Uint8Array): void {
   if (!recyclable.delete(bytes)) return;
   let free = pool?.deref();
-  if (!free) pool = new WeakRef((free = []));
+  if (!free) pool = weakly((free = []));
   free.push(bytes.buffer);
   let pooled = free.reduce((sum, buffer) => sum + buffer.byteLength, 0);
   while (free.length > MAX_POOLED || pooled > MAX_POOLED_BYTES) pooled -= free.shift()!.byteLength;

@@ -1,9 +1,14 @@
+import { shared } from "../base/copies.js";
 import { failureClasses } from "../base/errors.js";
+import { globalClass } from "../base/kinds.js";
 
 export type AnyClass<T = unknown> = abstract new (...args: never[]) => T;
 
 /** On the prototype of everything that always travels by reference. */
-export const BY_REFERENCE: unique symbol = Symbol("farcall.byReference");
+export const BY_REFERENCE: unique symbol = Symbol.for("farcall.byReference");
+
+/** @internal The objects that `remote` has marked. */
+export const marked = shared("marked", new WeakSet<object>());
 
 /** Maps names to classes and back. Only names travel, never code. */
 export interface ClassResolver {
@@ -17,22 +22,17 @@ export interface ValueClass {
   write?: (instance: unknown) => unknown;
   /** Throws nothing but an RMITransferError. */
   read?: (data: unknown) => unknown;
+  /** The instances that `write` has marked with `remote`. Those are references only within their own data. */
+  sharingThemselves: WeakSet<object>;
 }
 
 /** @internal The classes that travel by value. */
-export const valueClasses = new WeakMap<AnyClass, ValueClass>();
+export const valueClasses = shared("valueClasses.1", new WeakMap<AnyClass, ValueClass>());
 
-/** @internal The error classes that every peer knows, by name. */
-export const builtInErrors: ReadonlyMap<unknown, AnyClass> = new Map<unknown, AnyClass>([
-  ...[Error, EvalError, RangeError, ReferenceError, SyntaxError, TypeError, URIError, AggregateError, DOMException].map(
-    (type) => [type.name, type] as const,
-  ),
-  ...failureClasses,
-]);
-
-/** @internal Whether the name is that of ArrayBuffer, DataView or a typed array. */
-export function isBinaryType(name: string): boolean {
-  return /^(ArrayBuffer|DataView|(Uint8Clamped|(Ui|I)nt(8|16|32)|Float(16|32|64)|Big(Ui|I)nt64)Array)$/.test(name);
+/** @internal The error class of that name, if it is one that every peer knows. */
+export function builtInError(name: string): AnyClass | undefined {
+  const isPlatforms = /^((Eval|Range|Reference|Syntax|Type|URI|Aggregate)?Error|DOMException)$/.test(name);
+  return isPlatforms ? globalClass(name) : failureClasses.get(name);
 }
 
 declare const VALUE: unique symbol;
@@ -50,4 +50,9 @@ export class PreEncoded<T = unknown> {
     /** @internal */
     readonly depth: number,
   ) {}
+
+  /** @internal By this, another copy of farcall knows it. */
+  get [Symbol.toStringTag](): string {
+    return "PreEncoded";
+  }
 }

@@ -11,7 +11,7 @@ const MAX_SLOW_BATCHES = 24;
 
 function add(collection: Collection, entries: unknown[]): void {
   for (let index = 0; index < entries.length; index += 2) {
-    if (collection instanceof Map) collection.set(entries[index], entries[index + 1]);
+    if ("get" in collection) collection.set(entries[index], entries[index + 1]);
     else collection.add(entries[index]);
   }
 }

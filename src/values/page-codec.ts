@@ -1,5 +1,6 @@
 // `#codec` in pages. Frames are only scalars in arrays, and cbor-x, which cannot be tree-shaken, would
 // add half again to the bundle. The tests hold the two codecs to the same results.
+import { isBytes } from "../base/kinds.js";
 import { KiB } from "../base/limits.js";
 import { scan } from "./scan.js";
 import type { Budget, Frame } from "./tokens.js";
@@ -13,8 +14,9 @@ const SCRATCH_BYTES = 64 * KiB;
 const SHORT_TEXT = 24;
 const SIMPLE_VALUES: unknown[] = [false, true, null, undefined];
 
-const encoder = new TextEncoder();
-const decoder = new TextDecoder();
+// Jest's jsdom has neither.
+const encoder = globalThis.TextEncoder && new TextEncoder();
+const decoder = globalThis.TextDecoder && new TextDecoder();
 let scratch = new Uint8Array();
 let scratchView = new DataView(scratch.buffer);
 let end = 0;
@@ -48,7 +50,16 @@ function writeText(text: string): void {
     if (bits < 128) return;
   }
   end = start;
-  writeBytes(3, encoder.encode(text));
+  writeBytes(3, toUtf8(text));
+}
+
+function toUtf8(text: string): Uint8Array {
+  if (encoder) return encoder.encode(text);
+  return Uint8Array.from(unescape(encodeURIComponent(text.toWellFormed())), (byte) => byte.charCodeAt(0));
+}
+
+function fromUtf8(bytes: Uint8Array): string {
+  return decoder ? decoder.decode(bytes) : decodeURIComponent(escape(fromCodes(bytes)));
 }
 
 function write(item: unknown): void {
@@ -63,7 +74,7 @@ function write(item: unknown): void {
   else if (Array.isArray(item)) {
     writeHead(4, item.length);
     for (const element of item) write(element);
-  } else if (item instanceof Uint8Array) writeBytes(2, item);
+  } else if (isBytes(item)) writeBytes(2, item);
   else writeHead(7, 20 + SIMPLE_VALUES.indexOf(item));
 }
 
@@ -90,7 +101,7 @@ function readText(bytes: Uint8Array, start: number, stop: number): string {
   if (stop - start < SHORT_TEXT) {
     while (position < stop && bytes[position] < 128) text += String.fromCharCode(bytes[position++]);
   }
-  return position === stop ? text : decoder.decode(bytes.subarray(start, stop));
+  return position === stop ? text : fromUtf8(bytes.subarray(start, stop));
 }
 
 /** Only for bytes that have passed the scan. */
@@ -131,7 +142,10 @@ export function toUtf16(text: string): Uint8Array {
 }
 
 export function fromUtf16(bytes: Uint8Array): string {
-  const units = new Uint16Array(new Uint8Array(bytes).buffer);
+  return fromCodes(new Uint16Array(new Uint8Array(bytes).buffer));
+}
+
+function fromCodes(units: Uint8Array | Uint16Array): string {
   let text = "";
   for (let start = 0; start < units.length; start += 4096) {
     text += String.fromCharCode.apply(null, units.subarray(start, start + 4096) as unknown as number[]);

@@ -1,8 +1,10 @@
 import { decode, fromUtf16 } from "#codec";
 import { RMIError, RMITransferError, expectOfPeer, messageOf, quote } from "../base/errors.js";
+import { builtInBase, globalClass, isBytes } from "../base/kinds.js";
 import { limitError, type Limits } from "../base/limits.js";
-import { copyBytes } from "../base/platform.js";
-import { builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
+import { platformClass } from "../base/platform.js";
+import { isBinaryType, ownBytes, toBinary } from "./binary.js";
+import { builtInError, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
 import { fillCollection } from "./collections.js";
 import * as T from "./tokens.js";
 
@@ -17,12 +19,6 @@ export interface ReadContext {
 const UNFINISHED = Symbol();
 const LAST_INDEX = 2 ** 32 - 2;
 
-/** Bytes that came beside the CBOR have a buffer of their own. Others are views of a frame, which must not leak. */
-function ownBytes(bytes: Uint8Array): Uint8Array {
-  const owned = bytes.length >= T.BULK_BYTES && bytes.length === bytes.buffer.byteLength;
-  return owned ? new Uint8Array(bytes.buffer) : copyBytes(bytes);
-}
-
 function define(target: object, key: string, value: unknown, enumerable: boolean): void {
   Object.defineProperty(target, key, { value, enumerable, writable: true, configurable: true });
 }
@@ -32,7 +28,7 @@ function constructError(type: AnyClass, name: string, message: string): Error {
   const { stackTraceLimit } = Error;
   Reflect.set(Error, "stackTraceLimit", 0);
   try {
-    return type === DOMException
+    return type === globalClass("DOMException")
       ? new DOMException(message, name)
       : (Reflect.construct(Error, [message], type) as Error);
   } finally {
@@ -158,7 +154,7 @@ export class ValueReader {
 
   #bytes(): Uint8Array {
     const bytes = this.#next();
-    expectOfPeer(bytes instanceof Uint8Array, "value");
+    expectOfPeer(isBytes(bytes), "value");
     return bytes;
   }
 
@@ -210,7 +206,7 @@ export class ValueReader {
       }
       case T.TEXT: {
         const piece = this.#next();
-        expectOfPeer(typeof piece === "string" || (piece instanceof Uint8Array && piece.length % 2 === 0), "string");
+        expectOfPeer(typeof piece === "string" || (isBytes(piece) && piece.length % 2 === 0), "string");
         this.#piece = typeof piece === "string" ? piece : fromUtf16(piece);
         this.#pieceOffset = 0;
         const slice = this.#tokens[this.#position];
@@ -276,7 +272,7 @@ export class ValueReader {
       case T.CUSTOM:
         return (seen[number] = valueClasses.get(this.#valueClass(true))!.read!(this.#value(depth)));
       case T.ABORTED:
-        return (seen[number] = AbortSignal.abort(this.#value(depth)));
+        return (seen[number] = platformClass<typeof AbortSignal>("AbortSignal").abort(this.#value(depth)));
       default:
         return (seen[number] = this.#leaf(kind));
     }
@@ -287,7 +283,7 @@ export class ValueReader {
     for (let left = this.#count(T.ENTRY_COST); left > 0; left--) {
       const key = this.#value(depth);
       this.#charge(T.keyCost(key));
-      entries.push(key, collection instanceof Map ? this.#value(depth) : undefined);
+      entries.push(key, "get" in collection ? this.#value(depth) : undefined);
     }
     return fillCollection(collection, entries, this.#budget);
   }
@@ -303,7 +299,7 @@ export class ValueReader {
       // The parser skips blanks and tabs, behind which a host could hide from its cost.
       expectOfPeer(/^[a-z][a-z\d+.-]*:/.test(text) && !/[^ -~]/.test(text), "URL");
       this.#charge(T.urlCost(text));
-      return new URL(text);
+      return new (platformClass("URL"))(text);
     }
     if (kind === T.REGEXP) {
       if (this.#context.allowRegExp === false)
@@ -313,19 +309,17 @@ export class ValueReader {
       return new RegExp(text, flags);
     }
     expectOfPeer(isBinaryType(text), "value");
-    const { buffer } = ownBytes(this.#bytes());
-    const View = (globalThis as unknown as Record<string, new (buffer: unknown) => object>)[text];
-    return text === "ArrayBuffer" ? buffer : new View(buffer);
+    return toBinary(text, this.#bytes());
   }
 
   #error(): Error {
-    const base = builtInErrors.get(this.#string()) ?? Error;
+    const base = builtInError(this.#string()) ?? Error;
     const registeredName = this.#string();
     const name = this.#string();
     const message = this.#string();
     const registered = registeredName ? this.#context.resolver.getClass(registeredName) : undefined;
     // A class with its own `read` checks its data there, so it is not to be had this way.
-    const usable = registered?.prototype instanceof Error && !valueClasses.get(registered)?.read;
+    const usable = registered && builtInBase(registered.prototype, /^Error$/) && !valueClasses.get(registered)?.read;
     const type = usable ? registered : base;
     const error = constructError(type, name, message);
     if (error.name !== name) define(error, "name", name, false);

@@ -1,6 +1,6 @@
 import { RMIConfigurationError, RMITransferError, messageOf, quote } from "../base/errors.js";
-import { valueClasses, type AnyClass, type ValueClass } from "../values/classes.js";
-import { BY_REFERENCE } from "./classes.js";
+import { builtInBase } from "../base/kinds.js";
+import { BY_REFERENCE, marked, valueClasses, type AnyClass, type ValueClass } from "./classes.js";
 import { nameClass } from "./resolvers.js";
 
 export interface ValueCodec<Instance, Data> {
@@ -8,6 +8,18 @@ export interface ValueCodec<Instance, Data> {
   write(instance: Instance): Data;
   /** Builds the instance. The data comes from the peer, so check it. */
   read(data: Data): Instance;
+}
+
+/** A mark that `write` put on its own instance would make that a bare proxy from the next message on. */
+function guardedWrite(codec: ValueCodec<unknown, unknown>, sharingThemselves: WeakSet<object>): ValueClass["write"] {
+  return (instance) => {
+    const wasMarked = marked.has(instance as object);
+    try {
+      return codec.write(instance);
+    } finally {
+      if (!wasMarked && marked.delete(instance as object)) sharingThemselves.add(instance as object);
+    }
+  };
 }
 
 function guardedRead<Data>(name: string, codec: ValueCodec<unknown, Data>): (data: Data) => unknown {
@@ -32,15 +44,15 @@ export function defineValueClass<Class extends AnyClass<object>, Data>(
   if (BY_REFERENCE in prototype) {
     throw new RMIConfigurationError(`${name} cannot travel by value: it is a RemoteObject or a stub`);
   }
-  const base = [Array, Map, Set, Date, RegExp, URL, ArrayBuffer, Object.getPrototypeOf(Uint8Array) as AnyClass].find(
-    (builtIn) => prototype instanceof builtIn,
-  );
+  const base = builtInBase(prototype, /^(Array|Map|Set|Date|RegExp|URL|ArrayBuffer|TypedArray)$/);
   if (base && !codec?.write) {
-    throw new RMIConfigurationError(`${name} needs write and read: a copy of its fields would be no ${base.name}`);
+    throw new RMIConfigurationError(`${name} needs write and read: a copy of its fields would be no ${base}`);
   }
+  const sharingThemselves = new WeakSet<object>();
   valueClasses.set(type, {
     name,
-    write: codec?.write?.bind(codec),
+    sharingThemselves,
+    write: codec?.write && guardedWrite(codec, sharingThemselves),
     read: codec?.read && guardedRead(name, codec),
   } as ValueClass);
   nameClass(type, name);

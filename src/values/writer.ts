@@ -1,9 +1,18 @@
 import { capture } from "#codec";
-import { RMIError, RMITransferError, quote, restate } from "../base/errors.js";
-import { isObject } from "../base/kinds.js";
+import { RMIError, RMITransferError, failureNameOf, quote, restate } from "../base/errors.js";
+import { isError, isObject, prototypesOf, tagOf } from "../base/kinds.js";
 import { MiB, limitError, type Limits } from "../base/limits.js";
 import { appended } from "../base/lists.js";
-import { PreEncoded, builtInErrors, isBinaryType, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
+import { bytesOf, isBinaryType } from "./binary.js";
+import { isBuiltIn, isDense } from "./built-ins.js";
+import {
+  PreEncoded,
+  builtInError,
+  valueClasses,
+  type AnyClass,
+  type ClassResolver,
+  type ValueClass,
+} from "./classes.js";
 import { Shapes } from "./shapes.js";
 import { TokenWriter } from "./token-writer.js";
 import * as T from "./tokens.js";
@@ -31,10 +40,6 @@ const MAX_PROBED_WEIGHT = 4 * MiB;
 /** The first elements of an array, which tell how many tokens the rest will take. */
 const SAMPLE = 8;
 
-function tagOf(value: object): string {
-  return Object.prototype.toString.call(value).slice(8, -1);
-}
-
 /** Lowers values to tokens. All user code, getters included, runs here and none in the encoder. */
 export class ValueWriter extends TokenWriter {
   /** One for each occurrence, in order. Nothing is counted until the whole message is known to be good. */
@@ -51,6 +56,8 @@ export class ValueWriter extends TokenWriter {
   #probedWeight = 0;
   /** How many errors the value at hand is inside. Nothing in there is ever exported. */
   #withinErrors = 0;
+  /** The instances whose data is being written, and holds them by reference. */
+  #sharing: Set<object> | undefined;
 
   constructor(header: T.Token[], context: WriteContext) {
     super(header, context.sendLimits);
@@ -228,11 +235,10 @@ export class ValueWriter extends TokenWriter {
     const type = prototype?.constructor as AnyClass | undefined;
     const valueClass = valueClasses.get(type!);
     const tag = tagOf(value);
-    const isError = value instanceof Error || tag === "Error";
-    // Built-ins are recognised by name, because each frame, worker and test sandbox has its own copy of them.
-    const builtIn = !prototype || type?.name === tag || (ArrayBuffer.isView(value) && type?.name === "Buffer");
-    const travels = valueClass || isError || (builtIn && (!prototype || isBinaryType(tag) || BUILT_INS.test(tag)));
-    if (!travels) {
+    if (tag === "PreEncoded") return this.#preEncoded(value as PreEncoded, depth);
+    if (this.#sharing?.has(value)) return this.#reference(value);
+    const error = isError(value, tag);
+    if (!valueClass && !error && prototype && !isBuiltIn(value, prototype, tag)) {
       if (this.#context.autoRemote || this.#withinErrors > 0) return this.#reference(value);
       throw new RMITransferError(
         `an instance of ${type?.name || "a nameless class"} travels neither by value nor by reference. Send a plain ` +
@@ -241,12 +247,19 @@ export class ValueWriter extends TokenWriter {
     }
     if (!this.#enter(value, depth)) return;
 
-    if (isError && !valueClass?.write) return this.#error(value as Error, depth);
+    if (error && !valueClass?.write) return this.#error(value, depth);
     if (!valueClass) return this.#builtIn(value, prototype ? tag : "Object", depth);
     this.special(valueClass.write ? T.CUSTOM : T.FIELDS);
     this.string(this.#context.resolver.getName(type!) ?? valueClass.name);
-    if (valueClass.write) this.#value(valueClass.write(value), depth);
+    if (valueClass.write) this.#custom(value, valueClass, depth);
     else this.#entries(value, Object.keys(value), depth);
+  }
+
+  #custom(value: object, valueClass: ValueClass, depth: number): void {
+    const data = valueClass.write!(value);
+    if (valueClass.sharingThemselves.has(value)) (this.#sharing ??= new Set()).add(value);
+    this.#value(data, depth);
+    this.#sharing?.delete(value);
   }
 
   #builtIn(value: object, tag: string, depth: number): void {
@@ -272,11 +285,7 @@ export class ValueWriter extends TokenWriter {
         this.special(T.BINARY);
         this.string(tag);
       }
-      // Only the bytes in view: the rest of the buffer may be a pool that holds other people's data.
-      const bytes = ArrayBuffer.isView(value)
-        ? new Uint8Array(value.buffer, value.byteOffset, value.byteLength)
-        : new Uint8Array(value as ArrayBuffer);
-      this.bytes(bytes, capture);
+      this.bytes(bytesOf(value as ArrayBuffer), capture);
     } else {
       this.special(tag === "Date" ? T.DATE : T.BOXED);
       this.#value(value.valueOf(), depth);
@@ -302,11 +311,11 @@ export class ValueWriter extends TokenWriter {
   #error(error: Error, depth: number): void {
     let registered: string | undefined;
     let base = "Error";
-    for (let prototype = error as object | null; (prototype = Object.getPrototypeOf(prototype) as object | null);) {
+    for (const prototype of prototypesOf(error)) {
       const type = prototype.constructor as AnyClass;
-      const known = [...builtInErrors].find(([name, builtIn]) => builtIn === type || name === type.name);
-      if (known) {
-        base = known[0] as string;
+      const name = failureNameOf(prototype) ?? type.name;
+      if (builtInError(name)) {
+        base = name;
         break;
       }
       registered ??= this.#context.resolver.getName(type) ?? valueClasses.get(type)?.name;
@@ -356,16 +365,4 @@ export class ValueWriter extends TokenWriter {
     this.#path = step + this.#path;
     return error;
   }
-}
-
-const BUILT_INS = /^(Object|Array|Map|Set|Date|RegExp|URL|AbortSignal|Number|String|Boolean|BigInt)$/;
-
-/** Whether it has neither holes nor named properties. */
-function isDense(array: unknown[]): boolean {
-  const { length } = array;
-  // Listing the keys is the cheapest way to count them, until that means making a string of each index.
-  if ((length < 16 ? Object.keys(array) : Object.values(array)).length !== length) return false;
-  // A hole and a named property could cancel out.
-  for (let index = 0; index < length; index++) if (array[index] === undefined && !(index in array)) return false;
-  return true;
 }

@@ -1,8 +1,10 @@
 // A real Blob needs all its bytes, so the message that holds one waits for them.
-import { RMITransferError, expectOfPeer, messageOf, type RMIError } from "../../base/errors.js";
+import { RMIError, RMITransferError, expectOfPeer, messageOf } from "../../base/errors.js";
+import { isBytes } from "../../base/kinds.js";
 import type { Wait } from "../../base/latch.js";
 import { INBOX, type Account } from "../../base/ledger.js";
 import { limitError } from "../../base/limits.js";
+import { platformClass } from "../../base/platform.js";
 import { Queue } from "../../base/queue.js";
 import type { Inbound } from "../../calls/seams.js";
 import type { Consumer } from "./consumer.js";
@@ -33,8 +35,8 @@ class ArrivingBlob {
   }
 
   get(): Blob {
-    if (this.#result instanceof Blob) return this.#result;
-    throw this.#result;
+    if (this.#result instanceof RMIError) throw this.#result;
+    return this.#result!;
   }
 }
 
@@ -102,12 +104,13 @@ async function collect(consumer: Consumer, size: number): Promise<Blob> {
   const bytes = new Uint8Array(size);
   let filled = 0;
   for (let item = await consumer.next(); !item.done; item = await consumer.next()) {
-    expectOfPeer(item.value instanceof Uint8Array && item.value.length <= size - filled, "Blob");
+    expectOfPeer(isBytes(item.value) && item.value.length <= size - filled, "Blob");
     bytes.set(item.value, filled);
     filled += item.value.length;
   }
   expectOfPeer(filled === size, "Blob");
-  return isFile ? new File([bytes], name, { type, lastModified }) : new Blob([bytes], { type });
+  if (isFile) return new (platformClass<typeof File>("File"))([bytes], name, { type, lastModified });
+  return new (platformClass<typeof Blob>("Blob"))([bytes], { type });
 }
 
 /** Shares out maxBlobBytes in order of asking. A message gets room for all its blobs at once, so two cannot jam. */

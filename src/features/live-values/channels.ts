@@ -1,5 +1,5 @@
 import { onAbort } from "../../base/abort.js";
-import { RMIResourceUnavailableError, expectOfPeer, type RMIError } from "../../base/errors.js";
+import { RMIResourceUnavailableError, RMITransferError, expectOfPeer, type RMIError } from "../../base/errors.js";
 import type { LiveKind } from "../../base/kinds.js";
 import { TABLES } from "../../base/ledger.js";
 import { MAX_STREAMS, boundError, limitError } from "../../base/limits.js";
@@ -97,6 +97,9 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
         const earlier = planned.get(value);
         if (earlier) return appendEntry(writer, REPEATED, earlier.index);
         const kind = entryKindOf(value)!;
+        if ((kind === READABLE || kind === WRITABLE) && (value as ReadableStream).locked) {
+          throw new RMITransferError("cannot send a stream that is locked: it has been sent already, or is in use");
+        }
         planned.set(value, { index, position: writer.tokens.length + 1, kind });
         writer.items += entryCost(kind) - entryCost(REPEATED);
         appendEntry(writer, kind, UNASSIGNED, kind === BLOB ? (value as Blob).size : 0);

@@ -1,4 +1,5 @@
 import { RMIError, expectOfPeer, handled } from "../../base/errors.js";
+import { isBytes } from "../../base/kinds.js";
 import { UNREAD, type Charge } from "../../base/ledger.js";
 import { MAX_STREAMS, MiB, boundError } from "../../base/limits.js";
 import { Queue } from "../../base/queue.js";
@@ -211,7 +212,7 @@ export class Consumer implements Channel {
     this.#readInWindow += weight;
     if ((this.#owed += weight) >= this.#window / 4) this.#grant();
     if (type === PART || this.#parts.length > 0) {
-      expectOfPeer(value instanceof Uint8Array, "stream message");
+      expectOfPeer(isBytes(value), "stream message");
       expectOfPeer((this.#partsBytes += value.length) <= this.#session.limits.maxMessageBytes, "stream message");
       this.#parts.push(value);
       // Parts have left the window, but still take memory; tiny ones take more than their bytes.

@@ -1,4 +1,5 @@
 import { RMIError, RMIResourceUnavailableError, expectOfPeer } from "../../base/errors.js";
+import { isBytes } from "../../base/kinds.js";
 import type { Charge } from "../../base/ledger.js";
 import { KiB, MiB } from "../../base/limits.js";
 import { soon } from "../../base/timers.js";
@@ -66,7 +67,7 @@ export class Producer implements Channel {
    */
   write(item: unknown): Promise<void> | undefined {
     const partBytes = Math.min(PART_BYTES, this.#session.sendLimits.maxMessageBytes - 32);
-    if (item instanceof Uint8Array && item.length > partBytes) return this.#writeParts(item, partBytes);
+    if (isBytes(item) && item.length > partBytes) return this.#writeParts(item, partBytes);
     this.#send(ITEM, item);
     return undefined;
   }

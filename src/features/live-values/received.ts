@@ -1,7 +1,8 @@
 // What the receiver of each live value gets. Nothing that a channel holds leads to it, so it can be collected.
-import { handled } from "../../base/errors.js";
+import { handled, ignore } from "../../base/errors.js";
 import { CALLS, Charge, type Account } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
+import { platformClass, weakly, type Weak } from "../../base/platform.js";
 import { soon } from "../../base/timers.js";
 import { notThenable } from "../../calls/reply.js";
 import { whenCollected } from "../../objects/collector.js";
@@ -17,7 +18,7 @@ export function toPromise(consumer: Consumer): Promise<unknown> {
 
 /** It aborts if its source does, or if the session is lost. A channel that just ends means that the source is gone. */
 export function toSignal(consumer: Consumer, account: Account): AbortSignal {
-  const controller = new AbortController();
+  const controller = new (platformClass<typeof AbortController>("AbortController"))();
   const charge = (consumer.origin = new Charge(account));
   consumer.next().catch((reason: unknown) => {
     // Any number of calls may hold the signal, so a reason that is large, or can grow, is paid for until it is collected.
@@ -75,7 +76,36 @@ export function toReadable(consumer: Consumer): Watched {
       consumer.stop(true, reason);
     },
   };
-  return [new ReadableStream(source, { highWaterMark: 0 }), source];
+  const stream = new (platformClass("ReadableStream"))(source, { highWaterMark: 0 });
+  // WebKit's streams cannot be used with `for await`.
+  if (!(Symbol.asyncIterator in stream)) Object.assign(stream, { values, [Symbol.asyncIterator]: values });
+  return [stream, source];
+}
+
+function values(this: ReadableStream<unknown>, options?: { preventCancel?: boolean }): AsyncIterableIterator<unknown> {
+  let reader: ReadableStreamDefaultReader<unknown> | undefined = this.getReader();
+  const finish = (value?: unknown): IteratorResult<unknown> => {
+    reader?.releaseLock();
+    reader = undefined;
+    return { done: true, value };
+  };
+  const iterator: AsyncIterableIterator<unknown> = {
+    [Symbol.asyncIterator]: () => iterator,
+    async next() {
+      try {
+        const item = await reader?.read();
+        return item?.done === false ? item : finish();
+      } catch (error) {
+        finish();
+        throw error;
+      }
+    },
+    async return(value?: unknown) {
+      if (!options?.preventCancel) await reader?.cancel(value).catch(ignore);
+      return finish(value);
+    },
+  };
+  return iterator;
 }
 
 interface Sink extends UnderlyingSink<unknown> {
@@ -83,7 +113,7 @@ interface Sink extends UnderlyingSink<unknown> {
 }
 
 /** Resolves when the owner has closed the real stream. In a function of its own, so that it holds no sink. */
-function whenStopped(producer: Producer, sink: WeakRef<Sink>): Promise<void> {
+function whenStopped(producer: Producer, sink: Weak<Sink>): Promise<void> {
   return handled(
     new Promise((resolve, reject) => {
       producer.onStop = (succeeded, reason) => {
@@ -121,6 +151,6 @@ export function toWritable(producer: Producer): Watched {
       producer.fail(reason);
     },
   };
-  const stopped = whenStopped(producer, new WeakRef(sink));
-  return [new WritableStream(sink), sink];
+  const stopped = whenStopped(producer, weakly(sink));
+  return [new (platformClass("WritableStream"))(sink), sink];
 }

@@ -36,9 +36,20 @@ function fromIterable(iterable: AsyncIterable<unknown>): Source {
   };
 }
 
+/** For jsdom's blobs, which have no `stream`. */
+async function* readWhole(blob: Blob): AsyncIterable<Uint8Array> {
+  const reader = new FileReader();
+  await new Promise((resolve) => {
+    reader.onloadend = resolve;
+    reader.readAsArrayBuffer(blob);
+  });
+  if (reader.error) throw reader.error;
+  yield new Uint8Array(reader.result as ArrayBuffer);
+}
+
 /** A blob's first item says what it is. */
 function fromBlob(blob: Blob): Source {
-  const source = fromStream(blob.stream());
+  const source = blob.stream ? fromStream(blob.stream()) : fromIterable(readWhole(blob));
   const { type, name, lastModified } = blob as Partial<File>;
   let first: IteratorResult<unknown> | undefined = { value: { type, name, lastModified } };
   return {
@@ -57,9 +68,10 @@ export async function produce(session: SessionPort, producer: Producer, value: o
   let cancel: ((reason: unknown) => void) | undefined;
   try {
     if (kind === PROMISE) return producer.end(true, await (value as Promise<unknown>));
+    // A stream is locked at once, so that it cannot be sent twice.
+    const locked = kind === READABLE && fromStream(value as ReadableStream);
     await Promise.resolve();
-    const open = kind === READABLE ? fromStream : kind === BLOB ? fromBlob : fromIterable;
-    const source = open(value as never);
+    const source = locked || (kind === BLOB ? fromBlob : fromIterable)(value as never);
     const stop = (reason: unknown): void => {
       guarded(
         () => source.cancel(reason),
@@ -90,8 +102,8 @@ export async function drainInto(
   stream: WritableStream<unknown>,
 ): Promise<void> {
   try {
-    await Promise.resolve();
     const writer = stream.getWriter();
+    await Promise.resolve();
     writer.closed.catch((error: unknown) => consumer.stop(false, error));
     for (;;) {
       const item = await consumer.next().catch(async (reason: unknown) => {

@@ -1,0 +1,31 @@
+// ArrayBuffer, DataView and the typed arrays.
+import { RMITransferError } from "../base/errors.js";
+import { copyBytes, platformClass } from "../base/platform.js";
+import { BULK_BYTES } from "./tokens.js";
+
+export function isBinaryType(name: string): boolean {
+  return /^(ArrayBuffer|DataView|(Uint8Clamped|(Ui|I)nt(8|16|32)|Float(16|32|64)|Big(Ui|I)nt64)Array)$/.test(name);
+}
+
+/** Only the bytes in view: the rest of the buffer may be a pool that holds other people's data. */
+export function bytesOf(value: ArrayBuffer | ArrayBufferView): Uint8Array {
+  try {
+    if (!ArrayBuffer.isView(value)) return new Uint8Array(value);
+    // A typed array that is out of bounds says that it is empty, but its methods throw.
+    if (value.byteLength === 0) (value as Partial<Uint8Array>).at?.(0);
+    return new Uint8Array(value.buffer, value.byteOffset, value.byteLength);
+  } catch (cause) {
+    throw new RMITransferError("its buffer is detached, or has shrunk from under it", { cause });
+  }
+}
+
+/** Bytes that came beside the CBOR have a buffer of their own. Others are views of a frame, which must not leak. */
+export function ownBytes(bytes: Uint8Array): Uint8Array {
+  const owned = bytes.length >= BULK_BYTES && bytes.length === bytes.buffer.byteLength;
+  return owned ? new Uint8Array(bytes.buffer) : copyBytes(bytes);
+}
+
+export function toBinary(name: string, bytes: Uint8Array): object {
+  const { buffer } = ownBytes(bytes);
+  return name === "ArrayBuffer" ? buffer : new (platformClass(name))(buffer);
+}

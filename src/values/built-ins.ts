@@ -1,0 +1,24 @@
+// Which of the platform's own objects travel by value.
+import { globalClass } from "../base/kinds.js";
+import { isBinaryType } from "./binary.js";
+
+const BUILT_INS = /^(Object|Array|Map|Set|Date|RegExp|URL|AbortSignal|Number|String|Boolean|BigInt)$/;
+
+/** Whether it is of the class that its tag names, from any realm, and not of a subclass whose methods would be lost. */
+export function isBuiltIn(value: object, prototype: object, tag: string): boolean {
+  // Fake timers make dates of a subclass, and give each the real class as its own `constructor`.
+  const name = (tag === "Date" ? value : prototype).constructor?.name;
+  const isOfClass =
+    name === tag || (name === "Buffer" && tag === "Uint8Array") || prototype === globalClass(tag)?.prototype;
+  return isOfClass && (BUILT_INS.test(tag) || isBinaryType(tag));
+}
+
+/** Whether it has neither holes nor named properties. */
+export function isDense(array: unknown[]): boolean {
+  const { length } = array;
+  // Listing the keys is the cheapest way to count them, until that means making a string of each index.
+  if ((length < 16 ? Object.keys(array) : Object.values(array)).length !== length) return false;
+  // A hole and a named property could cancel out.
+  for (let index = 0; index < length; index++) if (array[index] === undefined && !(index in array)) return false;
+  return true;
+}
