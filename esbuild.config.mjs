@@ -1,7 +1,7 @@
 // Builds dist/, or the folder given. There is one ES module for each source file, so that all entry points share one
 // core and bundlers can drop what a program does not use.
 import { execFileSync } from "node:child_process";
-import { readFileSync, rmSync } from "node:fs";
+import { readFileSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 import { build } from "esbuild";
@@ -23,6 +23,41 @@ await build({
   minify: true,
 });
 
+await buildCommonJs(join(outdir, "cjs"));
+
 const manifest = createRequire(import.meta.url).resolve("typescript/package.json");
 const tsc = join(dirname(manifest), JSON.parse(readFileSync(manifest, "utf8")).bin.tsc);
 execFileSync(process.execPath, [tsc, "-p", "tsconfig.build.json", "--outDir", outdir], { stdio: "inherit" });
+
+/**
+ * For Jest, whose own `require` cannot load ES modules. The `exports` of package.json lead every loader that can to
+ * those, so that `require` and `import` share one core.
+ */
+async function buildCommonJs(folder) {
+  const renamed = (path) => (path === "ws" ? "#ws" : path.replace(/^(\..*)\.js$/, "$1.cjs"));
+  const keepImports = {
+    name: "keep-imports",
+    setup(plugin) {
+      plugin.onResolve({ filter: /./ }, ({ kind, path }) =>
+        kind === "entry-point" ? undefined : { path: renamed(path), external: true },
+      );
+    },
+  };
+  await build({
+    ...shared,
+    entryPoints: readdirSync("src", { recursive: true })
+      .filter((path) => path.endsWith(".ts") && !path.startsWith("cli"))
+      .map((path) => join("src", path)),
+    outdir: folder,
+    sourcemap: false,
+    format: "cjs",
+    outExtension: { ".js": ".cjs" },
+    supported: { "dynamic-import": false },
+    bundle: true,
+    plugins: [keepImports],
+  });
+
+  // Under jsdom, Jest asks for the `browser` side of every package, and that of ws only throws. A test may start a server.
+  const nodeSideOfWs = `module.exports = require(require.resolve("ws/package.json").replace(/package\\.json$/, "index.js"));\n`;
+  writeFileSync(join(folder, "ws.cjs"), nodeSideOfWs);
+}
