@@ -10,10 +10,24 @@ export interface Pending<T> extends Promise<T> {
 }
 
 /** An argument, in which anything may be a pending result. */
-type Argument<T> =
-  | T
-  | Pending<T>
-  | (T extends ByReference | SomeFunction ? never : T extends object ? { [Key in keyof T]: Argument<T[Key]> } : never);
+type Argument<T> = T | Pending<T> | WithPendingParts<T>;
+
+type WithPendingParts<T> = T extends ByReference | SomeFunction
+  ? never
+  : T extends readonly unknown[]
+    ? ArgumentArray<T>
+    : T extends object
+      ? { [Key in keyof T]: Argument<T[Key]> }
+      : never;
+
+// Arrays and short tuples are written out, because only that form is resolved lazily and so allows recursive types.
+type ArgumentArray<T extends readonly unknown[]> = T[number][] extends T
+  ? readonly Argument<T[number]>[]
+  : T extends readonly [infer A, infer B]
+    ? readonly [Argument<A>, Argument<B>]
+    : T extends readonly [infer A, infer B, infer C]
+      ? readonly [Argument<A>, Argument<B>, Argument<C>]
+      : { [Index in keyof T]: Argument<T[Index]> };
 
 type PipelinedFunction<F> = F extends (...args: infer Args) => infer Result
   ? (...args: { [Index in keyof Args]: Argument<Args[Index]> }) => Pipelined<Awaited<Result>>
