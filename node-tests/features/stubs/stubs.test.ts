@@ -230,7 +230,6 @@ describe("a wrongly defined stub is a configuration error:", () => {
     defineStub(
       class {
         get() {}
-        takes(_one: number) {}
         _hidden() {}
         get accessor() {
           return 1;
@@ -243,7 +242,6 @@ describe("a wrongly defined stub is a configuration error:", () => {
     "rethrow with default": [define({ get: [RMIExceptionRethrow(Error), RMIDefaultOnFailure()] }), "not both"],
     "default with rethrow": [define({ get: [RMIDefaultOnFailure(), RMIExceptionRethrow(Error)] }), "not both"],
     "cache with forbidden": [define({ get: [RMICacheResult(), RMIForbidden()] }), "not both"],
-    "cache with parameters": [define({ takes: [RMICacheResult()] }), "without parameters"],
     "a redirect to nothing": [define({ get: [RMIRedirect()] }), "no static method"],
     "a misspelled method": [define({ gte: [RMIForbidden()] }), "declares no method gte"],
     "an accessor": [define({ accessor: [RMIForbidden()] }), "public, named methods"],

@@ -1,5 +1,6 @@
 // What the caller's decorators do around a call.
 import { RMICallForbiddenError, asFailure, handled, isFailure, quote } from "../../base/errors.js";
+import { isObject } from "../../base/kinds.js";
 import { REAL_CALLS, type AnyFunction, type Invoke } from "../../objects/contracts.js";
 import { createView, defineMethod, directCall } from "../../objects/proxy.js";
 import { OPTIONS, handleOf, type Proxied } from "../../objects/references.js";
@@ -36,7 +37,6 @@ function caching(name: string, call: Invoke): Invoke {
   };
   return (self, args) => {
     const { signal, timeout, oneWay } = (self as Proxied)[OPTIONS] ?? {};
-    // Default and rest parameters do not show when the class is defined.
     if (args.length > 0 || oneWay || signal?.aborted) return call(self, args);
     const cache = cacheOf(self);
     // A caller that may give up neither waits for another's call, nor lets others wait for its own.
@@ -71,12 +71,22 @@ function runLocally(self: object, run: (proxy: object) => unknown): Promise<unkn
   return handled(new Promise((resolve) => resolve(run(proxy))));
 }
 
+/** A constructor may ignore its options, and a default is not told of the failure. */
+function causedBy(failure: Error, error: unknown): unknown {
+  if (isObject(error) && (error as Error).cause === undefined) {
+    Reflect.defineProperty(error, "cause", { value: failure, writable: true, configurable: true });
+  }
+  return error;
+}
+
 function recovering({ rethrow: Rethrown, body }: DecoratedMethod, call: Invoke): Invoke {
   return (self, args) => {
     const result = call(self, args)?.catch((error: unknown) => {
       if (!isFailure(error)) throw error;
-      if (Rethrown) throw new Rethrown(error.message, { cause: error });
-      return runLocally(self, (proxy) => body!.apply(proxy, args));
+      if (Rethrown) throw causedBy(error, new Rethrown(error.message, { cause: error }));
+      return runLocally(self, (proxy) => body!.apply(proxy, args)).catch((thrown: unknown) => {
+        throw causedBy(error, thrown);
+      });
     });
     return result && handled(result);
   };

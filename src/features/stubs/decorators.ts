@@ -1,12 +1,13 @@
+import { unknownFormat } from "../../base/decorator-formats.js";
 import { RMIConfigurationError } from "../../base/errors.js";
 import { methodReaders, redirects, stubs } from "../../objects/contracts.js";
 import { BY_REFERENCE, type AnyClass } from "../../values/classes.js";
 import { nameClass } from "../../values/resolvers.js";
 import { equip } from "./behaviour.js";
-import { readMethod, recording, type RMIMethodDecorator } from "./metadata.js";
-import type { RedirectDecorator, SomeFunction, StubDecorator } from "./redirect-types.js";
+import { METADATA, readMethod, recording, type RMIMethodDecorator } from "./metadata.js";
+import type { CacheDecorator, RedirectDecorator, SomeFunction, StubDecorator } from "./redirect-types.js";
 import { methodsOf } from "./settings.js";
-import { checkWith, type StandardSchema } from "./validation.js";
+import { checkWith, expectSchemas, type StandardSchema } from "./validation.js";
 
 /** Without its parentheses, a decorator would record nothing, and a forbidden method would stay open. */
 function expectParentheses(title: string, extraArguments: number): void {
@@ -60,10 +61,11 @@ export function defineStub<Class extends AnyClass<object>>(
 export function RMIStub(name: string): StubDecorator {
   checkName(name);
   return ((type: AnyClass<object>, context?: ClassDecoratorContext): void => {
+    if (typeof type !== "function") throw unknownFormat("RMIStub");
     if (!context) return void defineStub(type, name);
     // The compiler attaches the metadata to whichever class the outermost decorator returns.
     const metadata = { value: context.metadata, configurable: true, writable: true };
-    if (Symbol.metadata) Object.defineProperty((type.prototype as object).constructor, Symbol.metadata, metadata);
+    Object.defineProperty((type.prototype as object).constructor, METADATA, metadata);
     markStub(type, name);
     // Its static fields come only after this returns.
     context.addInitializer(() => checkRedirects(type));
@@ -101,7 +103,7 @@ export function RMIRedirect(target: SomeFunction | { type?: object; method?: str
   });
 }
 
-/** An RMI failure becomes `new ErrorClass(message, { cause })`. Application errors pass untouched. */
+/** An RMI failure becomes an `ErrorClass` with the failure as its `cause`. Application errors pass untouched. */
 export function RMIExceptionRethrow(
   ErrorClass: new (message: string, options: { cause: unknown }) => unknown,
 ): RMIMethodDecorator {
@@ -111,16 +113,16 @@ export function RMIExceptionRethrow(
   return recording("RMIExceptionRethrow", { rethrow: ErrorClass });
 }
 
-/** After an RMI failure the stub's own body runs, with the proxy as `this`. */
+/** After an RMI failure the stub's own body runs, with the proxy as `this`. What it throws gets that `cause`. */
 export function RMIDefaultOnFailure(): RMIMethodDecorator {
   expectParentheses("RMIDefaultOnFailure", arguments.length);
   return recording("RMIDefaultOnFailure", { defaultOnFailure: true });
 }
 
-/** For methods without parameters: each proxy keeps the first success. */
-export function RMICacheResult(): RMIMethodDecorator {
+/** Each proxy keeps the first success of a call without arguments. */
+export function RMICacheResult(): CacheDecorator {
   expectParentheses("RMICacheResult", arguments.length);
-  return recording("RMICacheResult", { cache: true });
+  return recording("RMICacheResult", { cache: true }) as CacheDecorator;
 }
 
 /** Not callable remotely: refused by the proxy, and by the callee. */
@@ -131,8 +133,5 @@ export function RMIForbidden(): RMIMethodDecorator {
 
 /** The callee checks each argument with its schema, and passes on the schema's output. `undefined` skips one. */
 export function RMIValidate(...schemas: (StandardSchema | undefined)[]): RMIMethodDecorator {
-  if (schemas.some((schema) => schema !== undefined && typeof schema?.["~standard"]?.validate !== "function")) {
-    throw new RMIConfigurationError("@RMIValidate takes Standard Schemas, such as those of Zod, Valibot or ArkType");
-  }
-  return recording("RMIValidate", { checks: [checkWith(schemas)] });
+  return recording("RMIValidate", { checks: [checkWith(expectSchemas("@RMIValidate", schemas))] });
 }

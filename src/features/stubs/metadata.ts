@@ -1,6 +1,7 @@
 // Settings are kept by class and method name, never on the method's function: another decorator may wrap that.
 // This entry of reflect-metadata has no `eval`, and leaves the global Reflect alone.
 import * as reflection from "reflect-metadata/no-conflict";
+import { THE_SETTING, unknownFormat } from "../../base/decorator-formats.js";
 import { RMIConfigurationError } from "../../base/errors.js";
 import {
   classOf,
@@ -15,7 +16,15 @@ import type { DecoratedMethod, MethodSettings } from "./settings.js";
 import { check } from "./validation.js";
 
 // Without this symbol, tsc gives standard decorators no metadata object. esbuild falls back on the same one.
-(Symbol as { metadata: symbol }).metadata ??= Symbol.for("Symbol.metadata");
+export const METADATA: symbol = Symbol.metadata ?? Symbol.for("Symbol.metadata");
+// Not an assignment, which throws where the intrinsics are frozen.
+Reflect.set(Symbol, "metadata", METADATA);
+
+// reflect-metadata consults a polyfill that was loaded before it, and throws if that one cannot list keys, as
+// @abraham/reflection cannot. Such a polyfill then keeps the settings itself.
+const polyfill = Reflect as Partial<typeof reflection>;
+const isPartial = polyfill.defineMetadata && !polyfill.getOwnMetadataKeys;
+const { defineMetadata, getOwnMetadata } = (isPartial ? polyfill : reflection) as typeof reflection;
 
 const INSTANCE = "farcall:method";
 const STATIC = "farcall:static";
@@ -27,7 +36,7 @@ export interface RMIMethodDecorator {
 }
 
 function recorded(key: string, holder: object, method: string): MethodSettings | undefined {
-  return reflection.getOwnMetadata(key, holder, method) as MethodSettings | undefined;
+  return getOwnMetadata(key, holder, method) as MethodSettings | undefined;
 }
 
 function settingsOf(holder: object, method: string): MethodSettings | undefined {
@@ -61,6 +70,7 @@ function withGuard(method: DecoratedMethod): Method {
 /** A decorator that records settings, and leaves the method as it is. */
 export function recording(title: string, added: MethodSettings): RMIMethodDecorator {
   return (target: object, context: ClassMethodDecoratorContext | string, descriptor?: PropertyDescriptor): void => {
+    if (context === undefined) throw unknownFormat(title);
     const standard = typeof context === "object";
     const name = standard ? context.name : context;
     const method: unknown = standard ? context.kind === "method" && !context.private && target : descriptor?.value;
@@ -68,13 +78,12 @@ export function recording(title: string, added: MethodSettings): RMIMethodDecora
       throw new RMIConfigurationError(`@${title} on ${String(name)}: ${reason}`);
     };
     if (typeof method !== "function" || typeof name !== "string") return refuse("it is for public, named methods");
-    if (added.cache && method.length > 0) refuse("it is for methods without parameters");
     if (!added.forbidden && !isCallableName(name)) refuse("a method of that name cannot be called remotely");
     const isStatic = standard ? context.static : typeof target === "function";
     if (isStatic && !added.forbidden && !added.checks) refuse("it acts in a proxy, and static methods have none");
 
     const holder = standard ? context.metadata : target;
-    if (!holder) refuse("the compiler gave it no metadata; use TypeScript 5.2 or later");
+    if (!holder) refuse(`the compiler gave it no metadata. Use TypeScript 5.2 or later, or ${THE_SETTING}`);
     const key = isStatic ? STATIC : INSTANCE;
     const earlier = recorded(key, holder, name);
     const settings = { ...earlier, ...added };
@@ -82,7 +91,7 @@ export function recording(title: string, added: MethodSettings): RMIMethodDecora
     if (settings.rethrow && settings.defaultOnFailure)
       refuse("use either @RMIExceptionRethrow or @RMIDefaultOnFailure, not both");
     if (settings.cache && settings.forbidden) refuse("use either @RMICacheResult or @RMIForbidden, not both");
-    reflection.defineMetadata(key, settings, holder, name);
+    defineMetadata(key, settings, holder, name);
     methodReaders.set(holder, readMethod);
   };
 }

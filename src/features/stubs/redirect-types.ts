@@ -1,4 +1,4 @@
-// Types that make a redirect with the wrong signature a compile error, under either kind of decorators.
+// Types that make a decorator on a method that does not fit it a compile error, under either kind of decorators.
 import type { AnyClass } from "../../values/classes.js";
 
 export type SomeFunction = (...args: never[]) => unknown;
@@ -43,3 +43,13 @@ export type StubDecorator = <Class extends AnyClass<object>>(
 ) => [Misfits<Class, InstanceType<Class>>] extends [never]
   ? void
   : RedirectDoesNotFit<Misfits<Class, InstanceType<Class>>>;
+
+type Cacheable<Method> = [Method] extends [() => unknown]
+  ? void
+  : { "@RMICacheResult is for methods that can be called without arguments": Method };
+
+/** Only the compiler can tell an optional parameter from a required one. */
+export interface CacheDecorator {
+  <Method extends SomeFunction>(method: Method, context: ClassMethodDecoratorContext): Cacheable<Method>;
+  <Method>(target: object, name: string, descriptor: TypedPropertyDescriptor<Method>): Cacheable<Method>;
+}

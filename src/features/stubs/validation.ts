@@ -1,4 +1,4 @@
-import { RMIValidationError, handled, type ValidationIssue } from "../../base/errors.js";
+import { RMIConfigurationError, RMIValidationError, handled, type ValidationIssue } from "../../base/errors.js";
 import type { ArgumentCheck } from "./settings.js";
 
 interface SchemaIssue {
@@ -14,6 +14,13 @@ interface SchemaResult {
 /** The part of Standard Schema that is used here. Zod, Valibot and ArkType all have it. */
 export interface StandardSchema {
   readonly "~standard": { readonly validate: (value: unknown) => SchemaResult | Promise<SchemaResult> };
+}
+
+export function expectSchemas(title: string, schemas: (StandardSchema | undefined)[]): typeof schemas {
+  if (schemas.some((schema) => schema !== undefined && typeof schema?.["~standard"]?.validate !== "function")) {
+    throw new RMIConfigurationError(`${title} takes Standard Schemas, such as those of Zod, Valibot or ArkType`);
+  }
+  return schemas;
 }
 
 /** One bad argument can have a million issues, and they all would be sent back. */
