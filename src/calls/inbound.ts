@@ -6,6 +6,7 @@ import {
   RMIResourceUnavailableError,
   expectOfPeer,
 } from "../base/errors.js";
+import { isBytes } from "../base/kinds.js";
 import type { Wait } from "../base/latch.js";
 import { Charge, type Purpose } from "../base/ledger.js";
 import { limitError } from "../base/limits.js";
@@ -247,6 +248,6 @@ export class InboundMessage implements Inbound {
 function detachBytes(tokens: Token[]): void {
   for (let index = 0; index < tokens.length; index++) {
     const token = tokens[index];
-    if (token instanceof Uint8Array && token.length < token.buffer.byteLength) tokens[index] = copyBytes(token);
+    if (isBytes(token) && token.length < token.buffer.byteLength) tokens[index] = copyBytes(token);
   }
 }

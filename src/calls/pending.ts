@@ -1,5 +1,6 @@
 // What the core knows of results that are still on their way. It must recognise one even without the feature, or
 // would send it as a function.
+import { declareKin } from "../base/copies.js";
 import { RMITransferError } from "../base/errors.js";
 
 /** What stands behind a pending result. */
@@ -10,7 +11,9 @@ export abstract class PendingResult {
 }
 
 /** The key under which a pending result gives that. A WeakMap would make V8 promote every step of every chain. */
-export const BEHIND = Symbol();
+export const BEHIND: unique symbol = Symbol.for("farcall.behind.1");
+
+declareKin(PendingResult, "farcall.PendingResult.1");
 
 export function pendingBehind(value: unknown): PendingResult | undefined {
   // Another library's catch-all may answer to any key.

@@ -48,6 +48,8 @@ export interface Turn {
   readonly isOpen: boolean;
   /** Runs that now if it may, and else when its turn comes, in order. */
   take(run: () => void): void;
+  /** Runs work that cannot wait, and counts its time. */
+  spend(run: () => void): unknown;
 }
 
 /** What the peer may call, for the features that resolve targets. */

@@ -1,10 +1,11 @@
+import { shared } from "../base/copies.js";
 import type { Export, MethodKey } from "../objects/references.js";
 import type { CallContext } from "./context.js";
 import type { InboundMessage } from "./inbound.js";
 import type { CallSettled, KeptResult } from "./seams.js";
 
 /** The call whose method is in its synchronous start, if any. */
-export const serving: { call: ServedCall | undefined } = { call: undefined };
+export const serving = shared<{ call: ServedCall | undefined }>("serving.1", { call: undefined });
 
 /** A peer's call, from its arrival until its reply. */
 export class ServedCall {

@@ -1,5 +1,5 @@
 import { guarded, ignore } from "../base/errors.js";
-import { liveKindOf, type LiveKind } from "../base/kinds.js";
+import { isPlain, liveKindOf, tagOf, type LiveKind } from "../base/kinds.js";
 import { releaseUnsent } from "../objects/exports.js";
 import { isByReference } from "../objects/remote-object.js";
 import { valueClasses, type AnyClass } from "../values/classes.js";
@@ -7,11 +7,12 @@ import type { CallContext } from "./context.js";
 
 /** Instances that do not travel by value are not looked into: one may lead to a socket that the program shares. */
 function contentsOf(value: object): Iterable<unknown> {
-  if (value instanceof Map || value instanceof Set) return [...value.keys(), ...value.values()];
+  const collection = value as Set<unknown>;
+  if (/^(Map|Set)$/.test(tagOf(value))) return [...collection.keys(), ...collection.values()];
   const prototype = Object.getPrototypeOf(value) as object | null;
   const valueClass = valueClasses.get(prototype?.constructor as AnyClass);
   if (valueClass?.write) return [valueClass.write(value)];
-  return valueClass || Array.isArray(value) || prototype === Object.prototype ? Object.values(value) : [];
+  return valueClass || Array.isArray(value) || isPlain(value) ? Object.values(value) : [];
 }
 
 function end(context: CallContext, value: object, kind: LiveKind | undefined): unknown {

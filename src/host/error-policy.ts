@@ -1,12 +1,12 @@
-import { failureClassOf, failureClasses, isFailure, quote } from "../base/errors.js";
-import { isObject } from "../base/kinds.js";
+import { failureClassOf, failureNameOf, isFailure, quote } from "../base/errors.js";
+import { builtInBase, isA, isError, isObject, prototypesOf } from "../base/kinds.js";
 import { randomId } from "../base/platform.js";
 import type { ErrorPolicy } from "../calls/supervisor.js";
 import { valueClasses, type AnyClass, type ClassResolver } from "../values/classes.js";
 import type { ErrorLog } from "./log.js";
 
 /** What a mistake in a program throws. */
-const PROGRAMMING_ERRORS = [TypeError, ReferenceError, RangeError, SyntaxError, EvalError, URIError];
+const PROGRAMMING_ERRORS = /^(Type|Reference|Range|Syntax|Eval|URI)Error$/;
 
 export type Masked = Error & { id: string };
 
@@ -35,14 +35,14 @@ export class ServerErrors implements ErrorPolicy {
     const { mapError, onCallError } = this.#options;
     if (mapped !== undefined && mapped !== null) {
       // The program has chosen it.
-      if (this.mask && mapped instanceof Error) this.#verdicts.set(mapped, mapped);
+      if (this.mask && isError(mapped)) this.#verdicts.set(mapped, mapped);
       return [mapped];
     }
     const title = `${thrownBy === undefined ? "a stream" : quote(thrownBy)} threw`;
     const isHeard = thrownBy !== undefined && onCallError !== undefined;
     const masked = this.conceal(error, isHeard ? undefined : title);
     if (masked) return [masked, masked.id];
-    const isMistake = thrownBy !== undefined && PROGRAMMING_ERRORS.some((type) => error instanceof type);
+    const isMistake = thrownBy !== undefined && builtInBase(error, PROGRAMMING_ERRORS);
     if (isMistake && !isHeard && !mapError) this.#log.print(title, error);
     return [error];
   }
@@ -68,11 +68,12 @@ export class ServerErrors implements ErrorPolicy {
   }
 
   #isPublic(error: unknown): boolean {
-    if (!(error instanceof Error) || isFailure(error)) return false;
-    if (error instanceof DOMException) return error.name === "AbortError" || error.name === "TimeoutError";
-    let prototype = Object.getPrototypeOf(error) as object | null;
-    if (prototype === failureClasses.get(error.name)?.prototype) return true;
-    for (; prototype; prototype = Object.getPrototypeOf(prototype) as object | null) {
+    if (!isError(error) || isFailure(error)) return false;
+    if (isA(error, "DOMException")) return error.name === "AbortError" || error.name === "TimeoutError";
+    const prototypes = prototypesOf(error);
+    const failureName = failureNameOf(prototypes[0]);
+    if (failureName && failureName === error.name) return true;
+    for (const prototype of prototypes) {
       const type = prototype.constructor as AnyClass;
       if (this.#options.resolver.getName(type) !== undefined || valueClasses.has(type)) return true;
     }

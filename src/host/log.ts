@@ -1,3 +1,4 @@
+import { isError } from "../base/kinds.js";
 import { preview, printable } from "../features/observability/trace.js";
 
 /** Entries that may be printed at once, and the milliseconds that earn one more. */
@@ -7,7 +8,7 @@ const INTERVAL = 1000;
 /** A peer's text can be in any of it, so no control character gets through, and only the frames of a stack get lines. */
 function describeError(error: unknown): string {
   try {
-    if (!(error instanceof Error)) return printable(preview(error));
+    if (!isError(error)) return printable(preview(error));
     const [name, message, stack] = [error.name, error.message, error.stack].map((part) =>
       typeof part === "string" ? part : "",
     );

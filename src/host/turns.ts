@@ -1,4 +1,5 @@
 // The connections of a server take turns, so that none can keep the others waiting for much longer than one message.
+import { nextTask } from "../base/next-task.js";
 import { Queue } from "../base/queue.js";
 import type { Turn } from "../calls/seams.js";
 import type { MethodKey } from "../objects/references.js";
@@ -7,12 +8,6 @@ import type { MethodKey } from "../objects/references.js";
 const SLICE = 1;
 /** The share of the time that passes which is taken off what a connection has used. Below it, one never waits. */
 const RECOVERY = 1 / 16;
-
-/** Runs after the event loop has looked at the sockets. */
-function nextRound(run: () => void): void {
-  if (typeof setImmediate === "function") setImmediate(run);
-  else setTimeout(run);
-}
 
 /** The line of the connections that wait. */
 export class Turns {
@@ -32,7 +27,7 @@ export class Turns {
   #schedule(): void {
     if (this.#scheduled || this.#line.length === 0) return;
     this.#scheduled = true;
-    nextRound(() => this.#round());
+    nextTask(() => this.#round());
   }
 
   #round(): void {

@@ -1,4 +1,5 @@
 import { encode, recycle } from "#codec";
+import { isBytes } from "../base/kinds.js";
 import { OUTBOX, type Account } from "../base/ledger.js";
 import { KiB, type Limits } from "../base/limits.js";
 import { copyBytes } from "../base/platform.js";
@@ -161,7 +162,7 @@ function detach(frame: Frame): Attachment[] {
   const attachments: Attachment[] = [];
   frame.push(
     (frame.pop() as Token[]).map((token, position) => {
-      const stays = !(token instanceof Uint8Array) || token.length < BULK_BYTES;
+      const stays = !isBytes(token) || token.length < BULK_BYTES;
       if (stays || attachments.length === MAX_ATTACHMENTS) return token;
       attachments.push([position, token]);
       return null;

@@ -8,8 +8,10 @@ import {
   messageOf,
   toReason,
 } from "../base/errors.js";
+import { isBytes } from "../base/kinds.js";
 import { KiB, MiB, limitError, type Limits } from "../base/limits.js";
 import { copyBytes } from "../base/platform.js";
+import { soon } from "../base/timers.js";
 import { BULK_BYTES, BYTES_COST, isCount, type Budget, type Frame, type Token } from "../values/tokens.js";
 import { GOODBYE, PARCEL } from "./protocol.js";
 import type { Transport, TransportEvents } from "./transport.js";
@@ -152,7 +154,7 @@ export class Wire implements TransportEvents {
   message(data: unknown): void {
     if (this.closed) return;
     try {
-      expectOfPeer(data instanceof Uint8Array && data.length > 0, "frame: it is text, or empty");
+      expectOfPeer(isBytes(data) && data.length > 0, "frame: it is text, or empty");
       this.traffic.bytesReceived += data.length;
       if (this.#parcel) this.#piece(this.#parcel, data);
       else this.#frame(data, data.length);
@@ -189,7 +191,7 @@ export class Wire implements TransportEvents {
       this.transport.send(this.transport.acceptsViews ? bytes : copyBytes(bytes));
     } catch (error) {
       // Later, because the sender is in the middle of its bookkeeping.
-      queueMicrotask(() => this.close(new Error(messageOf(error))));
+      soon(() => this.close(new Error(messageOf(error))));
     }
   }
 

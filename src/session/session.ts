@@ -1,3 +1,4 @@
+import { shared } from "../base/copies.js";
 import * as P from "../link/protocol.js";
 import { RMIIOFailureError, RMIResourceUnavailableError, expectOfPeer, type RMIError } from "../base/errors.js";
 import { Account, TABLES } from "../base/ledger.js";
@@ -46,7 +47,7 @@ export interface SessionOwner extends CallOwner {
 }
 
 /** For `revoke`. Their heartbeats keep them alive anyway. */
-export const liveSessions = new Set<Session>();
+export const liveSessions = shared("sessions.1", new Set<Session>());
 
 /**
  * One lifetime of references and calls. It survives a resume; a connection may have one after another. It routes

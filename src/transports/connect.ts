@@ -1,3 +1,4 @@
+import { isA } from "../base/kinds.js";
 import type { RMIConnection } from "../connection/connection.js";
 import { dial, type DialOptions, type TransportFactory } from "../connection/dialler.js";
 import { allFeatures } from "../connection/features.js";
@@ -13,7 +14,9 @@ export interface ConnectOptions extends DialOptions, WebSocketOptions {}
 
 /** @internal */
 export function toTransport(target: ConnectTarget, options: WebSocketOptions): Transport | TransportFactory {
-  return typeof target === "string" || target instanceof URL ? webSocketDialler(target, options) : target;
+  return typeof target === "string" || isA(target, "URL")
+    ? webSocketDialler(target as URL, options)
+    : (target as Transport);
 }
 
 /** Connects, and resolves when the peer's root is ready for calls. With `stub`, the root is an instance of it. */
