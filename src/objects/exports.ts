@@ -1,3 +1,4 @@
+import { shared } from "../base/copies.js";
 import { expectOfPeer, guarded } from "../base/errors.js";
 import { IdTable } from "../base/id-table.js";
 import { TABLES, type Account } from "../base/ledger.js";
@@ -27,7 +28,7 @@ const EXPORT_BYTES = 200;
 const RENEWAL = 1024;
 
 /** For objects with the hook: how many sessions and scopes hold each, in the whole process. */
-const holders = new WeakMap<object, number>();
+const holders = shared("holders", new WeakMap<object, number>());
 
 export function addHolder(object: object): void {
   // A proxy may inherit the hook from its stub class, but only the owner can tell that the last peer has let go.

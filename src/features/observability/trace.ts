@@ -1,7 +1,7 @@
 // Nothing here is given a handshake or a call's metadata, which is where credentials travel.
 import { RMIConfigurationError, messageOf } from "../../base/errors.js";
+import { isError, tagOf } from "../../base/kinds.js";
 import { isByReference } from "../../objects/remote-object.js";
-import { PreEncoded } from "../../values/classes.js";
 
 /** Changes of state, and errors that have no caller. */
 export const TRACE_EVENTS = 1;
@@ -41,9 +41,8 @@ const SECRET_KEY = /pass(word|phrase)|secret|token|credential|authorization|cook
 
 function previewObject(object: object, depth: number): string {
   if (isByReference(object)) return "<reference>";
-  if (object instanceof PreEncoded) return "<PreEncoded>";
-  if (object instanceof Error) return `${object.name}: ${messageOf(object)}`;
-  const tag = Object.prototype.toString.call(object).slice(8, -1);
+  if (isError(object)) return `${object.name}: ${messageOf(object)}`;
+  const tag = tagOf(object);
   const isArray = Array.isArray(object);
   if (depth > 2 || (!isArray && tag !== "Object")) return `<${tag}>`;
   const keys = Object.keys(isArray ? object.slice(0, 9) : object).slice(0, 9);
