@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { isError, tagOf } from "../base/kinds.js";
 import { valueClasses, type AnyClass } from "../values/classes.js";
 
 /** A longer description is replaced by its hash, so that a part that occurs many times costs little each time. */
@@ -38,12 +39,12 @@ export function digest(root: unknown): string {
 
   function describeObject(value: object): string {
     const valueClass = valueClasses.get((Object.getPrototypeOf(value) as object | null)?.constructor as AnyClass);
-    const kind = valueClass ? describe(valueClass.name) : Object.prototype.toString.call(value).slice(8, -1);
+    const kind = valueClass ? describe(valueClass.name) : tagOf(value);
     return `${kind}(${valueClass?.write ? describe(valueClass.write(value)) : contents(value, kind)})`;
   }
 
   function contents(value: object, kind: string): string {
-    if (value instanceof Error) {
+    if (isError(value)) {
       const { name, message, cause, errors } = value as AggregateError;
       return describe([name, message, cause, errors]) + unordered(Object.entries(value));
     }
@@ -53,10 +54,10 @@ export function digest(root: unknown): string {
       const dense = keys.length === value.length && keys.at(-1) === `${value.length - 1}`;
       return dense ? `[${value.map(describe).join()}]` : `${value.length}${unordered(Object.entries(value))}`;
     }
-    if (value instanceof Map || value instanceof Set) return unordered(value.entries());
+    if (kind === "Map" || kind === "Set") return unordered((value as Set<unknown>).entries());
     if (ArrayBuffer.isView(value)) return sha256(new Uint8Array(value.buffer, value.byteOffset, value.byteLength));
-    if (value instanceof ArrayBuffer) return sha256(new Uint8Array(value));
-    if (value instanceof RegExp || value instanceof URL) return describe(value.toString());
+    if (kind === "ArrayBuffer") return sha256(new Uint8Array(value as ArrayBuffer));
+    if (kind === "RegExp" || kind === "URL") return describe((value as URL).toString());
     // Dates and boxed primitives. Any other kind gives itself, and so is refused rather than mistaken for another.
     return describe(value.valueOf());
   }

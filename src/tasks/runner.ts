@@ -1,5 +1,6 @@
 import { setImmediate } from "node:timers/promises";
 import { RMIConfigurationError, RMIResourceUnavailableError, quote } from "../base/errors.js";
+import { isThenable } from "../base/kinds.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
 import { ResultCache, keyInput, type Product } from "./cache.js";
 import { joinCluster, type Cluster } from "./cluster.js";
@@ -140,7 +141,7 @@ export class TaskRunner {
     const here = this.#settings.site;
     for (;;) {
       const survey = this.#survey(task, true);
-      const { suitable, offered } = survey instanceof Promise ? await survey : survey;
+      const { suitable, offered } = isThenable(survey) ? await survey : survey;
       if (suitable.length === 0) throw selectionFailure(task.name, offered);
       if (suitable.at(-1) === here) return this.#produce(task, input, key, run, OUTERMOST);
 
@@ -166,7 +167,7 @@ export class TaskRunner {
         .then(({ suitable, offered }) => ({ suitable: [...local.suitable, ...suitable], offered: [here, ...offered] }));
     };
     const answer = typeof selector !== "function" || selector(here.environment);
-    return answer instanceof Promise ? answer.then(decide) : decide(answer);
+    return isThenable(answer) ? Promise.resolve(answer).then(decide) : decide(answer);
   }
 
   /** It joins no flight: that could be waiting in a queue for the very tokens or worker that this run occupies. */
@@ -178,7 +179,7 @@ export class TaskRunner {
     survey?: Placement | Promise<Placement>,
   ): Promise<unknown> {
     const keyed = keyInput(task, input);
-    const placement = survey instanceof Promise ? await survey : survey;
+    const placement = isThenable(survey) ? await survey : survey;
     if (placement?.suitable.length === 0) throw selectionFailure(task.name, placement.offered);
     return (await this.#produce(task, keyed ? keyed.input : input, keyed?.key, run, enclosure)).value;
   }
