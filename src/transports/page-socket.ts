@@ -49,7 +49,8 @@ export class SocketTransport implements Transport {
   protected listen(): void {
     const { socket, events } = this;
     socket.binaryType = "arraybuffer";
-    socket.onmessage = ({ data }) => events.message(data instanceof ArrayBuffer ? new Uint8Array(data) : data);
+    socket.onmessage = ({ data }) =>
+      events.message(typeof data === "string" ? data : new Uint8Array(data as ArrayBuffer));
     // A socket that the page's policy blocks gets an error and no close.
     socket.onerror = socket.onclose = () => events.close(this.address ? this.unreachable() : undefined);
   }
