@@ -40,6 +40,7 @@ export {
 export { release } from "./objects/proxy.js";
 export { RemoteObject, onUnreferenced, remote, type ByReference } from "./objects/remote-object.js";
 export type { Received, Remote, RemoteProxy, Sendable } from "./objects/remote-types.js";
+export { checked } from "./features/stubs/checked.js";
 export {
   RMICacheResult,
   RMIDefaultOnFailure,

@@ -1,5 +1,6 @@
 // What a call may reach, and how it gets there.
 import { RMICallForbiddenError, isFailure, quote } from "../base/errors.js";
+import { CHECKED, type CheckedFunction } from "../objects/checked-function.js";
 import type { AnyFunction, Description, Method } from "../objects/contracts.js";
 import { handleOf, type Handle } from "../objects/references.js";
 import type { Callee } from "./seams.js";
@@ -15,7 +16,14 @@ export function findMethod(target: unknown, description: Description | undefined
   const method: Method | undefined = description?.methods.get(key);
   const run = description ? method && (target as Record<string, unknown>)[method.name] : key === null && target;
   if (typeof run !== "function") notOffered("method", key);
-  return { target, method: method?.name ?? null, run: run as AnyFunction, guard: method?.guard };
+  const checked = (run as { [CHECKED]?: CheckedFunction })[CHECKED];
+  const inner = checked?.wrapper === run && !method?.guard ? checked : undefined;
+  return {
+    target,
+    method: method?.name ?? null,
+    run: inner?.run ?? (run as AnyFunction),
+    guard: (inner ?? method)?.guard,
+  };
 }
 
 /** Checks the arguments, then runs the method. */

@@ -1,3 +1,4 @@
+import { unknownFormat } from "../base/decorator-formats.js";
 import { RMIConfigurationError, RMITransferError, messageOf, quote } from "../base/errors.js";
 import { builtInBase } from "../base/kinds.js";
 import { BY_REFERENCE, marked, valueClasses, type AnyClass, type ValueClass } from "./classes.js";
@@ -64,5 +65,8 @@ export function RMISerialize<Instance extends object, Data>(
   name: string,
   codec?: ValueCodec<Instance, Data>,
 ): (type: AnyClass<Instance>, context?: ClassDecoratorContext) => void {
-  return (type) => void defineValueClass(type, name, codec as ValueCodec<never, Data> | undefined);
+  return (type) => {
+    if (typeof type !== "function") throw unknownFormat("RMISerialize");
+    defineValueClass(type, name, codec as ValueCodec<never, Data> | undefined);
+  };
 }
