@@ -75,7 +75,8 @@ describe("the layout of src/", () => {
 
   it("chooses the same files for pages in the package as in the source", () => {
     const toSource = (path: string) => path.replace("./dist/", "./").replace(/\.js$/, ".ts");
-    const built = Object.entries<any>(JSON.parse(read("package.json")).imports).map(([name, files]) => [
+    const { "#ws": _onlyForCommonJs, ...imports } = JSON.parse(read("package.json")).imports;
+    const built = Object.entries<any>(imports).map(([name, files]) => [
       name,
       { browser: toSource(files.browser), default: toSource(files.default) },
     ]);

@@ -33,6 +33,28 @@ describe("the packed package", function () {
     expect(await node(folder, "required.cjs")).to.equal("1 true true\n");
   });
 
+  it("leads only the loaders that cannot require an ES module to the CommonJS build", async () => {
+    const { exports } = JSON.parse(readFileSync(join(folder, "node_modules/farcall/package.json"), "utf8"));
+    const entries = Object.entries<any>(exports).filter(([name]) => !["./browser", "./package.json"].includes(name));
+    for (const [name, { types, default: file, ...others }] of entries) {
+      const require = file.replace(/^\.\/dist\/(.*)\.js$/, "./dist/cjs/$1.cjs");
+      const expected = { "module-sync": file, module: file, bun: file, require };
+      expect(Object.entries(others), name).to.deep.equal(Object.entries(expected));
+      for (const path of [types, file, require])
+        expect(existsSync(join(folder, "node_modules/farcall", path)), path).to.equal(true);
+    }
+    const { metafile } = await build({
+      stdin: {
+        contents: `import * as imported from "farcall"; console.log(imported, require("farcall"));`,
+        resolveDir: folder,
+      },
+      bundle: true,
+      metafile: true,
+      write: false,
+    });
+    expect(Object.keys(metafile.inputs).join()).to.include("farcall/dist/index.js").and.not.include("dist/cjs");
+  });
+
   it("installs a command that shares the core with the module that it serves", async () => {
     const command = join(folder, "node_modules/.bin/farcall");
     const { url } = JSON.parse((await startInApp(folder, command, "serve", "served.mjs", "--port=0", "--json")).url);
@@ -87,7 +109,9 @@ describe("the packed package", function () {
   });
 
   it("satisfies attw", async () => {
-    await node(folder, devTool("attw"), await tarball(), "--profile=esm-only", "--no-definitely-typed");
+    // It does not know `module-sync`, and so takes the CommonJS build for what Node's `require` loads.
+    const flags = ["--profile=esm-only", "--no-definitely-typed", "--ignore-rules=false-esm"];
+    await node(folder, devTool("attw"), await tarball(), ...flags);
   });
 
   for (const framework of ["express", "fastify"]) {

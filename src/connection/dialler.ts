@@ -35,6 +35,7 @@ export function credentialsOf({ auth }: DialOptions): unknown {
   return typeof auth === "function" ? (auth as () => unknown)() : auth;
 }
 
+/** @internal */
 export function dial(
   target: Transport | TransportFactory,
   options: DialOptions,
@@ -94,9 +95,9 @@ class Dialler implements Keeper {
       online: () => {
         // An attempt that began on the old network may hang until it times out.
         if (this.#attempt && !this.#caller) this.#attemptFailed(this.#attempt, { retry: true });
-        this.#dialNow();
+        this.dialNow();
       },
-      visible: () => this.#dialNow(),
+      visible: () => this.dialNow(),
       left: () => {
         this.#pageIsAway = true;
         this.#cancelAttempt();
@@ -105,7 +106,7 @@ class Dialler implements Keeper {
       returned: () => {
         if (!this.#pageIsAway) return;
         this.#pageIsAway = false;
-        this.#dialNow();
+        this.dialNow();
       },
     });
     void this.#dial();
@@ -176,7 +177,7 @@ class Dialler implements Keeper {
     this.#timer = after(delay, () => void this.#dial());
   }
 
-  #dialNow(): void {
+  dialNow(): void {
     if (!this.#attempt && !this.#stopped && !this.#pageIsAway && !this.#session?.link.connected) void this.#dial();
   }
 

@@ -18,6 +18,8 @@ export interface Keeper {
   /** The peer is ready for calls, in a new session. */
   ready?(): void;
   interrupted?(): void;
+  /** Cuts short the delay before the next attempt. */
+  dialNow?(): void;
   /** The program has called `close`. */
   dismissed?(reason: string | undefined): void;
   reauthenticate(): Promise<void>;
@@ -32,7 +34,7 @@ export interface Keeper {
 
 type Listener = (value: never) => unknown;
 
-/** What this side says of itself in a handshake. */
+/** @internal What this side says of itself in a handshake. */
 export function introduce({ name, limits, features }: Settings, root: object | undefined): Greeting {
   return {
     name,
@@ -47,7 +49,7 @@ export function closedFor(reason: string): RMIError {
   return Object.assign(new RMIResourceUnavailableError(`The peer closed the connection: ${quote(reason)}`), { reason });
 }
 
-/** The state of a connection across its sessions. RMIConnection is its public face. */
+/** @internal The state of a connection across its sessions. RMIConnection is its public face. */
 export class Endpoint implements SessionOwner {
   /** Its RMIConnection. */
   connection!: object;

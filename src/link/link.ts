@@ -107,7 +107,8 @@ export class Link implements WireListener {
     wire.limits = this.#settings.limits;
     this.#silentBeats = this.#stalledBeats = this.#stuckAt = 0;
     clearTimeout(this.#timer);
-    this.#timer = every(this.#settings.heartbeat.interval, () => this.#beat());
+    const { interval } = this.#settings.heartbeat;
+    if (interval < Infinity) this.#timer = every(interval, () => this.#beat());
     this.sender.acknowledge(peerReceived);
     this.sender.replay(wire);
     this.scheduleFlush();

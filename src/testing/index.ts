@@ -1,0 +1,1 @@
+export { connectForTest, type TestConnection } from "./connect-for-test.js";
