@@ -1,6 +1,7 @@
-import { openSocket, type WebSocketOptions } from "#socket";
+import { openSocket } from "#socket";
 import { RMIConfigurationError } from "../base/errors.js";
 import type { Transport } from "../link/transport.js";
+import type { WebSocketOptions } from "./node-socket.js";
 
 export type { WebSocketOptions };
 
