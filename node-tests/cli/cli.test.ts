@@ -1,14 +1,15 @@
 import { once } from "node:events";
 import { createServer, type AddressInfo } from "node:net";
+import { setTimeout } from "node:timers/promises";
 import { expect } from "chai";
-import { RemoteObject, defineStub } from "farcall";
+import { RemoteObject, defineStub, pingServer, shutdownServer } from "farcall";
 import manifest from "../../package.json" with { type: "json" };
 import { toJson } from "../../src/cli/json.js";
 import { afterTest } from "../support/clean-up.js";
 import { startClient, startServer } from "../support/connections.js";
 import { startProcess } from "../support/processes.js";
 import { RawPeer } from "../support/raw-peer.js";
-import { deferred, until } from "../support/waiting.js";
+import { deferred, rejection, until } from "../support/waiting.js";
 
 const fixtures = "node-tests/fixtures/cli";
 const start = (args: string[], env = {}) =>
@@ -41,6 +42,8 @@ async function serve(module: string, args: string[] = [], env = {}) {
   return { ...server, ...(JSON.parse(await server.line()) as { url: string; port: number }) };
 }
 
+const linesOf = (text: string) => (text.match(/.*\n/g) ?? []).map((line) => JSON.parse(line));
+
 describe("the farcall command", () => {
   it("prints its help and version", async () => {
     expect(await output(["call", "--help"])).to.match(/^Usage: farcall[^]*FARCALL_AUTH[^]*Exit codes/);
@@ -62,6 +65,7 @@ describe("the farcall command", () => {
     [["serve", "missing.mjs"], /no file "missing.mjs"/],
     [["serve", `${fixtures}/nothing.mjs`], /nothing to serve/],
     [["serve", `${fixtures}/functions.mjs`, "--host="], /--host is empty/],
+    [["serve", `${fixtures}/functions.mjs`, "--profile=open"], /--profile takes public or trusted, not "open"/],
     [["serve", `${fixtures}/functions.mjs`], /FARCALL_AUTH is empty/, { FARCALL_AUTH: "" }],
     [["serve", `${fixtures}/functions.mjs`], /not FARCALL_AUTH_JSON/, { FARCALL_AUTH_JSON: "1" }],
   ] as [string[], RegExp, object?][]) {
@@ -95,18 +99,46 @@ describe("the farcall command", () => {
       await expectFailure(["serve", `${fixtures}/functions.mjs`, `--port=${port}`], 3, /port is in use/);
     });
 
-    it("demands FARCALL_AUTH of every request", async () => {
-      const env = { FARCALL_AUTH: "open sesame" };
-      const server = await serve("functions.mjs", ["--allow-shutdown"], env);
-      await expectFailure(["describe", server.url], 4, /wrong credentials/);
-      await expectFailure(["ping", server.url], 4, /wrong credentials/, { FARCALL_AUTH: "guess" });
-      await expectFailure(["shutdown", server.url], 4, /wrong credentials/, { FARCALL_AUTH_JSON: '["open sesame"]' });
-      expect(await output(["call", server.url, "greet", "1"], env)).to.equal("Hello, 1\n");
-      await output(["shutdown", server.url], env);
-      expect(await server.exited).to.equal(0);
-      expect(server.stderr())
-        .to.include("wrong credentials")
-        .and.not.match(/sesame|guess/);
+    for (const profile of ["trusted", "public"]) {
+      it(`demands FARCALL_AUTH of every request with --profile ${profile}`, async () => {
+        const env = { FARCALL_AUTH: "open sesame" };
+        const server = await serve("functions.mjs", ["--allow-shutdown", "--profile", profile], env);
+        await expectFailure(["describe", server.url], 4, /wrong credentials/);
+        await expectFailure(["ping", server.url], 4, /wrong credentials/, { FARCALL_AUTH: "guess" });
+        await expectFailure(["shutdown", server.url], 4, /wrong credentials/, { FARCALL_AUTH_JSON: '["open sesame"]' });
+        expect(await output(["call", server.url, "greet", "1"], env)).to.equal("Hello, 1\n");
+        expect(await pingServer(server.url, { auth: env.FARCALL_AUTH })).to.equal(true);
+        await output(["shutdown", server.url], env);
+        expect(await server.exited).to.equal(0);
+        expect(linesOf(server.stderr())).to.have.length(3);
+        expect(server.stderr())
+          .to.include("wrong credentials")
+          .and.not.match(/sesame|guess/);
+      });
+    }
+
+    it("masks errors with --profile public, and logs them and its warnings as JSON", async () => {
+      const [masking, open] = await Promise.all([
+        serve("compiled.cjs", ["--profile=public"]),
+        serve("compiled.cjs", ["--origin=https://a.example"]),
+      ]);
+      const { id } = await rejection((await startClient(masking.url)).root.mistake());
+      expect((await rejection(shutdownServer(masking.url))).message).to.include("--allow-shutdown");
+      expect(await rejection((await startClient(open.url)).root.mistake())).to.be.instanceOf(TypeError);
+      await until(() => linesOf(masking.stderr()).length === 2 && linesOf(open.stderr()).length === 2);
+      expect(linesOf(masking.stderr())[0].log).to.include(id).and.include("TypeError").and.include("compiled.cjs");
+      const [warning, mistake] = linesOf(open.stderr());
+      expect(warning.log).to.include("Set --profile public");
+      expect(mistake.log).to.include('"mistake" threw: TypeError');
+    });
+
+    it("serves a default class that was compiled to CommonJS, and outlives the reader of its output", async () => {
+      const { url, child, stderr } = await serve("compiled.cjs");
+      await once(child.stdout.destroy(), "close");
+      for (const client of [await startClient(url, { reconnect: false }), await startClient(url)]) {
+        expect([await client.root.count(), await client.root.count()]).to.deep.equal([1, 2]);
+      }
+      expect([child.exitCode, stderr()]).to.deep.equal([null, ""]);
     });
 
     it("admits only the pages that --origin names", async () => {
@@ -206,6 +238,12 @@ describe("the farcall command", () => {
       await server.kill();
       const { code, stderr } = await calling;
       expect([code, JSON.parse(stderr).error.outcome]).to.deep.equal([3, "unknown"]);
+    });
+
+    it("waits for a call for as long as a draining server does", async () => {
+      const slow = () => (server.close(), setTimeout(1000, "finished"));
+      const server = await startServer({ root: { slow }, closeTimeout: 30_000 });
+      expect(await output(["call", server.url, "slow"])).to.equal("finished\n");
     });
 
     it("ends with 5 when the server or the method takes too long", async () => {

@@ -21,6 +21,7 @@ Options of serve:
   --host <address>    Default: 127.0.0.1
   --path <path>       The only path to serve. Default: every path
   --origin <origin>   A page that may connect; repeat it for more. Default: pages on loopback
+  --profile <name>    public if strangers can reach it, or trusted. Default: trusted
   --allow-shutdown    Let clients ask the server to close
 
 Environment:
@@ -38,6 +39,7 @@ const options = {
   host: { type: "string" },
   path: { type: "string" },
   origin: { type: "string", multiple: true },
+  profile: { type: "string" },
   "allow-shutdown": { type: "boolean" },
 } as const;
 

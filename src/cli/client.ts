@@ -10,6 +10,8 @@ import { toJson } from "./json.js";
 import type { Terminal } from "./terminal.js";
 
 const CONNECT_TIMEOUT = 10_000;
+/** Milliseconds for which a command that is done waits for the server, which may be running a call that timed out. */
+const LEAVE_TIMEOUT = 500;
 
 function timeoutOf({ timeout }: Options): number | undefined {
   return timeout === undefined ? undefined : wholeNumber("timeout", timeout, 1, 2 ** 31 - 1);
@@ -25,9 +27,25 @@ async function open(url: string, options: Options): Promise<RMIConnection> {
   const signal = AbortSignal.timeout(patience);
   try {
     const auth = readCredentials();
-    return await connect(url, { name: "farcall", auth, timeout, signal, reconnect: false, closeTimeout: 500 });
+    // How long a call may go on while the server drains is for the server to say.
+    return await connect(url, { name: "farcall", auth, timeout, signal, reconnect: false, closeTimeout: Infinity });
   } catch (error) {
     throw error === signal.reason ? new RMITimeoutError(`No answer within ${patience} ms`) : error;
+  }
+}
+
+async function withConnection(
+  url: string,
+  options: Options,
+  use: (connection: RMIConnection) => Promise<void>,
+): Promise<void> {
+  const connection = await open(url, options);
+  try {
+    await use(connection);
+  } finally {
+    const timer = setTimeout(() => connection.abort(), LEAVE_TIMEOUT);
+    await connection.closeWait();
+    clearTimeout(timer);
   }
 }
 
@@ -74,21 +92,23 @@ export async function shutdown([url]: string[], options: Options, terminal: Term
 }
 
 export async function describe([url]: string[], options: Options, terminal: Terminal): Promise<void> {
-  await using connection = await open(url, options);
-  const { stubs, methods } = classOfRoot(connection);
-  const sorted = methods.toSorted();
-  await terminal.report({ name: connection.peer.name, stubs: [...stubs], methods: sorted }, sorted);
+  await withConnection(url, options, async (connection) => {
+    const { stubs, methods } = classOfRoot(connection);
+    const sorted = methods.toSorted();
+    await terminal.report({ name: connection.peer.name, stubs: [...stubs], methods: sorted }, sorted);
+  });
 }
 
 export async function call([url, method, ...words]: string[], options: Options, terminal: Terminal): Promise<void> {
   const args = words.map(readArgument);
-  await using connection = await open(url, options);
-  if (!classOfRoot(connection).methods.includes(method)) {
-    throw new RMICallForbiddenError(`The root has no method ${quote(method)}. farcall describe lists those it has`);
-  }
-  const root = connection.root as Record<string, (...args: unknown[]) => Promise<unknown>>;
-  const result = await root[method](...args).catch(rethrow);
-  if (result instanceof Blob) await terminal.value(await result.arrayBuffer());
-  else if (Symbol.asyncIterator in Object(result)) await printStream(result as never, connection, terminal);
-  else await terminal.value(result);
+  await withConnection(url, options, async (connection) => {
+    if (!classOfRoot(connection).methods.includes(method)) {
+      throw new RMICallForbiddenError(`The root has no method ${quote(method)}. farcall describe lists those it has`);
+    }
+    const root = connection.root as Record<string, (...args: unknown[]) => Promise<unknown>>;
+    const result = await root[method](...args).catch(rethrow);
+    if (result instanceof Blob) await terminal.value(await result.arrayBuffer());
+    else if (Symbol.asyncIterator in Object(result)) await printStream(result as never, connection, terminal);
+    else await terminal.value(result);
+  });
 }

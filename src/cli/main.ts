@@ -15,13 +15,18 @@ interface Command {
   options: (keyof Options)[];
 }
 
+const serveOptions: Command["options"] = ["port", "host", "path", "origin", "profile", "allow-shutdown"];
+
 const commands = new Map<string, Command>([
-  ["serve", { run: serve, operands: ["<module>"], options: ["port", "host", "path", "origin", "allow-shutdown"] }],
+  ["serve", { run: serve, operands: ["<module>"], options: serveOptions }],
   ["ping", { run: ping, operands: ["<url>"], options: ["timeout"] }],
   ["describe", { run: describe, operands: ["<url>"], options: ["timeout"] }],
   ["call", { run: call, operands: ["<url>", "<method>"], variadic: true, options: ["timeout"] }],
   ["shutdown", { run: shutdown, operands: ["<url>"], options: ["timeout"] }],
 ]);
+
+/** A server's work is not what it prints, so it goes on when that is lost. */
+let outlivesOutput = false;
 
 async function run(words: string[], terminal: Terminal): Promise<void> {
   const { values: options, positionals } = readCommandLine(words);
@@ -43,12 +48,14 @@ async function run(words: string[], terminal: Terminal): Promise<void> {
   if (surplus < 0 || (surplus > 0 && !command.variadic)) {
     throw new UsageError(`${name} takes ${command.operands.join(" ")}. See farcall --help`);
   }
+  outlivesOutput = command.run === serve;
   await command.run(operands, options, terminal);
 }
 
 const words = process.argv.slice(2);
 const terminal = new Terminal(words.includes("--json"));
 process.stdout.on("error", (error: NodeJS.ErrnoException) => {
+  if (outlivesOutput) return;
   // A reader that has had enough, such as `head`, is no failure.
   if (error.code === "EPIPE") process.exit(0);
   terminal.error(error);

@@ -53,6 +53,12 @@ export class Terminal {
     process.stderr.write(`${escape(this.json ? JSON.stringify({ error: summary }) : `farcall: ${text}`)}\n`);
   }
 
+  /** An entry of a server's own log, which may end in the lines of a stack. */
+  log(text: string): void {
+    const entry = this.json ? escape(JSON.stringify({ log: text })) : `farcall: ${escape(text, "\n")}`;
+    process.stderr.write(`${entry}\n`);
+  }
+
   /** Waits for a slow reader, which in turn holds back a remote stream. */
   async #print(text: string): Promise<void> {
     if (!process.stdout.write(text)) await once(process.stdout, "drain");
