@@ -1,23 +1,28 @@
-import WebSocket from "isomorphic-ws";
+// Not through isomorphic-ws, which binds to the application's copy of ws, of whatever version.
+import WebSocket from "ws";
 import { RMIProtocolError, ignore } from "../base/errors.js";
 import { copyBytes } from "../base/platform.js";
 import type { Transport } from "../link/transport.js";
 import { FRAME_WEIGHT, LARGE_PIECE, SMALL_PIECE } from "../link/wire.js";
-import { CHECK_THE_SERVER, SocketTransport, openSocket as openPageSocket } from "./page-socket.js";
+import { adviceFor, type SocketError } from "./dial-advice.js";
+import { MAX_FRAGMENTS, hasTinyFragments } from "./fragments.js";
 import { MAX_SHORT_BYTES, frameShort } from "./short-frames.js";
+import { SocketTransport } from "./socket-transport.js";
 
 export interface WebSocketOptions {
   /** In Node: headers for the upgrade request. */
   headers?: Record<string, string>;
   /** In Node: options of `tls.connect`, such as `ca`, `cert` and `key`. */
   tls?: object;
+  /** In Node: the `http.Agent` that makes the connection, such as one for a proxy. */
+  agent?: object;
 }
 
 /** @internal For ws, on both ends. Larger messages travel in pieces, so `maxPayload` need not follow the limits. */
 export const socketOptions = {
   perMessageDeflate: false,
   maxPayload: LARGE_PIECE,
-  maxFragments: 1024,
+  maxFragments: MAX_FRAGMENTS,
   maxBufferedChunks: 16 * 1024,
   closeTimeout: 2000,
   // ws would queue an answer to every ping of a peer that never reads.
@@ -41,19 +46,6 @@ interface RawSocket {
   uncork(): void;
 }
 
-type SocketError = Error & { code?: string };
-
-function adviceFor(cause: SocketError | undefined): string {
-  if (cause?.code === "EPROTO") return "The server does not speak TLS there; try ws://";
-  const status = /response: (\d+)/.exec(cause?.message ?? "")?.[1];
-  // A proxy gives these when the server behind it is down.
-  if (!status || /50[234]/.test(status)) return CHECK_THE_SERVER;
-  return status === "404"
-    ? "Nothing is served at that path; check it against the server's `path` option, and that the HTTP server was " +
-        "given to RMIServer as `httpServer`"
-    : "An HTTP server answered, but not farcall; give it to RMIServer as `httpServer`, or let the proxy pass WebSockets";
-}
-
 /** @internal A socket of ws. */
 export class NodeSocketTransport extends SocketTransport {
   reportsProgress = false;
@@ -62,6 +54,8 @@ export class NodeSocketTransport extends SocketTransport {
   /** Writes that wait in the socket. Each takes far more memory than a small frame has bytes. */
   #queued = 0;
   #ponging = false;
+  /** The latest ping that came while an earlier one's answer was still in the socket. */
+  #unanswered: Uint8Array | undefined;
   #raw: RawSocket | undefined;
   readonly #isClient = this.address !== undefined;
 
@@ -126,6 +120,7 @@ export class NodeSocketTransport extends SocketTransport {
     bytes(this: Owned, chunk: Uint8Array) {
       const transport = this[OWNER]!;
       transport.meter?.(chunk.length);
+      if (hasTinyFragments(transport.socket)) return transport.#refuseFragments();
       transport.events.progress(chunk.length);
     },
     message(this: Owned, data: unknown, isBinary: boolean) {
@@ -134,9 +129,7 @@ export class NodeSocketTransport extends SocketTransport {
     ping(this: Owned, data: Uint8Array) {
       const transport = this[OWNER]!;
       transport.events.progress(0);
-      if (transport.#ponging) return;
-      transport.#ponging = true;
-      transport.socket.pong(data, undefined, () => (transport.#ponging = false));
+      transport.#pong(data);
     },
     pong(this: Owned) {
       this[OWNER]!.events.progress(0);
@@ -149,6 +142,23 @@ export class NodeSocketTransport extends SocketTransport {
     },
   };
 
+  /** One answer at a time, and then the latest ping's: RFC 6455, section 5.5.3. */
+  #pong(data: Uint8Array): void {
+    // A copy, because the ping is a view of all that was read with it.
+    this.#unanswered = this.#ponging ? copyBytes(data) : undefined;
+    if (this.#ponging) return;
+    this.#ponging = true;
+    this.socket.pong(data, undefined, () => {
+      this.#ponging = false;
+      if (this.#unanswered) this.#pong(this.#unanswered);
+    });
+  }
+
+  #refuseFragments(): void {
+    this.events.close(new RMIProtocolError("The peer sent a message in too many fragments for its size"));
+    this.abort();
+  }
+
   #ended(cause?: SocketError): void {
     const detail = (cause?.code !== "EPROTO" && cause?.message) || cause?.code;
     if (this.address) this.events.close(this.unreachable(cause, detail, adviceFor(cause)));
@@ -157,10 +167,10 @@ export class NodeSocketTransport extends SocketTransport {
 }
 
 /** @internal */
-export function openSocket(url: URL, { headers, tls }: WebSocketOptions): Transport {
-  // A bundler may have taken the browser's side of isomorphic-ws, but not of this package.
-  if ((WebSocket as unknown) === globalThis.WebSocket) return openPageSocket(url);
+export function openSocket(url: URL, { headers, tls, agent }: WebSocketOptions): Transport {
+  // A bundler may have taken the browser's side of ws, which is a stub, but not that of this package.
+  if (!WebSocket.OPEN) return new SocketTransport(new globalThis.WebSocket(url.href) as never, url);
+  const options = { agent, ...tls, ...socketOptions, headers } as WebSocket.ClientOptions;
   // A socket that is closed before it is opened reports an error, and has no listener yet.
-  const socket = new WebSocket(url.href, { ...tls, ...socketOptions, headers }).on("error", ignore);
-  return new NodeSocketTransport(socket, url);
+  return new NodeSocketTransport(new WebSocket(url.href, options).on("error", ignore), url);
 }

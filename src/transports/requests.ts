@@ -8,7 +8,7 @@ import { sendHello } from "../link/handshake.js";
 import { Wire } from "../link/wire.js";
 import { toTransport, type ConnectOptions, type ConnectTarget } from "./connect.js";
 
-export interface RequestOptions extends Pick<ConnectOptions, "auth" | "signal" | "headers" | "tls"> {
+export interface RequestOptions extends Pick<ConnectOptions, "auth" | "signal" | "headers" | "tls" | "agent"> {
   /** Milliseconds to wait for the answer. Default: 5,000. */
   timeout?: number;
 }

@@ -1,6 +1,6 @@
 // A short message is put into its WebSocket frame here, and written to the TCP socket in one piece. ws's own `send`
 // adds about 5% to a call, and on a server it writes the header and the payload apart.
-import WebSocket from "isomorphic-ws";
+import * as ws from "ws";
 
 /** With its header, such a message still fits Node's pool of small buffers. */
 export const MAX_SHORT_BYTES = 4000;
@@ -19,7 +19,7 @@ interface WithSender {
 export function frameShort(payload: Uint8Array, masked: boolean): Uint8Array {
   if (masked) {
     // One part, unless the random mask happens to be zero.
-    const parts = (WebSocket as unknown as WithSender).Sender.frame(payload, MASKED_BINARY);
+    const parts = (ws as unknown as WithSender).Sender.frame(payload, MASKED_BINARY);
     return parts.length === 1 ? parts[0] : Buffer.concat(parts);
   }
   const { length } = payload;

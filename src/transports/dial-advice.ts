@@ -1,0 +1,31 @@
+import { CHECK_THE_SERVER } from "./socket-transport.js";
+
+/** @internal */
+export type SocketError = Error & { code?: string };
+
+/** By the status that answered the request for an upgrade. farcall itself refuses a client only after the upgrade. */
+const adviceByStatus: [RegExp, string][] = [
+  [/^30[12378]/, "The address redirects, and WebSockets do not follow that; give the final one, which may need wss://"],
+  [/^401/, "A proxy or gateway before farcall wants credentials; give them in `headers`, since `auth` is sent later"],
+  [/^403/, "A proxy or gateway before farcall forbids the request; check its rules, and the `headers` that it wants"],
+  [
+    /^404/,
+    "Nothing is served at that path; check it against the server's `path` option, and that the HTTP server was " +
+      "given to RMIServer as `httpServer`",
+  ],
+  [/^407/, "The proxy wants credentials; give them to the `agent`"],
+  [/^429/, "A proxy or gateway before farcall limits the rate of requests; try again later"],
+  // A proxy gives these when the server behind it is down.
+  [/^50[234]/, CHECK_THE_SERVER],
+  [
+    /^\d/,
+    "An HTTP server answered, but not farcall; give it to RMIServer as `httpServer`, or let the proxy pass WebSockets",
+  ],
+];
+
+/** @internal What to do about a socket of ws that did not open. */
+export function adviceFor(cause: SocketError | undefined): string {
+  if (cause?.code === "EPROTO") return "The server does not speak TLS there; try ws://";
+  const status = /response: (\d+)/.exec(cause?.message ?? "")?.[1] ?? "";
+  return adviceByStatus.find(([pattern]) => pattern.test(status))?.[1] ?? CHECK_THE_SERVER;
+}
