@@ -1,6 +1,7 @@
 /// <reference types="node" preserve="true" />
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type Server } from "node:http";
+import type { Http2SecureServer } from "node:http2";
 import type { AddressInfo } from "node:net";
 import type { Duplex } from "node:stream";
 import { Server as TlsServer } from "node:tls";
@@ -16,7 +17,7 @@ import type { Wire } from "../link/wire.js";
 import type { AnyFunction } from "../objects/contracts.js";
 import { NodeSocketTransport, socketOptions } from "../transports/node-socket.js";
 import { httpSurroundings } from "./surroundings.js";
-import { routeUpgrades } from "./upgrades.js";
+import { encodePath, routeUpgrades } from "./upgrades.js";
 
 export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends AcceptOptions<
   IncomingMessage,
@@ -27,8 +28,8 @@ export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends Ac
   port?: number;
   /** Default: `"127.0.0.1"`. `"::"` or `"0.0.0.0"` opens the server to the network. */
   host?: string;
-  /** An HTTP or HTTPS server to share, in place of `port` and `host`. Listening and closing it stay up to you. */
-  httpServer?: Server;
+  /** A server to share, in place of `port` and `host`. Listening and closing it stay up to you. One for HTTP/2 needs `allowHTTP1`. */
+  httpServer?: Server | Http2SecureServer;
   /** The only path to serve. Default: every path. */
   path?: string;
   /** The pages that may connect. Default: those on loopback. Clients that are not pages always may. */
@@ -62,6 +63,7 @@ function createOwnServer(connectionTimeout: number): Server {
 /** Serves connections over WebSockets. In a subclass, methods with the names of hooks act as the hooks. */
 export class RMIServer<Peer = unknown, Identity = unknown> {
   readonly #options: RMIServerOptions;
+  readonly #path: string | undefined;
   #acceptor: Acceptor<IncomingMessage>;
   readonly #checkOrigin: (origin: string | undefined) => void;
   readonly #sockets = new WebSocketServer({ ...socketOptions, noServer: true, clientTracking: false });
@@ -82,7 +84,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
         'host is empty. Leave it out for loopback, or give "::" to open the server to the network',
       );
     }
-    if (path !== undefined && !path.startsWith("/")) throw new RMIConfigurationError("path must start with a slash");
+    this.#path = path === undefined ? undefined : encodePath(path);
     this.#options = options;
     this.#checkOrigin = originCheck(options.origins);
     this.#acceptor = new Acceptor(options, () => this.close(), httpSurroundings());
@@ -98,7 +100,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     const { address, port } = this.#listening();
     const host =
       address === "::" || address === "0.0.0.0" ? "127.0.0.1" : address.includes(":") ? `[${address}]` : address;
-    return `${this.#http instanceof TlsServer ? "wss" : "ws"}://${host}:${port}${this.#options.path ?? ""}`;
+    return `${this.#http instanceof TlsServer ? "wss" : "ws"}://${host}:${port}${this.#path ?? ""}`;
   }
 
   /** A snapshot of the admitted connections, those that wait for a resume included. */
@@ -142,10 +144,10 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
   }
 
   async #start(): Promise<this> {
-    const { httpServer, path, port = 0, host = "127.0.0.1" } = this.#options;
+    const { httpServer, port = 0, host = "127.0.0.1" } = this.#options;
     this.#adoptHooks();
-    const http = (this.#http = httpServer ?? createOwnServer(this.#acceptor.timeout));
-    this.#stopRouting = routeUpgrades(http, path, (request, raw, head) => {
+    const http = (this.#http = (httpServer as Server | undefined) ?? createOwnServer(this.#acceptor.timeout));
+    this.#stopRouting = routeUpgrades(http, this.#path, (request, raw, head) => {
       this.#sockets.handleUpgrade(request, raw, head, (socket) => this.#accept(socket, raw, request));
     });
     if (http.listening) this.#warnIfExposed(http);

@@ -1,6 +1,9 @@
 import type { IncomingMessage, Server } from "node:http";
+import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { RMIConfigurationError, ignore } from "../base/errors.js";
+import { warn } from "../host/log.js";
+import { declineUpgrade, refuseUpgrade } from "./plain-requests.js";
 
 /** It must listen for the socket's errors at once, as `handleUpgrade` of ws does. */
 type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
@@ -11,28 +14,66 @@ interface Router {
   listener: UpgradeHandler;
 }
 
-/** One for each HTTP server, so that several RMIServers on it can agree that a path is nobody's. */
-const routers = new WeakMap<Server, Router>();
+/** One for each HTTP server, so that several RMIServers on it, of any copy of farcall, can agree that a path is nobody's. */
+const ROUTER = Symbol.for("farcall.upgrades");
+
+type Routed = Server & { [ROUTER]?: Router };
+
+const withUpperCaseEscapes = (path: string): string => path.replace(/%[\da-f]{2}/gi, (escape) => escape.toUpperCase());
+
+/** The `path` option, as clients put it in their requests. */
+export function encodePath(path: string): string {
+  if (!/^\/[^?#]*$/.test(path)) throw new RMIConfigurationError("path must start with a slash, and have no ? or #");
+  return withUpperCaseEscapes(new URL(`http://localhost${path}`).pathname);
+}
+
+/** The path that a request asks for, to compare with one from `encodePath`. */
+export function pathOf({ url = "" }: IncomingMessage): string {
+  return withUpperCaseEscapes(url.split("?", 1)[0]);
+}
+
+/** Whether another listener has answered. ws throws if it is given a socket twice. */
+function isTaken(socket: Duplex): boolean {
+  return !socket.writable || ((socket as Socket).bytesWritten > 0 && socket.listenerCount("data") > 0);
+}
+
+/** farcall's clients ask for no subprotocol, and socket.io's name their version in the query. */
+function isForAnother({ headers, url = "" }: IncomingMessage): boolean {
+  return "sec-websocket-protocol" in headers || /[?&]EIO=/.test(url);
+}
 
 function createRouter(server: Server): Router {
   const handlers: Router["handlers"] = new Map();
+  let warned = false;
+
+  /** Beside other listeners, a server with no path takes what they leave. */
+  const takeIfLeft: UpgradeHandler = (request, socket, head) => {
+    const handler = handlers.get(undefined);
+    if (isTaken(socket) || isForAnother(request)) return;
+    if (!handler) return refuseUpgrade(socket, "404 Not Found");
+    if (!warned) warn("Something else takes upgrades on this httpServer too. Give the RMIServer a `path` of its own.");
+    warned = true;
+    handler(request, socket, head);
+  };
+
   const listener: UpgradeHandler = (request, socket, head) => {
-    const handler = handlers.get(request.url?.split("?", 1)[0]) ?? handlers.get(undefined);
-    // Another library may serve that path.
-    if (!handler && server.listenerCount("upgrade") > 1) return;
-    if (handler) return handler(request, socket, head);
+    const isAlone = server.listenerCount("upgrade") === 1;
+    const isWebSocket = request.headers.upgrade?.toLowerCase() === "websocket";
+    const handler = handlers.get(pathOf(request)) ?? (isAlone ? handlers.get(undefined) : undefined);
+    if (handler && isWebSocket && (isAlone || !isTaken(socket))) return handler(request, socket, head);
     // Node has taken its own listener off, and a reset would now end the process.
-    socket.on("error", ignore);
-    socket.end("HTTP/1.1 404 Not Found\r\nConnection: close\r\nContent-Length: 0\r\n\r\n", () => socket.destroy());
+    socket.off("error", ignore).on("error", ignore);
+    if (isAlone && isWebSocket) refuseUpgrade(socket, "404 Not Found");
+    else if (isAlone) declineUpgrade(server, request, socket, head);
+    else if (isWebSocket && handlers.has(undefined)) setImmediate(takeIfLeft, request, socket, head);
   };
   server.on("upgrade", listener);
   return { handlers, listener };
 }
 
 /** Takes the server's upgrade requests for a path, or for all. Returns the function that stops it. */
-export function routeUpgrades(server: Server, path: string | undefined, handler: UpgradeHandler): () => void {
-  const router = routers.get(server) ?? createRouter(server);
-  routers.set(server, router);
+export function routeUpgrades(server: Routed, path: string | undefined, handler: UpgradeHandler): () => void {
+  const router = (server[ROUTER] ??= createRouter(server));
   if (router.handlers.has(path))
     throw new RMIConfigurationError("Another RMIServer has that `path` on this httpServer");
   router.handlers.set(path, handler);
@@ -40,6 +81,6 @@ export function routeUpgrades(server: Server, path: string | undefined, handler:
     router.handlers.delete(path);
     if (router.handlers.size > 0) return;
     server.off("upgrade", router.listener);
-    routers.delete(server);
+    server[ROUTER] = undefined;
   };
 }
