@@ -177,7 +177,7 @@ export class Outgoing {
     const context = this.#context;
     const pipe = options?.pipe as Pipe | undefined;
     if (options?.signal?.aborted) return handled(Promise.reject(options.signal.reason));
-    const diverted = pipe?.divert(args);
+    const diverted = pipe?.divert(args, options!);
     if (diverted) return diverted;
 
     const oneWay = options?.oneWay;
@@ -198,10 +198,7 @@ export class Outgoing {
       post(context, writer, handle.scope);
     } catch (error) {
       dropUnsent(context, args, true);
-      if (error instanceof NotYet) {
-        const again = sendAnew.bind(undefined, handle, self, method, args, options);
-        return handled(unlessAborted(error.promise, options?.signal).then(again));
-      }
+      if (error instanceof NotYet) return error.pending.postpone(sendAnew, handle, self, method, args, options);
       return handled(Promise.reject(failureOf(method, error, "not-run")));
     }
     if (oneWay) return void (this.lastOneWay = context.link.sender.queued);

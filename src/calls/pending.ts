@@ -2,12 +2,15 @@
 // would send it as a function.
 import { declareKin } from "../base/copies.js";
 import { RMITransferError } from "../base/errors.js";
+import type { Call } from "../objects/references.js";
 
 /** What stands behind a pending result. */
 export abstract class PendingResult {
   abstract readonly settled: boolean;
   /** Once it has settled. */
   abstract read(): unknown;
+  /** Makes a call with `send` once it has settled. */
+  abstract postpone(send: Call, ...call: Parameters<Call>): Promise<unknown>;
 }
 
 /** The key under which a pending result gives that. A WeakMap would make V8 promote every step of every chain. */
@@ -29,7 +32,7 @@ export function unwrapPending(value: object): unknown {
 
 /** A pending result that the callee does not have. A call with such an argument waits for it here. */
 export class NotYet extends RMITransferError {
-  declare promise: Promise<unknown>;
+  declare pending: PendingResult;
 }
 
 /** How an earlier call of a pipeline went wrong. Its dependents answer in the same way. */

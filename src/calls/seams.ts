@@ -9,7 +9,7 @@ import type { Link } from "../link/link.js";
 import type { AnyFunction, Description, Guard } from "../objects/contracts.js";
 import type { ExportTable } from "../objects/exports.js";
 import type { ImportTable } from "../objects/imports.js";
-import type { Export, MethodKey, Scope } from "../objects/references.js";
+import type { CallOptions, Export, MethodKey, Scope } from "../objects/references.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import type { Budget, Token } from "../values/tokens.js";
 import type { ValueWriter } from "../values/writer.js";
@@ -166,7 +166,7 @@ export interface Pipe {
   /** Whether the callee should keep the result. */
   readonly wantsResultKept: boolean;
   /** Asked just before the call is written. A promise takes the call's place. */
-  divert(args: unknown[]): Promise<unknown> | undefined;
+  divert(args: unknown[], options: CallOptions): Promise<unknown> | undefined;
   /** The callee keeps the result under that id, until `forgotten`. */
   kept(id: number, scope: Scope): void;
   forgotten(): void;

@@ -18,8 +18,8 @@ import { describe } from "../../objects/description.js";
 import { handleOf, type Export, type MethodKey, type Scope } from "../../objects/references.js";
 import { isByReference } from "../../objects/remote-object.js";
 import { withhold } from "../../values/byte-pool.js";
-import { valueClasses, type AnyClass } from "../../values/classes.js";
 import { ValueReader } from "../../values/reader.js";
+import { isBuiltByRead } from "../../values/snapshot.js";
 import { weighValues, type Token } from "../../values/tokens.js";
 import type { ValueWriter } from "../../values/writer.js";
 import { follow } from "./follow.js";
@@ -32,12 +32,6 @@ export interface Copies {
 
 /** Not the whole writer, which also holds the method's own value. */
 type Sent = Pick<ValueWriter, "tokens" | "references">;
-
-/** Its `read` may put more into an instance here than the caller's would, such as a whole database row. */
-function isBuiltByRead(value: unknown): boolean {
-  const prototype = Object.getPrototypeOf(value) as object | null;
-  return valueClasses.get(prototype?.constructor as AnyClass)?.read !== undefined;
-}
 
 /**
  * A result that is kept for pipelined calls. They see a copy of what was sent, not the method's own value, so they

@@ -60,10 +60,10 @@ export class Answers implements Room, ReferenceKind, Route, TargetResolver, Resu
   plan(writer: ValueWriter, { host }: Scope): EntryPlan {
     return {
       add(value) {
-        const { step, path } = pendingBehind(value) as StepResult;
+        const pending = pendingBehind(value) as StepResult;
+        const { step, path } = pending;
         if (step.id && step.scope!.host === host) return appendEntry(writer, PIPED, step.id, path.length, ...path);
-        const { promise } = step;
-        throw Object.assign(new NotYet("a pending result can only be an argument; await it first"), { promise });
+        throw Object.assign(new NotYet("a pending result can only be an argument; await it first"), { pending });
       },
     };
   }

@@ -1,4 +1,5 @@
 import { RMICallForbiddenError, RMIConfigurationError, asFailure, quote } from "../../base/errors.js";
+import { portOf } from "../../calls/caller-port.js";
 import { BEHIND, pendingBehind } from "../../calls/pending.js";
 import type { AnyFunction } from "../../objects/contracts.js";
 import { describe } from "../../objects/description.js";
@@ -7,6 +8,7 @@ import { Handle, OPTIONS, handleOf, type CallOptions, type Proxied } from "../..
 import { isByReference } from "../../objects/remote-object.js";
 import { follow } from "./follow.js";
 import type { Pipeline } from "./pipeline-types.js";
+import { Postponed } from "./postponed.js";
 import { Step, StepResult } from "./step.js";
 
 function isRemote(value: unknown): boolean {
@@ -48,12 +50,21 @@ function callOn(value: unknown, path: string[], args: unknown[], options: CallOp
   );
 }
 
+/** For a result that no callee keeps. */
+function callWhenSettled(earlier: Step, path: string[], args: unknown[], options?: CallOptions): Promise<unknown> {
+  const { origin, result } = earlier;
+  if (!origin || result) return earlier.withResult((value) => callOn(value, path, args, options));
+  return new Postponed(portOf(origin), path.at(-1) ?? null, args, options, false).until(
+    (goOn) => earlier.withResult(goOn),
+    (captured, rest, value) => callOn(value, path, captured, rest),
+  );
+}
+
 function callAfter(earlier: Step, path: string[], args: unknown[], step: Step): unknown {
   const { options, id, scope } = earlier;
   if (earlier.result) return callOn(earlier.result.value, path, args, { ...options, pipe: step });
-  const callLocally = (given: unknown[]): Promise<unknown> =>
-    earlier.withResult((value) => callOn(value, path, given, options));
-  if (!id || !scope) return callLocally(args);
+  const callLocally = callWhenSettled.bind(undefined, earlier, path);
+  if (!id || !scope) return callLocally(args, options);
 
   step.path = path.slice(0, -1);
   step.earlier = { step: earlier, callLocally };
@@ -69,7 +80,7 @@ function callAfter(earlier: Step, path: string[], args: unknown[], step: Step): 
 }
 
 function nextStep(earlier: Step, path: string[], args: unknown[]): Step {
-  const step = new Step(earlier.options);
+  const step = new Step(earlier.options, earlier.origin);
   try {
     step.follow(callAfter(earlier, path, args, step));
   } catch (error) {
@@ -123,7 +134,7 @@ function standIn(step: Step, path: string[], isStart = false): unknown {
 export function pipeline<T extends object>(proxy: T): Pipeline<T> {
   if (!isRemote(proxy))
     throw new RMIConfigurationError("pipeline() takes a proxy, or an object that travels by reference");
-  const start = new Step((proxy as Proxied)[OPTIONS]);
+  const start = new Step((proxy as Proxied)[OPTIONS], handleOf(proxy));
   start.promise = Promise.resolve(proxy);
   start.result = { value: proxy };
   return standIn(start, [], true) as Pipeline<T>;

@@ -1,8 +1,10 @@
 import { handled } from "../../base/errors.js";
 import { appended } from "../../base/lists.js";
+import { portOf } from "../../calls/caller-port.js";
 import { PendingResult } from "../../calls/pending.js";
 import type { Pipe } from "../../calls/seams.js";
-import type { CallOptions, Scope } from "../../objects/references.js";
+import type { Call, CallOptions, Handle, Scope } from "../../objects/references.js";
+import { Postponed } from "./postponed.js";
 
 /** One call of a pipeline, as its caller sees it. */
 export class Step implements Pipe {
@@ -16,10 +18,14 @@ export class Step implements Pipe {
   result: { value: unknown } | undefined;
   /** For a call on an earlier result: the keys into that, its step, and what to do if it is no longer kept. */
   path: string[] | undefined;
-  earlier: { step: Step; callLocally(args: unknown[]): Promise<unknown> } | undefined;
+  earlier: { step: Step; callLocally(args: unknown[], options: CallOptions): Promise<unknown> } | undefined;
   #waiting: ((value: unknown) => void)[] | undefined;
 
-  constructor(readonly options: CallOptions | undefined) {}
+  constructor(
+    readonly options: CallOptions | undefined,
+    /** The proxy at the start of the chain. Absent for a local object. */
+    readonly origin: Handle | undefined,
+  ) {}
 
   /** `promise` settles only after the calls that wait here, so the program cannot overtake them. */
   follow(result: unknown): void {
@@ -45,8 +51,9 @@ export class Step implements Pipe {
     );
   }
 
-  divert(args: unknown[]): Promise<unknown> | undefined {
-    return this.earlier && !this.earlier.step.id ? this.earlier.callLocally(args) : undefined;
+  divert(args: unknown[], { timeout }: CallOptions): Promise<unknown> | undefined {
+    const { earlier, options } = this;
+    return earlier && !earlier.step.id ? earlier.callLocally(args, { ...options, timeout }) : undefined;
   }
 
   kept(id: number, scope: Scope): void {
@@ -71,5 +78,16 @@ export abstract class StepResult extends PendingResult {
 
   get settled(): boolean {
     return this.step.result !== undefined;
+  }
+
+  postpone(send: Call, ...[handle, self, method, args, options]: Parameters<Call>): Promise<unknown> {
+    const call = new Postponed(portOf(handle), method, args, options, true);
+    const { earlier, path } = (options?.pipe ?? {}) as Partial<Step>;
+    if (earlier) call.holds.addComing({ step: earlier.step, path: path! });
+    else call.holds.add([self]);
+    return call.until(
+      (goOn) => this.step.promise.then(goOn),
+      (captured, rest) => send(handle, self, method, captured, rest),
+    );
   }
 }
