@@ -13,7 +13,7 @@ import { Acceptor } from "../host/acceptor.js";
 import { warn } from "../host/log.js";
 import { HOOK_NAMES, type AcceptOptions, type ServedConnection, type ServerStatistics } from "../host/options.js";
 import { admitsStrangers, originCheck, type Origins } from "../host/origins.js";
-import type { Wire } from "../link/wire.js";
+import { LARGE_PIECE, type Wire } from "../link/wire.js";
 import type { AnyFunction } from "../objects/contracts.js";
 import { NodeSocketTransport, socketOptions } from "../transports/node-socket.js";
 import { httpSurroundings } from "./surroundings.js";
@@ -34,6 +34,8 @@ export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends Ac
   path?: string;
   /** The pages that may connect. Default: those on loopback. Clients that are not pages always may. */
   origins?: Origins;
+  /** Deflates large messages for the clients that offer to: pages, and Node with this option. Default: false. */
+  compression?: boolean;
 }
 
 /** ws gives a message only when it is whole, so the bytes of a client that is not yet admitted are counted here. */
@@ -48,6 +50,13 @@ function limitHandshakeBytes(raw: Duplex, transport: NodeSocketTransport, wire: 
     raw.pause();
     raw.end(() => raw.destroy());
   };
+}
+
+/** The wire's limits are a handshake's until the client is admitted. */
+function limitInflatedBytes(transport: NodeSocketTransport, wire: Wire): void {
+  transport.startDeflation(() => Math.min(wire.limits.maxMessageBytes + KiB, LARGE_PIECE));
+  // A refusal may have come at once.
+  if (wire.closed) transport.close();
 }
 
 /** A socket that never asks for its upgrade gets as long as one that never says hello, not Node's minutes. */
@@ -66,7 +75,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
   readonly #path: string | undefined;
   #acceptor: Acceptor<IncomingMessage>;
   readonly #checkOrigin: (origin: string | undefined) => void;
-  readonly #sockets = new WebSocketServer({ ...socketOptions, noServer: true, clientTracking: false });
+  readonly #sockets: WebSocketServer;
   #http: Server | undefined;
   #address: AddressInfo | undefined;
   #stopRouting: (() => void) | undefined;
@@ -86,6 +95,12 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     }
     this.#path = path === undefined ? undefined : encodePath(path);
     this.#options = options;
+    this.#sockets = new WebSocketServer({
+      ...socketOptions(options.compression),
+      noServer: true,
+      clientTracking: false,
+    });
+    if (options.compression && "Bun" in globalThis) warn("RMIServer cannot compress on Bun.");
     this.#checkOrigin = originCheck(options.origins);
     this.#acceptor = new Acceptor(options, () => this.close(), httpSurroundings());
   }
@@ -197,6 +212,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     if (watchable) transport.watchBytes(raw);
     const wire = this.#acceptor.accept(transport, request, () => this.#checkOrigin(request.headers.origin));
     if (watchable) limitHandshakeBytes(raw, transport, wire);
+    if (this.#options.compression) limitInflatedBytes(transport, wire);
   }
 
   async #close(): Promise<void> {

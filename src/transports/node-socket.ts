@@ -4,6 +4,7 @@ import { RMIProtocolError, ignore } from "../base/errors.js";
 import { copyBytes } from "../base/platform.js";
 import type { Transport } from "../link/transport.js";
 import { FRAME_WEIGHT, LARGE_PIECE, SMALL_PIECE } from "../link/wire.js";
+import { Deflation, deflateOptions } from "./deflation.js";
 import { adviceFor, type SocketError } from "./dial-advice.js";
 import { MAX_FRAGMENTS, hasTinyFragments } from "./fragments.js";
 import { MAX_SHORT_BYTES, frameShort } from "./short-frames.js";
@@ -16,18 +17,25 @@ export interface WebSocketOptions {
   tls?: object;
   /** In Node: the `http.Agent` that makes the connection, such as one for a proxy. */
   agent?: object;
+  /** In Node: deflates large messages, both ways, if the server has `compression` too. A page always offers to. */
+  compression?: boolean;
 }
 
 /** @internal For ws, on both ends. Larger messages travel in pieces, so `maxPayload` need not follow the limits. */
-export const socketOptions = {
-  perMessageDeflate: false,
-  maxPayload: LARGE_PIECE,
-  maxFragments: MAX_FRAGMENTS,
-  maxBufferedChunks: 16 * 1024,
-  closeTimeout: 2000,
-  // ws would queue an answer to every ping of a peer that never reads.
-  autoPong: false,
-};
+export function socketOptions(compression: boolean | undefined): object {
+  return {
+    // Bun's ws is its own, and gives no way to bound what inflates.
+    perMessageDeflate: compression === true && !("Bun" in globalThis) && deflateOptions,
+    maxPayload: LARGE_PIECE,
+    maxFragments: MAX_FRAGMENTS,
+    maxBufferedChunks: 16 * 1024,
+    closeTimeout: 2000,
+    // ws would queue an answer to every ping of a peer that never reads.
+    autoPong: false,
+  };
+}
+
+const PLAIN = { compress: false };
 
 /** Later writes are copied, or a peer that never reads could pin a slab of Node's buffer pool with each. */
 const MAX_PINNING_WRITES = 64;
@@ -57,10 +65,11 @@ export class NodeSocketTransport extends SocketTransport {
   /** The latest ping that came while an earlier one's answer was still in the socket. */
   #unanswered: Uint8Array | undefined;
   #raw: RawSocket | undefined;
+  #deflation: Deflation | undefined;
   readonly #isClient = this.address !== undefined;
 
   override get bufferedAmount(): number {
-    return this.socket.bufferedAmount + FRAME_WEIGHT * this.#queued;
+    return this.socket.bufferedAmount + FRAME_WEIGHT * this.#queued + (this.#deflation?.savedBytes ?? 0);
   }
 
   /** Watches the TCP socket under this one, whose messages come only when they are whole. */
@@ -71,15 +80,23 @@ export class NodeSocketTransport extends SocketTransport {
     this.reportsProgress = true;
   }
 
+  /** Takes the compression over from ws, if the two ends have agreed on it. `maxBytes` bounds what a message inflates to. */
+  startDeflation(maxBytes: () => number): void {
+    const fail = (error: Error): void => this.events.close(error);
+    this.#deflation = Deflation.of(this.socket, this.#isClient ? "client" : "server", { maxBytes, fail });
+  }
+
   override send(bytes: Uint8Array): void {
     const { socket } = this;
-    if (!this.address && socket.bufferedAmount > 0) {
+    if (this.address) return super.send(bytes);
+    if (this.#deflation?.trySend(bytes)) return;
+    if (socket.bufferedAmount > 0) {
       const pins = this.#queued++ >= MAX_PINNING_WRITES && bytes.length < SMALL_PIECE;
-      socket.send(pins ? copyBytes(bytes) : bytes, () => this.#queued--);
+      socket.send(pins ? copyBytes(bytes) : bytes, PLAIN, () => this.#queued--);
     } else if (this.#raw && bytes.length <= MAX_SHORT_BYTES && socket.readyState === socket.OPEN) {
-      // With nothing buffered, this overtakes nothing of ws's.
+      // With nothing buffered, which counts what waits to be deflated, this overtakes nothing of ws's.
       this.#raw.write(frameShort(bytes, this.#isClient));
-    } else super.send(bytes);
+    } else socket.send(bytes, PLAIN);
   }
 
   together(send: () => void): void {
@@ -91,13 +108,21 @@ export class NodeSocketTransport extends SocketTransport {
   pause(): void {
     // Bun's sockets cannot.
     if (this.#raw) this.socket.pause();
+    this.#deflation?.pause();
   }
 
   resume(): void {
     if (this.#raw) this.socket.resume();
+    this.#deflation?.resume();
+  }
+
+  override close(): void {
+    this.#deflation?.stop();
+    super.close();
   }
 
   abort(): void {
+    this.#deflation?.stop();
     this.socket.terminate();
   }
 
@@ -109,6 +134,7 @@ export class NodeSocketTransport extends SocketTransport {
       // Listening any earlier would take bytes from the socket before ws does.
       socket.once("upgrade", ({ socket: raw }) => socket.once("open", () => this.watchBytes(raw)));
     }
+    if (this.address) socket.once("open", () => this.startDeflation(() => LARGE_PIECE));
     (socket as Owned)[OWNER] = this;
     for (const event of ["message", "ping", "pong", "error", "close"]) {
       socket.on(event, NodeSocketTransport.#listeners[event] as () => void);
@@ -167,10 +193,10 @@ export class NodeSocketTransport extends SocketTransport {
 }
 
 /** @internal */
-export function openSocket(url: URL, { headers, tls, agent }: WebSocketOptions): Transport {
+export function openSocket(url: URL, { headers, tls, agent, compression }: WebSocketOptions): Transport {
   // A bundler may have taken the browser's side of ws, which is a stub, but not that of this package.
   if (!WebSocket.OPEN) return new SocketTransport(new globalThis.WebSocket(url.href) as never, url);
-  const options = { agent, ...tls, ...socketOptions, headers } as WebSocket.ClientOptions;
+  const options = { agent, ...tls, ...socketOptions(compression), headers } as WebSocket.ClientOptions;
   // A socket that is closed before it is opened reports an error, and has no listener yet.
   return new NodeSocketTransport(new WebSocket(url.href, options).on("error", ignore), url);
 }
