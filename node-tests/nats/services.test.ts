@@ -96,6 +96,16 @@ describe("a service on NATS", () => {
     expect(nats.stats().outMsgs, "it believed the broker's first answer").to.equal(1);
   });
 
+  it("says why a connection with noEcho cannot reach its own instance, and lets it reach another", async () => {
+    const broker = await startNats();
+    const nats = await broker.connect({ noEcho: true });
+    await startService(nats, "test", { name: "own" });
+    expect((await rejection(connectOverNats(nats, "test"))).message).to.include("noEcho");
+    expect((await rejection(connectOverNats(nats, "other"))).message).to.include("Nobody offers");
+    await startService(await broker.connect(), "test", { name: "other" });
+    expect((await startNatsClient(nats, "test")).peer.name).to.equal("other");
+  });
+
   it("is given up after heartbeat.timeout when a monitor keeps the broker from reporting it missing", async () => {
     const nats = await (await startNats()).connect();
     nats.subscribe(">", { callback() {} });

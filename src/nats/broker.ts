@@ -11,6 +11,8 @@ export interface BrokerWatcher {
   closed?(): void;
   /** The broker's permissions forbade publishing to the subject. */
   denied?(subject: string, error: Error): void;
+  /** The name of the service of which it is an instance. */
+  readonly service?: string;
 }
 
 const brokers = new WeakMap<NatsConnection, Broker>();
@@ -23,29 +25,55 @@ export function closedError(): RMIResourceUnavailableError {
 export class Broker {
   /** Taken as true until the client says otherwise: it cannot be asked. */
   connected = true;
+  /** When it last came back, by `performance.now()`. Other clients may take longer. */
+  backAt = -Infinity;
   readonly #nats: NatsConnection;
   readonly #watchers = new Set<BrokerWatcher>();
   #closed = false;
+  #clustered: boolean;
 
-  /** One for each connection, since the client's status iterator lasts as long as that does. */
+  /** Throws unless the connection is open. */
   static of(nats: NatsConnection): Broker {
     if (typeof nats?.status !== "function") {
       throw new RMIConfigurationError("The first argument must be a connection from @nats-io/transport-node");
     }
+    const broker = Broker.shared(nats);
+    broker.checkOpen();
+    return broker;
+  }
+
+  /** One for each connection, since the client's status iterator lasts as long as that does. */
+  static shared(nats: NatsConnection): Broker {
     const broker = brokers.get(nats) ?? new Broker(nats);
     brokers.set(nats, broker);
-    broker.checkOpen();
     return broker;
   }
 
   private constructor(nats: NatsConnection) {
     this.#nats = nats;
+    this.#clustered = Boolean(nats.info?.cluster);
     if (!nats.isClosed()) void this.#follow();
   }
 
   /** The client forgets it while it reconnects; NATS's default stands in. */
   get maxPayload(): number {
     return this.#nats.info?.max_payload ?? MiB;
+  }
+
+  /** Whether there may be other nodes, which learn of a subscription only after this one has confirmed it. */
+  get isClustered(): boolean {
+    const { info } = this.#nats;
+    return (this.#clustered = info ? Boolean(info.cluster) : this.#clustered);
+  }
+
+  /** Whether the connection is deaf to its own messages. The client's types do not show its options. */
+  get noEcho(): boolean {
+    return (this.#nats as { options?: { noEcho?: boolean } }).options?.noEcho === true;
+  }
+
+  /** Whether the service has an instance on this very connection, which `noEcho` puts out of its reach. */
+  isDeafTo(service: string): boolean {
+    return this.noEcho && Array.from(this.#watchers).some((watcher) => watcher.service === service);
   }
 
   checkOpen(): void {
@@ -100,6 +128,7 @@ export class Broker {
   #changed(status: Status): void {
     if (status.type === "reconnect") {
       this.connected = true;
+      this.backAt = performance.now();
       for (const watcher of Array.from(this.#watchers)) watcher.back?.();
     } else if (status.type === "disconnect" || (status.type === "reconnecting" && this.connected)) {
       this.connected = false;

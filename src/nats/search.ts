@@ -9,6 +9,8 @@ import { newId, type ServiceSubjects } from "./subjects.js";
 /** Milliseconds before a FIND is sent again: after an answer that was no use, and after none. */
 const RETRY_DELAY = 100;
 const RESEND_DELAY = 1000;
+/** How often a node of a cluster is asked before its "nobody" is believed: word of a new instance may be on its way. */
+const CLUSTER_TRIES = 10;
 
 /** The instance that holds a client's session. It is kept from one attempt to the next. */
 export interface Home {
@@ -46,6 +48,7 @@ export class Search implements BrokerWatcher {
   /** False once the search has turned to the queue group. */
   #asksHome: boolean;
   #asked: string | undefined;
+  #misses = 0;
   #timer: Timer | undefined;
 
   constructor(route: Route, home: Home | undefined) {
@@ -119,11 +122,16 @@ export class Search implements BrokerWatcher {
     else if (data[0] === LEAVING) {
       this.#asksHome = false;
       this.#askAgain(RETRY_DELAY);
-    } else if (data.length === 0) {
-      if (this.#asksHome) return this.#askAgain(RETRY_DELAY);
-      const text = `Nobody offers the service ${quote(this.#route.service)} on NATS. Start one with serveOnNats`;
-      this.line.fail(new Error(text));
-    }
+    } else if (data.length === 0) this.#unheard();
+  }
+
+  #unheard(): void {
+    const { broker, service } = this.#route;
+    if (this.#asksHome || (broker.isClustered && ++this.#misses < CLUSTER_TRIES)) return this.#askAgain(RETRY_DELAY);
+    const text = broker.isDeafTo(service)
+      ? `Only this NATS connection offers the service ${quote(service)}, and it has noEcho. Connect through another`
+      : `Nobody offers the service ${quote(service)} on NATS. Start one with serveOnNats`;
+    this.line.fail(new Error(text));
   }
 
   #found(subject: string | undefined): void {

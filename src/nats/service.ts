@@ -60,6 +60,7 @@ export class NatsService<Peer = unknown, Identity = unknown> {
     this.#own = broker.subscribe(own, (message) => this.#receive(message), denied);
     this.#group = broker.subscribe(subjects.find, (message) => this.#answerFind(message), denied, QUEUE_GROUP);
     this.#stopWatching = broker.watch({
+      service,
       lost: () => this.#dropLines(),
       closed: () => {
         this.#dropLines();
