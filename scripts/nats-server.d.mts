@@ -1,8 +1,9 @@
 export interface NatsServerOptions {
   port?: number;
-  jetstream?: boolean;
+  jetstream?: boolean | string;
   maxPayload?: number;
   routes?: number[];
+  clusterPort?: number;
   config?: string;
 }
 
@@ -10,6 +11,7 @@ export interface NatsServer {
   readonly port: number;
   readonly clusterPort: number;
   readonly url: string;
+  log(this: void): string;
   kill(this: void): Promise<void>;
   restart(this: void): Promise<void>;
   stop(this: void): Promise<void>;

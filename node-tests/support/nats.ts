@@ -1,3 +1,5 @@
+import { once } from "node:events";
+import { createServer, type AddressInfo } from "node:net";
 import { connect, type NatsConnection, type NodeConnectionOptions } from "@nats-io/transport-node";
 import type { RMIConnection } from "farcall";
 import { connectOverNats, serveOnNats, type NatsConnectOptions, type NatsServiceOptions } from "farcall/nats";
@@ -23,6 +25,28 @@ export async function startNats(options: NatsServerOptions = {}) {
       return nats;
     },
   };
+}
+
+async function freePorts(count: number) {
+  const servers = Array.from({ length: count }, () => createServer().listen(0, "127.0.0.1"));
+  await Promise.all(servers.map((server) => once(server, "listening")));
+  const ports = servers.map((server) => (server.address() as AddressInfo).port);
+  await Promise.all(servers.map((server) => once(server.close(), "close")));
+  return ports;
+}
+
+/** The nodes of a cluster, named "0", "1" and so on. Those from `started` on wait for `startNode`. */
+export async function startNatsNodes(count: number, options: NatsServerOptions = {}, started = count) {
+  // With JetStream, even the first node must know of the others.
+  const routes = await freePorts(count);
+  const startNode = (index: number) =>
+    startNats({
+      ...options,
+      routes,
+      clusterPort: routes[index],
+      config: `server_name: "${index}"\n${options.config ?? ""}`,
+    });
+  return { nodes: await Promise.all(Array.from({ length: started }, (_, index) => startNode(index))), startNode };
 }
 
 /** An instance of a service that closes after the test. */

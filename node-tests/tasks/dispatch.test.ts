@@ -91,7 +91,8 @@ describe("dispatched tasks", () => {
     const cluster = await startCluster();
     await cluster.worker([callBack]);
     const runner = await cluster.runner();
-    for (const thrown of [Object.assign(new RangeError("bad"), { line: 3 }), new RMIIOFailureError("bad")]) {
+    const lookalike = new RMIIOFailureError("bad", { outcome: "ran" });
+    for (const thrown of [Object.assign(new RangeError("bad"), { line: 3 }), lookalike]) {
       let runs = 0;
       const error = await rejection(runner.run(callBack, () => (runs++, Promise.reject(thrown))));
       expect(error)

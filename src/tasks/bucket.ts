@@ -1,53 +1,131 @@
 import type { KV, Kvm } from "@nats-io/kv";
-import type { NatsConnection } from "@nats-io/transport-node";
 import { RMIIOFailureError, messageOf } from "../base/errors.js";
-import { MiB } from "../base/limits.js";
+import { KiB, MiB } from "../base/limits.js";
+import type { Broker } from "../nats/broker.js";
 import type { SharedStore } from "./cache.js";
+import { Codes, NANOSECONDS, REQUESTS_AT_ONCE, has } from "./jetstream.js";
 import { DAY, type Settings } from "./options.js";
-import { REQUESTS_AT_ONCE } from "./queues.js";
+import type { Streams, Wanted } from "./streams.js";
 import { TokenPool } from "./tokens.js";
 
-/** After a failure the bucket is left alone for this long, or each task would wait for a time-out of its own. */
+/** What has got no answer is left alone for this long, or each task would wait for a time-out of its own. */
 const REST = 5000;
+const MAX_BYTES = 1024 * MiB;
+/** Answers pile up at the broker while a task computes, and it cuts off a client that falls `max_pending` behind. */
+const BYTES_AT_ONCE = 16 * MiB;
+
+interface Opened {
+  readonly entries: KV;
+  /** A larger entry would push most of the others out. */
+  readonly largest: number;
+}
+
+/** Reads and writes fail apart: a bucket that is full, or has no leader, can still be read. */
+interface Health {
+  restsUntil: number;
+  answeredAt: number;
+}
 
 /** @internal The shared cache, in NATS's key-value store. */
 export class Bucket implements SharedStore {
-  readonly #nats: NatsConnection;
+  readonly #broker: Broker;
   readonly #manager: Kvm;
+  readonly #streams: Streams;
   readonly #settings: Settings;
-  readonly #requests = new TokenPool(REQUESTS_AT_ONCE);
-  #bucket: Promise<KV> | undefined;
-  #restsUntil = 0;
+  readonly #name: string;
+  readonly #requests: TokenPool;
+  readonly #reads: Health = { restsUntil: 0, answeredAt: 0 };
+  readonly #writes: Health = { restsUntil: 0, answeredAt: 0 };
+  #opened: Promise<Opened | undefined> | undefined;
+  #clearing: Promise<boolean> | undefined;
+  #quietUntil = 0;
 
-  constructor(nats: NatsConnection, manager: Kvm, settings: Settings) {
-    this.#nats = nats;
+  constructor(broker: Broker, manager: Kvm, streams: Streams, settings: Settings) {
+    this.#broker = broker;
     this.#manager = manager;
+    this.#streams = streams;
     this.#settings = settings;
+    this.#requests = new TokenPool(Math.min(Math.ceil(BYTES_AT_ONCE / broker.maxPayload), REQUESTS_AT_ONCE));
+    this.#name = `farcall_results_${settings.namespace}`;
   }
 
   async get(key: string): Promise<Uint8Array | undefined> {
-    return (await this.#use((bucket) => bucket.get(key)))?.value;
+    return (await this.#use(this.#reads, ({ entries }) => entries.get(key)))?.value;
   }
 
   async put(key: string, entry: Uint8Array): Promise<void> {
     // An entry comes back with headers, which must fit too.
-    if (entry.length + 1024 > (this.#nats.info?.max_payload ?? MiB)) return;
-    await this.#use((bucket) => bucket.put(key, entry));
+    if (entry.length + KiB > this.#broker.maxPayload) return;
+    await this.#use(this.#writes, async ({ entries, largest }) => {
+      if (entry.length > largest) return;
+      await entries.put(key, entry).catch(async (error: unknown) => {
+        if (!has(error, Codes.storeFull) || !(await this.giveWay())) throw error;
+        await entries.put(key, entry);
+      });
+    });
   }
 
-  #use<T>(request: (bucket: KV) => Promise<T>): Promise<T | undefined> {
-    const name = `farcall_results_${this.#settings.namespace}`;
+  /** Frees storage, which a bound alone cannot promise: other streams use it too. False if there was none to free. */
+  giveWay(): Promise<boolean> {
+    return (this.#clearing ??= this.#streams
+      .dropOlderHalf(`KV_${this.#name}`)
+      .finally(() => (this.#clearing = undefined)));
+  }
+
+  #use<T>(health: Health, request: (opened: Opened) => Promise<T>): Promise<T | undefined> {
     return this.#requests.limit(async () => {
-      if (performance.now() < this.#restsUntil) return undefined;
+      if (performance.now() < health.restsUntil) return undefined;
+      const opened = await (this.#opened ??= this.#open().catch((error: unknown) => this.#unopened(error)));
+      if (!opened) return undefined;
+      const start = performance.now();
       try {
-        return await request(await (this.#bucket ??= this.#manager.create(name, { history: 1, ttl: DAY })));
-      } catch (cause) {
-        if (!this.#bucket) return undefined;
-        this.#bucket = undefined;
-        this.#restsUntil = performance.now() + REST;
-        this.#settings.report(new RMIIOFailureError(`Cannot use the bucket ${name}: ${messageOf(cause)}`, { cause }));
+        const answer = await request(opened);
+        health.answeredAt = performance.now();
+        return answer;
+      } catch (error) {
+        this.#report(error);
+        // A refusal costs no time, and a request that was lost among answered ones says nothing of the next.
+        const isRefusal = (error as Error).name === "JetStreamApiError" && !has(error, Codes.noLeader);
+        if (isRefusal || health.answeredAt > start) return undefined;
+        health.restsUntil = performance.now() + REST;
+        // It may have been deleted, which reads would show too.
+        if (health === this.#reads) this.#opened = undefined;
         return undefined;
       }
     });
+  }
+
+  /** It is made as a stream, because the buckets of `Kvm.create` refuse new values when they are full. */
+  async #open(): Promise<Opened> {
+    const max_age = DAY * NANOSECONDS;
+    const wanted: Wanted = {
+      name: `KV_${this.#name}`,
+      subjects: [`$KV.${this.#name}.>`],
+      max_msgs_per_subject: 1,
+      max_age,
+      discard: "old",
+      allow_direct: true,
+      allow_rollup_hdrs: true,
+    };
+    let info = await this.#streams.open(wanted, MAX_BYTES, true);
+    // This is how 0.1.0 made it. Any other bucket has its operator's settings.
+    if (info.config.max_bytes < 0 && info.config.max_age === max_age && !info.config.description) {
+      info = await this.#streams.bound(info, Math.max(MAX_BYTES, info.state.bytes));
+    }
+    const { allow_direct, max_bytes } = info.config;
+    const entries = await this.#manager.open(this.#name, { allow_direct });
+    return { entries, largest: max_bytes > 0 ? max_bytes / 2 : Infinity };
+  }
+
+  #unopened(error: unknown): undefined {
+    this.#opened = undefined;
+    this.#reads.restsUntil = this.#writes.restsUntil = performance.now() + REST;
+    this.#report(error);
+  }
+
+  #report(cause: unknown): void {
+    if (performance.now() < this.#quietUntil) return;
+    this.#quietUntil = performance.now() + REST;
+    this.#settings.report(new RMIIOFailureError(`Cannot use the bucket ${this.#name}: ${messageOf(cause)}`, { cause }));
   }
 }

@@ -1,10 +1,14 @@
 import type { NatsConnection } from "@nats-io/transport-node";
 import { RMIConfigurationError } from "../base/errors.js";
+import { Broker } from "../nats/broker.js";
 import { Bucket } from "./bucket.js";
 import type { SharedStore } from "./cache.js";
 import { Coordinator } from "./coordinator.js";
+import { Patience } from "./jetstream.js";
 import type { Settings } from "./options.js";
+import { Presence } from "./presence.js";
 import { TicketQueues } from "./queues.js";
+import { Streams } from "./streams.js";
 import { Worker } from "./worker.js";
 
 /** @internal A runner's parts on NATS. Each makes what it needs there on first use. */
@@ -27,10 +31,15 @@ export async function joinCluster(nats: NatsConnection, settings: Settings): Pro
   const { jetstreamManager } = await import("@nats-io/jetstream").catch(missing);
   const { Kvm } = await import("@nats-io/kv").catch(missing);
   const manager = await jetstreamManager(nats, { checkAPI: false });
-  const queues = new TicketQueues(nats, manager, settings);
+  const broker = Broker.shared(nats);
+  const patience = new Patience(nats, settings.ackWait);
+  const presence = new Presence(nats, broker, patience, settings);
+  const streams = new Streams(broker, manager, settings);
+  const bucket = new Bucket(broker, new Kvm(nats), streams, settings);
+  const queues = new TicketQueues({ nats, manager, patience, presence, streams, bucket }, settings);
   return {
-    coordinator: new Coordinator(nats, queues, settings),
+    coordinator: new Coordinator(nats, queues, patience, settings),
     worker: new Worker(nats, queues, settings),
-    store: new Bucket(nats, new Kvm(nats), settings),
+    store: bucket,
   };
 }

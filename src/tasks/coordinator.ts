@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import type { NatsConnection } from "@nats-io/transport-node";
 import { onAbort } from "../base/abort.js";
 import {
@@ -15,6 +16,7 @@ import { serveOnNats, type NatsService } from "../nats/index.js";
 import { withOptions } from "../objects/proxy-tools.js";
 import { release } from "../objects/proxy.js";
 import type { Placement, Site } from "./environment.js";
+import { isOutage, type Patience } from "./jetstream.js";
 import type { Settings } from "./options.js";
 import type { TicketQueues } from "./queues.js";
 import type { Task } from "./task.js";
@@ -24,9 +26,17 @@ import { serviceOf, writeTicket, type Desk, type Report, type Verdict } from "./
 const SURVEY_LIFE = 1000;
 /** A worker may notice a lost queue only after `ackWait`. This is the time that it then has to be on offer again. */
 const RETURN_TIME = 4000;
+/** Milliseconds between two looks for workers that may be reconnecting. */
+const LOOK_INTERVAL = 200;
 
 /** Nothing if the suitable workers all left before one of them started the task. */
 type Dispatched = { value: unknown; site: Site } | undefined;
+
+interface Posting {
+  readonly site: Site;
+  /** Its place in the stream. `"none"` if it did not get one, and undefined while it is on its way. */
+  place?: number | "none";
+}
 
 /** A run that waits for a worker, or has one. */
 interface Job {
@@ -35,7 +45,7 @@ interface Job {
   readonly input: unknown;
   readonly signal: AbortSignal | undefined;
   /** It has a ticket in the queue of each suitable environment, and the first claim wins. By the site's id. */
-  readonly tickets: Map<unknown, { site: Site; place?: number }>;
+  readonly tickets: Map<unknown, Posting>;
   resolve(result: Dispatched): void;
   reject(error: unknown): void;
   running: boolean;
@@ -56,6 +66,7 @@ function failure(job: Job, reason: string, cause?: unknown): RMIIOFailureError {
 export class Coordinator {
   readonly #nats: NatsConnection;
   readonly #queues: TicketQueues;
+  readonly #patience: Patience;
   readonly #settings: Settings;
   readonly #id = randomId();
   /** The oldest first. */
@@ -65,9 +76,10 @@ export class Coordinator {
   #reviews: Timer | undefined;
   #reviewing = false;
 
-  constructor(nats: NatsConnection, queues: TicketQueues, settings: Settings) {
+  constructor(nats: NatsConnection, queues: TicketQueues, patience: Patience, settings: Settings) {
     this.#nats = nats;
     this.#queues = queues;
+    this.#patience = patience;
     this.#settings = settings;
     void nats.closed().then(() => {
       clearInterval(this.#reviews);
@@ -135,35 +147,53 @@ export class Coordinator {
     const root: Desk = { claim: (run, siteId, perform) => this.#claim(run, siteId, perform) };
     // The handshake of a worker waits whenever one of its tasks computes.
     const options = { ...connection, root, onError: report, connectionTimeout: maxSilence };
-    const service = await serveOnNats(this.#nats, serviceOf(this.#id), options);
+    const service = await this.#patience.with(
+      () => serveOnNats(this.#nats, serviceOf(this.#id), options),
+      (error) => isOutage((error as Error).cause, this.#nats),
+    );
     this.#reviews = every(ackWait, () => void this.#review());
     return service;
   }
 
+  /** That no worker suits is said only once those that may be reconnecting have had their time. */
   async #survey(task: Task): Promise<Placement> {
-    const offered = await this.#queues.offers(task).catch((cause: unknown) => {
+    for (;;) {
+      const placement = await this.#look(task);
+      if (placement) return placement;
+      await sleep(LOOK_INTERVAL);
+    }
+  }
+
+  /** Nothing if it is too early to tell. */
+  async #look(task: Task): Promise<Placement | undefined> {
+    const { attended, away } = await this.#queues.offers(task).catch((cause: unknown) => {
       throw new RMIIOFailureError(`Cannot find the workers of ${quote(task.name)}: ${messageOf(cause)}`, { cause });
     });
     const selector = task.configuration.environmentSelector;
-    const suitable: Site[] = [];
-    for (const site of offered)
-      if (typeof selector !== "function" || (await selector(site.environment))) suitable.push(site);
-    return { offered, suitable };
+    const select = async (sites: Site[]): Promise<Site[]> => {
+      const chosen: Site[] = [];
+      for (const site of sites)
+        if (typeof selector !== "function" || (await selector(site.environment))) chosen.push(site);
+      return chosen;
+    };
+    const suitable = await select(attended);
+    return suitable.length === 0 && (await select(away)).length > 0 ? undefined : { offered: attended, suitable };
   }
 
   #ticketOf(job: Job): string {
     return writeTicket({ coordinator: this.#id, run: job.id });
   }
 
-  async #post(job: Job, site: Site): Promise<void> {
-    const ticket: { site: Site; place?: number } = { site };
+  /** Resolves to whether the ticket is in the queue. */
+  async #post(job: Job, site: Site): Promise<boolean> {
+    const ticket: Posting = { site };
     job.tickets.set(site.id, ticket);
     try {
       ticket.place = await this.#queues.post(job.task, site, this.#ticketOf(job), () => this.#jobs.has(job.id));
-    } catch (error) {
-      // No ticket has this place, so the next review posts it again.
-      ticket.place = Number.MAX_SAFE_INTEGER;
-      throw error;
+      return ticket.place !== undefined;
+    } finally {
+      // The next review posts it again.
+      ticket.place ??= "none";
     }
   }
 
@@ -212,7 +242,8 @@ export class Coordinator {
   }
 
   async #reviewTask(task: Task, jobs: Job[]): Promise<void> {
-    const { suitable } = await this.#survey(task);
+    const suitable = (await this.#look(task))?.suitable;
+    if (!suitable) return;
     const waits = (job: Job): boolean => !job.running && this.#jobs.has(job.id);
     if (suitable.length === 0) this.#surveys.delete(task);
     const now = performance.now();
@@ -229,9 +260,12 @@ export class Coordinator {
       for (const job of jobs) {
         if (!waits(job)) continue;
         const ticket = job.tickets.get(site.id);
-        if (ticket)
-          searching &&= ticket.place !== undefined && !(await this.#queues.holds(ticket.place, this.#ticketOf(job)));
-        if (!ticket || searching) await this.#post(job, site);
+        const place = ticket ? ticket.place : "none";
+        if (place !== "none")
+          searching &&= place !== undefined && !(await this.#queues.holds(place, this.#ticketOf(job)));
+        if (place !== "none" && !searching) continue;
+        // The stream is full, and the rest would fare no better.
+        if (!(await this.#post(job, site)) && waits(job)) break;
       }
     }
   }

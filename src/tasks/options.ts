@@ -18,6 +18,8 @@ export interface TaskRunnerOptions {
   nats?: { isClosed(): boolean; flush(): Promise<void> };
   /** Runners share work and results only within one namespace: letters, digits, `_` and `-`. Default: `"default"`. */
   namespace?: string;
+  /** The NATS nodes that keep tickets and results: 1 to 5. Default: 3 on a cluster, else 1; what exists is left as it is. */
+  replicas?: number;
   /** Milliseconds after which the ticket of a silent worker is delivered again. Default: 10,000. */
   ackWait?: number;
   /** Milliseconds for which a runner may be blocked or frozen, before others count it as lost. Default: 300,000. */
@@ -36,6 +38,7 @@ export interface Settings {
   site: Site;
   cacheBytes: number | false;
   namespace: string;
+  replicas: number | undefined;
   ackWait: number;
   maxSilence: number;
   maxAttempts: number;
@@ -61,12 +64,13 @@ function siteOf(environment: TaskEnvironment): Site {
 /** @internal */
 export function resolveRunnerOptions(options: TaskRunnerOptions): Settings {
   const { tokens = availableParallelism(), environment = {}, cache, nats, namespace = "default" } = options;
-  const { ackWait = 10_000, maxSilence = 300_000, maxAttempts = 3, onError } = options;
+  const { ackWait = 10_000, maxSilence = 300_000, maxAttempts = 3, replicas, onError } = options;
   const cacheBytes = cache !== false && (cache?.maxBytes ?? 64 * MiB);
   check(Number.isSafeInteger(tokens) && tokens > 0, "tokens must be a whole number above 0");
   check(cacheBytes === false || cacheBytes >= 0, "cache.maxBytes must be 0 or more");
   check(nats === undefined || typeof nats?.isClosed === "function", "nats must be a NATS connection");
   check(/^[\w-]{1,64}$/.test(namespace), 'namespace must be 1 to 64 letters, digits, "_" or "-"');
+  check([undefined, 1, 2, 3, 4, 5].includes(replicas), "replicas must be a whole number from 1 to 5");
   check(Number.isSafeInteger(maxAttempts) && maxAttempts > 0, "maxAttempts must be a whole number above 0");
   for (const [name, duration] of Object.entries({ ackWait, maxSilence })) {
     check(checkDuration(name, duration, 100) <= DAY, `${name} must be at most a day`);
@@ -86,6 +90,7 @@ export function resolveRunnerOptions(options: TaskRunnerOptions): Settings {
     site: siteOf(environment),
     cacheBytes,
     namespace,
+    replicas,
     ackWait,
     maxSilence,
     maxAttempts,

@@ -1,43 +1,60 @@
 import type { Consumer, ConsumerInfo, JetStreamClient, JetStreamManager } from "@nats-io/jetstream";
-import type { NatsConnection, RequestError, Subscription } from "@nats-io/transport-node";
-import { guarded, ignore } from "../base/errors.js";
-import { after } from "../base/timers.js";
+import type { NatsConnection } from "@nats-io/transport-node";
+import { messageOf } from "../base/errors.js";
+import { MiB } from "../base/limits.js";
+import type { Bucket } from "./bucket.js";
 import { parseSite, type Site } from "./environment.js";
+import { Codes, NANOSECONDS, REQUESTS_AT_ONCE, has, isUnheard, unless, type Patience } from "./jetstream.js";
 import { DAY, type Settings } from "./options.js";
+import type { Presence } from "./presence.js";
+import type { Streams } from "./streams.js";
 import type { Task } from "./task.js";
 import { TICKET_VERSION } from "./tickets.js";
 import { TokenPool } from "./tokens.js";
 
-/** Each request's time-out runs from when it is made, so thousands at once would expire behind each other. */
-export const REQUESTS_AT_ONCE = 64;
-
-const NANOSECONDS = 1e6;
-/** The tickets of one queue that workers may hold together. */
+/** The tickets of one queue that workers may hold together, and the workers that may wait at it. */
 const MAX_RUNNING = 10_000;
-/** The broker says at once when nobody listens, so a silence of this length means a worker that is computing. */
-const PROBE_TIMEOUT = 250;
-// JetStream's error codes.
-const STREAM_NOT_FOUND = 10_059;
-const CONSUMER_NOT_FOUND = 10_014;
+/** Only where the account insists on a bound. A ticket takes about 250 bytes. */
+const MAX_BYTES = 64 * MiB;
+/** As for the requests that nats.js makes. */
+const REQUEST_TIMEOUT = 5000;
 
-function fail(error: unknown): never {
-  throw error;
+/** @internal The environments in which a task has workers, and those whose workers may be on their way back. */
+export interface Offers {
+  readonly attended: Site[];
+  readonly away: Site[];
 }
 
-function unless(code: number): (error: unknown) => undefined {
-  return (error) => ((error as { code?: unknown }).code === code ? undefined : fail(error));
+/** @internal What the queues are built on. */
+export interface Footing {
+  readonly nats: NatsConnection;
+  readonly manager: JetStreamManager;
+  readonly patience: Patience;
+  readonly presence: Presence;
+  readonly streams: Streams;
+  readonly bucket: Bucket;
+}
+
+interface NamesPage {
+  total: number;
+  consumers: string[] | null;
+  error?: { err_code: number; description: string };
+}
+
+function queuesOf(task: Task): string {
+  return `v${TICKET_VERSION}_${task.id}_`;
 }
 
 function queueOf(task: Task, site: Site): string {
-  return `v${TICKET_VERSION}_${task.id}_${site.id.slice(0, 32)}`;
+  return queuesOf(task) + site.id.slice(0, 32);
 }
 
-function siteOf(task: Task, { name, config }: ConsumerInfo): Site[] {
+function siteOf(task: Task, { name, config }: ConsumerInfo): Site | undefined {
   try {
-    const site = name.includes(task.id) ? parseSite(config.description!) : undefined;
-    return site && name === queueOf(task, site) ? [site] : [];
+    const site = parseSite(config.description!);
+    return name === queueOf(task, site) ? site : undefined;
   } catch {
-    return [];
+    return undefined;
   }
 }
 
@@ -46,107 +63,145 @@ function siteOf(task: Task, { name, config }: ConsumerInfo): Site[] {
  * the environment, so what is on offer is known even while every worker is too busy to answer.
  */
 export class TicketQueues {
-  readonly #nats: NatsConnection;
-  readonly #manager: JetStreamManager;
+  readonly #on: Footing;
   readonly #client: JetStreamClient;
   readonly #settings: Settings;
   readonly #stream: string;
   readonly #prefix: string;
   readonly #requests = new TokenPool(REQUESTS_AT_ONCE);
-  /** By queue: when the first of the probes was sent that no worker has answered. */
-  readonly #silentSince = new Map<string, number>();
+  /** By queue. Its name is a hash of the environment, so that never changes. */
+  readonly #sites = new Map<string, Site>();
+  /** The latest post that failed for good. */
+  #failure: { error: unknown } | undefined;
 
-  constructor(nats: NatsConnection, manager: JetStreamManager, settings: Settings) {
-    this.#nats = nats;
-    this.#manager = manager;
-    this.#client = manager.jetstream();
+  constructor(footing: Footing, settings: Settings) {
+    this.#on = footing;
+    this.#client = footing.manager.jetstream();
     this.#settings = settings;
     this.#stream = `farcall_tasks_${settings.namespace}`;
-    this.#prefix = `farcall.tasks.${settings.namespace}`;
+    this.#prefix = `farcall.tasks.${settings.namespace}.tickets.`;
   }
 
-  /** The task's queue for this runner's environment. A stream that exists is left as its operator made it. */
-  async open(task: Task): Promise<Consumer> {
-    const { streams, consumers } = this.#manager;
-    const { site, ackWait } = this.#settings;
-    const stream = this.#stream;
-    const name = queueOf(task, site);
-    if (!(await streams.info(stream).catch(unless(STREAM_NOT_FOUND)))) {
-      const subjects = [`${this.#prefix}.tickets.*`];
-      await streams.add({ name: stream, subjects, retention: "workqueue", max_age: DAY * NANOSECONDS });
-    }
-    const ack_wait = Math.round(ackWait * NANOSECONDS);
-    const find = (): Promise<ConsumerInfo | undefined> =>
-      consumers.info(stream, name).catch(unless(CONSUMER_NOT_FOUND));
-    const add = (): Promise<ConsumerInfo> =>
-      consumers.add(stream, {
-        durable_name: name,
-        description: JSON.stringify(site.environment),
-        filter_subject: `${this.#prefix}.tickets.${name}`,
-        ack_policy: "explicit",
-        ack_wait,
-        max_ack_pending: MAX_RUNNING,
-        inactive_threshold: DAY * NANOSECONDS,
-      });
-    // Another worker may add it between the two steps.
-    let info = (await find()) ?? (await add().catch(async (error: unknown) => (await find()) ?? fail(error)));
-    if (info.config.ack_wait !== ack_wait) info = await consumers.update(stream, name, { ack_wait });
+  /** The task's queue for this runner's environment, made if it is missing. */
+  async open(task: Task, signal: AbortSignal): Promise<Consumer> {
+    // What another worker has just made may not be known to every node yet.
+    const isRace = (error: unknown): boolean => has(error, Codes.taken, Codes.noStream, Codes.noConsumer);
+    const info = await this.#on.patience.with(() => this.#open(queueOf(task, this.#settings.site)), isRace, signal);
     return this.#client.consumers.getConsumerFromInfo(info);
   }
 
-  /** Shows that the queue has a worker, for as long as the subscription lasts. */
-  attend(task: Task): Subscription {
-    return this.#nats.subscribe(`${this.#prefix}.workers.${queueOf(task, this.#settings.site)}`, {
-      callback: (error, message) => {
-        if (error) this.#settings.report(error);
-        else guarded(() => message.respond(), ignore);
-      },
+  /** Shows that this runner serves the task. Returns the function that ends that. */
+  attend(task: Task): () => void {
+    return this.#on.presence.attend(queueOf(task, this.#settings.site));
+  }
+
+  offers(task: Task): Promise<Offers> {
+    return this.#on.patience.with(async () => {
+      const offers: Offers = { attended: [], away: [] };
+      const look = async (queue: string): Promise<[Site[], Site] | undefined> => {
+        const attendance = await this.#on.presence.of(queue);
+        if (attendance === "deserted") return undefined;
+        const site = this.#sites.get(queue) ?? (await this.#describe(task, queue));
+        return site && [offers[attendance], site];
+      };
+      const queues = (await this.#names().catch(unless(Codes.noStream))) ?? [];
+      const found = await Promise.all(queues.filter((queue) => queue.startsWith(queuesOf(task))).map(look));
+      for (const entry of found) entry?.[0].push(entry[1]);
+      return offers;
     });
   }
 
-  /** The environments in which a live worker serves the task. */
-  async offers(task: Task): Promise<Site[]> {
-    const sites: Site[] = [];
-    const list = async (): Promise<void> => {
-      for await (const info of this.#manager.consumers.list(this.#stream)) sites.push(...siteOf(task, info));
-    };
-    await list().catch(unless(STREAM_NOT_FOUND));
-    const attended = await Promise.all(sites.map((site) => this.#isAttended(queueOf(task, site))));
-    return sites.filter((_, index) => attended[index]);
-  }
-
-  /** Resolves to the ticket's place in the stream, or to nothing if it was no longer wanted when its turn came. */
+  /** Resolves to the ticket's place in the stream, or to nothing if it was no longer wanted or the stream is full. */
   post(task: Task, site: Site, ticket: string, isWanted: () => boolean): Promise<number | undefined> {
-    const subject = `${this.#prefix}.tickets.${queueOf(task, site)}`;
-    return this.#requests.limit(async () =>
-      isWanted() ? (await this.#client.publish(subject, ticket)).seq : undefined,
-    );
+    const publish = async (): Promise<number | undefined> => {
+      try {
+        return isWanted() ? (await this.#client.publish(this.#prefix + queueOf(task, site), ticket)).seq : undefined;
+      } catch (error) {
+        if (has(error, Codes.notStored) && /maximum (bytes|messages)/.test(messageOf(error))) return undefined;
+        if (has(error, Codes.storeFull)) await this.#on.bucket.giveWay();
+        throw error;
+      }
+    };
+    // Other nodes learn of freed storage only after a while.
+    const passes = (error: unknown): boolean => isUnheard(error) || has(error, Codes.storeFull);
+    const earlier = this.#failure;
+    return this.#requests.limit(async () => {
+      // Otherwise each batch of a long line would spend the whole of its patience in turn.
+      if (this.#failure && this.#failure !== earlier) throw this.#failure.error;
+      return this.#on.patience.with(publish, passes).catch((error: unknown) => {
+        this.#failure = { error };
+        throw error;
+      });
+    });
   }
 
   async holds(place: number, ticket: string): Promise<boolean> {
-    return (await this.#manager.streams.getMessage(this.#stream, { seq: place }))?.string() === ticket;
+    return (await this.#on.manager.streams.getMessage(this.#stream, { seq: place }))?.string() === ticket;
   }
 
-  /** The broker's pings cannot be left to remove a frozen worker: 2.9 sends none to a client that gets messages. */
-  #isAttended(queue: string): Promise<boolean> {
-    const { maxSilence } = this.#settings;
-    const since = this.#silentSince.get(queue) ?? performance.now();
-    this.#silentSince.set(queue, since);
-    return new Promise((resolve, reject) => {
-      const timer = after(PROBE_TIMEOUT, () => resolve(performance.now() - since < maxSilence));
-      const answered = (attended: boolean): void => {
-        clearTimeout(timer);
-        this.#silentSince.delete(queue);
-        resolve(attended);
-      };
-      // It stays open beyond PROBE_TIMEOUT, because a late answer ends the silence too.
-      this.#nats.request(`${this.#prefix}.workers.${queue}`, undefined, { timeout: maxSilence }).then(
-        () => answered(true),
-        (error: Partial<RequestError>) => {
-          if (error.isNoResponders?.()) answered(false);
-          else if (error.name !== "TimeoutError") reject(error);
-        },
-      );
-    });
+  async #open(name: string): Promise<ConsumerInfo> {
+    const { consumers } = this.#on.manager;
+    const { site, ackWait } = this.#settings;
+    const stream = this.#stream;
+    const day = DAY * NANOSECONDS;
+    await this.#on.streams.open(
+      { name: stream, subjects: [`${this.#prefix}*`], retention: "workqueue", discard: "new", max_age: day },
+      MAX_BYTES,
+      false,
+    );
+    const ack_wait = Math.round(ackWait * NANOSECONDS);
+    const add = (max_ack_pending: number): Promise<ConsumerInfo> =>
+      consumers
+        .add(stream, {
+          durable_name: name,
+          description: JSON.stringify(site.environment),
+          filter_subject: this.#prefix + name,
+          ack_policy: "explicit",
+          ack_wait,
+          max_ack_pending,
+          max_waiting: MAX_RUNNING,
+          inactive_threshold: day,
+        })
+        .catch((error: unknown) => {
+          // The server's limit is stated nowhere but in its refusal. With 0 it chooses by itself.
+          const limit = Number(/\d+$/.exec(messageOf(error))?.[0] ?? 0);
+          if (has(error, Codes.tooManyPending) && limit < max_ack_pending) return add(limit);
+          throw error;
+        });
+    const find = (): Promise<ConsumerInfo | undefined> => consumers.info(stream, name).catch(unless(Codes.noConsumer));
+    // Another worker may add it between the two steps.
+    const recheck = async (error: unknown): Promise<ConsumerInfo> => {
+      const added = await find();
+      if (!added) throw error;
+      return added;
+    };
+    const info = (await find()) ?? (await add(MAX_RUNNING).catch(recheck));
+    return info.config.ack_wait === ack_wait ? info : consumers.update(stream, name, { ack_wait });
+  }
+
+  /** nats.js can only list consumers, which leaves out, without a word, those whose leader does not answer. */
+  async #names(): Promise<string[]> {
+    const { nats } = this.#on;
+    const subject = `$JS.API.CONSUMER.NAMES.${this.#stream}`;
+    for (const names: string[] = []; ;) {
+      const answer = await nats
+        .request(subject, JSON.stringify({ offset: names.length }), { timeout: REQUEST_TIMEOUT })
+        .catch((cause: unknown) => {
+          throw isUnheard(cause) ? new Error("JetStream is not enabled", { cause }) : cause;
+        });
+      const { total, consumers, error } = answer.json<NamesPage>();
+      if (error) throw Object.assign(new Error(error.description), { code: error.err_code });
+      names.push(...(consumers ?? []));
+      if (!consumers?.length || names.length >= total) return names;
+    }
+  }
+
+  async #describe(task: Task, queue: string): Promise<Site | undefined> {
+    const info = await this.#on.manager.consumers
+      .info(this.#stream, queue)
+      .catch(unless([...Codes.noConsumer, ...Codes.noStream]));
+    const site = info && siteOf(task, info);
+    if (site) this.#sites.set(queue, site);
+    return site;
   }
 }

@@ -5,6 +5,7 @@ import { onAbort } from "../base/abort.js";
 import { RMIIOFailureError, RMIProtocolError, guarded, ignore, messageOf, quote } from "../base/errors.js";
 import { after, every, type Timer } from "../base/timers.js";
 import { currentCall, type RMIConnection } from "../connection/connection.js";
+import { Broker } from "../nats/broker.js";
 import { connectOverNats } from "../nats/index.js";
 import type { Remote } from "../objects/remote-types.js";
 import { check } from "./configuration.js";
@@ -49,16 +50,21 @@ export class Worker {
 
   async serve(tasks: readonly Task[], perform: Perform): Promise<void> {
     for (const task of tasks) {
-      const consumer = await this.#queues.open(task).catch((cause: unknown) => {
-        throw new RMIIOFailureError(`Cannot serve the task ${quote(task.name)}: ${messageOf(cause)}`, { cause });
-      });
       check(!this.#served.has(task.id), `This runner already serves that version of the task ${quote(task.name)}`);
       this.#served.add(task.id);
-      const presence = this.#queues.attend(task);
-      onAbort(this.#stop.signal, () => presence.unsubscribe());
-      this.#track(this.#pull(task, consumer, perform));
+      let leave: () => void = ignore;
+      try {
+        // First, so that the answers from JetStream show that the broker has it, and other nodes have had time to.
+        leave = this.#queues.attend(task);
+        const consumer = await this.#queues.open(task, this.#stop.signal);
+        onAbort(this.#stop.signal, leave);
+        this.#track(this.#pull(task, consumer, perform));
+      } catch (cause) {
+        leave();
+        this.#served.delete(task.id);
+        throw new RMIIOFailureError(`Cannot serve the task ${quote(task.name)}: ${messageOf(cause)}`, { cause });
+      }
     }
-    await this.#nats.flush();
   }
 
   async close(): Promise<void> {
@@ -80,7 +86,7 @@ export class Worker {
       try {
         // Not before a token is free: until then the next ticket is better left to another worker.
         (await this.#intake.take(Math.min(count, 1), signal))();
-        consumer ??= await this.#queues.open(task);
+        consumer ??= await this.#queues.open(task, signal);
         const messages = await consumer.fetch({ max_messages: 1, expires: Math.max(1000, this.#settings.ackWait) });
         const stopListening = onAbort(signal, () => messages.stop());
         if (signal.aborted) messages.stop();
@@ -91,11 +97,14 @@ export class Worker {
         }
       } catch (cause) {
         if (signal.aborted || this.#nats.isClosed() || this.#nats.isDraining()) return;
-        const text = `Cannot take tickets for the task ${quote(task.name)}: ${messageOf(cause)}`;
-        this.#settings.report(new RMIIOFailureError(text, { cause }));
-        // The broker may have lost the stream or the consumer.
-        consumer = undefined;
-        await sleep(RETRY_DELAY);
+        // A queue at which no more workers may wait is well served, and its limit cannot be raised.
+        if (!/exceeded maxwaiting/i.test(messageOf(cause))) {
+          const text = `Cannot take tickets for the task ${quote(task.name)}: ${messageOf(cause)}`;
+          this.#settings.report(new RMIIOFailureError(text, { cause }));
+          // The broker may have lost the stream or the consumer.
+          consumer = undefined;
+        }
+        await sleep(RETRY_DELAY * (0.5 + Math.random()), undefined, { signal }).catch(ignore);
       }
     }
   }
@@ -123,6 +132,8 @@ export class Worker {
    */
   #claim(ticket: Ticket, run: (input: unknown, signal: AbortSignal) => Promise<unknown>): Promise<Verdict> {
     const { ackWait, site } = this.#settings;
+    // The ticket is left to a worker that can reach the coordinator.
+    if (Broker.shared(this.#nats).isDeafTo(serviceOf(ticket.coordinator))) return Promise.resolve("later");
     const contact = this.#contacts.get(ticket.coordinator) ?? this.#call(ticket.coordinator);
     if (contact.overdue > 0) return Promise.resolve("over");
     return new Promise((resolve) => {
@@ -170,6 +181,9 @@ export class Worker {
     const contact = { connection: dialling, overdue: 0 };
     const forget = (): void => void this.#contacts.delete(coordinator);
     this.#contacts.set(coordinator, contact);
+    const start = performance.now();
+    // A cluster takes a while to say that a coordinator is gone. Its further tickets must not each wait for that.
+    const failed = (): void => void after(Math.min(performance.now() - start, RETRY_DELAY), forget).unref();
     dialling.then((connection) => {
       let timer: Timer | undefined;
       connection.on("close", forget);
@@ -178,7 +192,7 @@ export class Worker {
         clearTimeout(timer);
         if (state === "reconnecting") timer = after(ackWait, () => connection.close());
       });
-    }, forget);
+    }, failed);
     return contact;
   }
 }

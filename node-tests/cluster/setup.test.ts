@@ -1,0 +1,103 @@
+import { expect } from "chai";
+import { connectOverNats, serveOnNats } from "farcall/nats";
+import { defineTask } from "farcall/tasks";
+import { BUCKET, STREAM } from "../fixtures/tasks/cluster.js";
+import { PATIENCE, eventually, startNodes } from "../fixtures/tasks/nodes.js";
+import { released } from "../support/release.js";
+import { rejection } from "../support/waiting.js";
+
+const fields = { computationTokens: 1, remoteDispatchable: true, cacheable: true };
+const range = (count: number) => Array.from({ length: count }, (_, n) => n);
+const random = defineTask("random", fields, (_input: number) => Math.random());
+
+describe("on three nodes,", function () {
+  this.timeout(3 * PATIENCE);
+
+  const replicas = (cluster) =>
+    Promise.all([STREAM, BUCKET].map(async (name) => (await cluster.info(name)).config.num_replicas));
+
+  it("workers that start together, before the first election, all serve", async () => {
+    const cluster = await startNodes();
+    for (const namespace of ["default", "second", "third"]) {
+      const tasks = range(3).map((n) =>
+        defineTask(`t${n}`, fields, (_: number, { environment }) => environment.worker),
+      );
+      const options = (n: number) => ({ namespace, environment: { worker: n % 2 } });
+      await Promise.all(range(18).map((n) => cluster.worker(n % 3, tasks, options(n))));
+      const runner = await cluster.runner(0, { namespace });
+      for (const result of await Promise.all(range(30).map((n) => runner.run(tasks[n % 3], n)))) {
+        expect(result).to.be.oneOf([0, 1]);
+      }
+    }
+    expect(await replicas(cluster)).to.eql([3, 3]);
+  });
+
+  it("what was made while a node was missing gets its replicas later", async () => {
+    const cluster = await startNodes({}, 2);
+    const first = await (await cluster.worker(0, [random])).run(random, 1);
+    expect(await replicas(cluster)).to.eql([1, 1]);
+    const refusal = await rejection(cluster.worker(0, [random], { namespace: "strict", replicas: 3 }));
+    expect(refusal.message).to.include("no suitable peers");
+
+    await cluster.startNode(2);
+    await eventually(() => cluster.manager.streams.add({ name: "needs-three", num_replicas: 3 }));
+    expect(await (await cluster.worker(1, [random])).run(random, 1)).to.equal(first);
+    expect(await replicas(cluster)).to.eql([3, 3]);
+  });
+
+  it("the release's stream and bucket keep their results, and survive a node once replicas is set", async () => {
+    const cluster = await startNodes();
+    await cluster.elected();
+    const old = released.tasks.defineTask("random", fields, random.body);
+    const oldWorker = await cluster.worker(0, [old], {}, released.tasks.TaskRunner);
+    const results = await Promise.all(range(10).map((n) => oldWorker.run(old, n)));
+    await oldWorker.close();
+    const runAll = (runner) => Promise.all(range(10).map((n) => runner.run(random, n)));
+
+    const plain = await cluster.worker(1, [random]);
+    expect(await runAll(plain)).to.eql(results);
+    expect(await replicas(cluster)).to.eql([1, 1]);
+    await plain.close();
+
+    const victim = await cluster.leaderOf(STREAM);
+    await (await cluster.worker(1, [random], { replicas: 3 })).run(random, 10);
+    await Promise.all([cluster.whole(STREAM), cluster.whole(BUCKET)]);
+    await cluster.nodes[victim].kill();
+    await cluster.info(BUCKET);
+    const runner = await cluster.runner((victim + 1) % 3);
+    expect(await runAll(runner)).to.eql(results);
+    expect(await runner.run(random, 11)).to.be.a("number");
+  });
+
+  for (const [what, options] of Object.entries({
+    servers: { jetstream: "max_file_store: 16MB" },
+    account: {
+      config: `accounts { A { jetstream { max_file: 48MB, max_bytes_required: true }, users: [{ user: a, password: a }] } }
+        no_auth_user: a`,
+    },
+  })) {
+    it(`results give way to tickets in the small store of the ${what}`, async () => {
+      const cluster = await startNodes(options);
+      const large = defineTask("large", fields, (n: number) => new Uint8Array(500_000).fill(n));
+      await Promise.all(range(3).map((n) => cluster.worker(n, [large])));
+      const runner = await cluster.runner(0);
+      const results = await Promise.all(range(80).map((n) => runner.run(large, n)));
+      expect(results.map((bytes) => bytes[0])).to.eql(range(80));
+      const { config, state } = await cluster.info(BUCKET);
+      expect(config.num_replicas).to.equal(3);
+      expect(state.bytes).to.be.within(1e6, 8 * 2 ** 20);
+    });
+  }
+
+  it("a service can be reached through every node as soon as it is served", async () => {
+    const cluster = await startNodes({ jetstream: false });
+    const [here, ...others] = await Promise.all(range(3).map((n) => cluster.connect(n)));
+    here.subscribe("routed", { callback: (_, message) => void message.respond() });
+    for (const nats of others) await eventually(() => nats.request("routed"));
+    for (const n of range(300)) {
+      await using _service = await serveOnNats(here, `service ${n}`, { root: {} });
+      await (await connectOverNats(others[n % 2], `service ${n}`)).closeWait();
+    }
+    expect((await rejection(connectOverNats(here, "missing"))).message).to.include("Nobody offers");
+  });
+});
