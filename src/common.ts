@@ -1,6 +1,9 @@
 // What "farcall" and "farcall/core" both export.
 export { RMIConnection, currentCall, type CurrentCall } from "./connection/connection.js";
 export type { ConnectionState } from "./connection/endpoint.js";
+export { RMIKeep } from "./connection/keep/decorator.js";
+export { keep } from "./connection/keep/keep.js";
+export type { KeepOptions } from "./connection/keep/recipe.js";
 export type { ConnectionOptions, RMICall, RMIInterceptor } from "./connection/options.js";
 export { revoke } from "./connection/revoke.js";
 export type { RMIStatistics } from "./connection/statistics.js";
@@ -46,6 +49,7 @@ export {
   RMIDefaultOnFailure,
   RMIExceptionRethrow,
   RMIForbidden,
+  RMIIdempotent,
   RMIRedirect,
   RMIStub,
   RMIValidate,

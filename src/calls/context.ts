@@ -3,9 +3,10 @@ import type { Link } from "../link/link.js";
 import type { Description } from "../objects/contracts.js";
 import type { ExportTable } from "../objects/exports.js";
 import type { ImportTable } from "../objects/imports.js";
-import type { Scope, ScopeHost } from "../objects/references.js";
+import type { Call, Scope, ScopeHost } from "../objects/references.js";
 import type { ReadContext } from "../values/reader.js";
 import type { WriteContext } from "../values/writer.js";
+import type { Captured } from "./capture.js";
 import type { Interceptor } from "./interceptors.js";
 import type { Observer, RoomName, Rooms, SessionPort } from "./seams.js";
 import type { ErrorPolicy, Supervisor } from "./supervisor.js";
@@ -29,12 +30,24 @@ export interface CallSettings {
   readonly features: { readonly pipelining?: unknown };
 }
 
+/** One sending of a call that may go on in another session. */
+export interface Attempt {
+  /** The call is queued. Returns whether it could be sent again. */
+  sent(values: Captured): boolean;
+  /** The library is about to fail it. A promise takes the failure's place. */
+  rescue(failure: RMIError): Promise<unknown> | undefined;
+}
+
 /** What outlasts a session, as its calls see it. */
 export interface CallOwner {
   /** The RMIConnection that calls and interceptors are told of. */
   readonly connection: object;
   readonly observer: Observer | undefined;
   readonly options: CallSettings;
+  /** Present once calls may wait for a later session. All of them then go through it. */
+  readonly holder: { send: Call } | undefined;
+  /** Makes the holder, if there can be a later session. */
+  holdCalls(): void;
 }
 
 /** The session, as the core of its calls sees it. Features get only the ports of seams.ts. */
@@ -52,11 +65,12 @@ export interface CallContext extends SessionPort, WriteContext, ReadContext, Sco
   readonly servesRoot: boolean;
   /** Whether the peer keeps results for pipelined calls. */
   readonly peerPipelines: boolean;
+  readonly peerKeeps: boolean;
   /** Present while the session is closing. */
   readonly closing: { callEnded(): void } | undefined;
   room<Name extends RoomName>(name: Name): Rooms[Name];
   /** The proxy of the peer's root. */
   rootIn(scope: Scope): object | undefined;
   /** Why no new call may start, if so. */
-  refusal(isRoot: boolean): RMIError | undefined;
+  refusal(isRoot: boolean, oneWay: boolean | undefined): RMIError | undefined;
 }

@@ -3,7 +3,7 @@ import { IdTable } from "../base/id-table.js";
 import { isObject, isThenable } from "../base/kinds.js";
 import { CALLS, MAIL, TABLES } from "../base/ledger.js";
 import { boundError, limitError } from "../base/limits.js";
-import { FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
+import { FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_KEY, WITH_METADATA } from "../link/protocol.js";
 import { whenCollected } from "../objects/collector.js";
 import { DEFAULT_SCOPE } from "../objects/references.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
@@ -39,6 +39,12 @@ function givenUp(): RMIError {
 function toMetadata(value: unknown): Record<string, unknown> {
   if (value && Object.getPrototypeOf(value) === Object.prototype) return value as Record<string, unknown>;
   throw new RMITransferError("metadata must be a plain object");
+}
+
+/** Programs put it in file names and queries. */
+function toKey(value: unknown): string {
+  if (typeof value === "string" && /^[\da-f]{32}$/.test(value)) return value;
+  throw new RMITransferError("a call's key must be 32 hexadecimal digits");
 }
 
 /** The one way in for a call. */
@@ -146,7 +152,8 @@ export class Incoming {
     const context = this.#context;
     const { message } = call;
     const count = message.tokens[COUNT] as number;
-    const leading = (target?.hasPath ? 1 : 0) + ((message.tokens[FLAGS] as number) & WITH_METADATA ? 1 : 0);
+    const flags = message.tokens[FLAGS] as number;
+    const leading = (target?.hasPath ? 1 : 0) + (flags & WITH_KEY ? 1 : 0) + (flags & WITH_METADATA ? 1 : 0);
     let args: unknown[];
     let callee: Callee;
     try {
@@ -158,6 +165,7 @@ export class Incoming {
       const tooMuch = context.supervisor && context.account.refusal(message.unpaidWeight);
       if (tooMuch) throw tooMuch;
       const path = target?.hasPath && args.shift();
+      if (flags & WITH_KEY) call.idempotencyKey = toKey(args.shift());
       if (args.length > count) call.metadata = toMetadata(args.shift());
       callee = this.#find(call, target, args, path);
     } catch (error) {

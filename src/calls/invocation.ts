@@ -58,7 +58,8 @@ function run(call: ServedCall, callee: Callee, args: unknown[]): unknown {
 /** Passes the bare call on: the stub's decorators have acted at the caller, and will at the owner. */
 function relay(call: ServedCall, handle: Handle, { target, method }: Callee, args: unknown[]): unknown {
   call.relayed = true;
-  const options = call.id ? { signal: call.signal } : { oneWay: true };
+  const key = call.idempotencyKey;
+  const options = { ...(call.id ? { signal: call.signal } : { oneWay: true }), key, idempotent: key !== undefined };
   return handle.scope.host.outgoing.call(handle, target as object, method, args, options)?.catch((error: unknown) => {
     if (isFailure(error)) call.failure = error;
     throw error;

@@ -1,7 +1,7 @@
 import { RMIResourceUnavailableError } from "../base/errors.js";
 import { EXPORTED, RECEIVERS_OWN, SENDERS_ROOT, entryCost } from "../link/protocol.js";
 import type { ExportPlan } from "../objects/exports.js";
-import { handleOf, type Scope } from "../objects/references.js";
+import { handleOf, type Handle, type Scope } from "../objects/references.js";
 import type { ValueWriter } from "../values/writer.js";
 import type { CallContext } from "./context.js";
 import { roomForValue } from "./routes.js";
@@ -53,14 +53,24 @@ function postWithReferences(context: CallContext, writer: ValueWriter, reference
 /** The object that this side must offer for a reference. If the peer can name it already, its entry is written. */
 function ownObject(context: CallContext, writer: ValueWriter, value: object, scope: Scope): object | void {
   const handle = handleOf(value);
-  if (handle?.gone) {
-    throw new RMIResourceUnavailableError(`cannot send a proxy: ${handle.unavailable ?? "its session is gone"}`);
-  }
-  if (handle?.scope.host === context) return appendEntry(writer, RECEIVERS_OWN, handle.id);
+  if (handle && checkProxy(context, handle)) return appendEntry(writer, RECEIVERS_OWN, handle.id);
   if (scope.closed) throw new RMIResourceUnavailableError("cannot send a reference: its scope is closed");
   // A view travels as its proxy.
   const object = handle ? handle.proxy! : value;
   return object === context.root ? appendEntry(writer, SENDERS_ROOT) : object;
+}
+
+/** Throws unless the proxy can be sent. Returns whether it goes back to its owner; any other is relayed. */
+function checkProxy(context: CallContext, handle: Handle): boolean {
+  const host = handle.scope.host as CallContext;
+  const isOwn = host.location === context.location;
+  if (isOwn ? handle.gone || host !== context : handle.gone && !(handle.lasting && host.owner.holder)) {
+    throw new RMIResourceUnavailableError(`cannot send a proxy: ${handle.unavailable ?? "its session is gone"}`);
+  }
+  if (isOwn) return true;
+  if (!handle.lasting) context.supervisor?.reliesOn(host);
+  host.supervisor?.reliesOn(context);
+  return false;
 }
 
 export function appendEntry(writer: ValueWriter, ...tokens: (number | string)[]): void {

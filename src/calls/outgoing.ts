@@ -14,13 +14,15 @@ import {
 import { IdTable } from "../base/id-table.js";
 import { TABLES, UNREAD } from "../base/ledger.js";
 import { limitError } from "../base/limits.js";
+import { randomId } from "../base/platform.js";
 import { after, type Timer } from "../base/timers.js";
-import { CALL, CANCEL, FAIL, FORGET, KEEP, RETURN, WITHDRAWN, WITH_METADATA } from "../link/protocol.js";
+import { CALL, CANCEL, FAIL, FORGET, KEEP, RETURN, WITHDRAWN, WITH_KEY, WITH_METADATA } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
 import type { Call, CallOptions, Handle, MethodKey, Scope } from "../objects/references.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
-import type { CallContext } from "./context.js";
+import { Captured } from "./capture.js";
+import type { Attempt, CallContext } from "./context.js";
 import { InboundMessage, closedScope } from "./inbound.js";
 import { intercept, nameOf } from "./interceptors.js";
 import { post } from "./outbound.js";
@@ -29,7 +31,9 @@ import { notThenable } from "./reply.js";
 import type { CallSettled, Pipe } from "./seams.js";
 import { dropUnsent } from "./unsent.js";
 
+// Positions in a CALL.
 const FLAGS = 4;
+const FIRST_VALUE = 6;
 /** The memory of a call that awaits its reply. */
 const CALL_BYTES = 400;
 
@@ -41,6 +45,7 @@ class PendingCall {
   timer: Timer | undefined;
   stopListening: (() => void) | undefined;
   pipe: Pipe | undefined;
+  attempt: Attempt | undefined;
   /** For the observer. */
   settled: CallSettled | undefined;
   /** Its reply, while that waits for a blob. */
@@ -62,7 +67,7 @@ class PendingCall {
   }
 }
 
-function failureOf(method: MethodKey, cause: unknown, outcome: Outcome): RMIError {
+export function failureOf(method: MethodKey, cause: unknown, outcome: Outcome): RMIError {
   return asFailure(restate(cause, `Call to ${quote(nameOf(method))} failed: `, outcome));
 }
 
@@ -76,6 +81,8 @@ export class Outgoing {
   lastId = 0;
   /** The place of the last one-way call among the messages of the link. */
   lastOneWay = 0;
+  /** That of the last one that is lost if it has not left when the session ends. */
+  #lastUnheldOneWay = 0;
 
   constructor(context: CallContext) {
     this.#context = context;
@@ -97,6 +104,10 @@ export class Outgoing {
     options?: CallOptions,
   ): Promise<unknown> | undefined {
     const { owner } = this.#context;
+    if (options?.idempotent) {
+      owner.holdCalls();
+      options = { ...options, key: options.key ?? randomId() };
+    }
     const settled = owner.observer?.callStarted(false, nameOf(method), args, options?.oneWay ?? false);
     const result = owner.options.outgoingInterceptors
       ? this.#intercept(handle, self, method, args, options)
@@ -123,9 +134,11 @@ export class Outgoing {
   }
 
   failAll(error: RMIError): void {
-    if (this.hasUnsentOneWay) this.#context.report(restate(error, "One-way calls were not sent: ", "not-run"));
-    for (const call of this.#pending?.values() ?? [])
-      this.#reject(call, failureOf(call.method, error, this.#outcomeOf(call)));
+    const context = this.#context;
+    if (this.#lastUnheldOneWay > context.link.sender.written) {
+      context.report(restate(error, "One-way calls were not sent: ", "not-run"));
+    }
+    for (const call of this.#pending?.values() ?? []) this.#fail(call, error, this.#outcomeOf(call));
   }
 
   #intercept(
@@ -174,6 +187,21 @@ export class Outgoing {
     args: unknown[],
     options?: CallOptions,
   ): Promise<unknown> | undefined {
+    const { holder } = this.#context.owner;
+    return holder
+      ? holder.send(handle, self, method, args, options)
+      : this.transmit(handle, self, method, args, options);
+  }
+
+  /** Sends it in this session, or fails it. */
+  transmit(
+    handle: Handle,
+    self: object,
+    method: MethodKey,
+    args: unknown[],
+    options?: CallOptions,
+    attempt?: Attempt,
+  ): Promise<unknown> | undefined {
     const context = this.#context;
     const pipe = options?.pipe as Pipe | undefined;
     if (options?.signal?.aborted) return handled(Promise.reject(options.signal.reason));
@@ -183,11 +211,13 @@ export class Outgoing {
     const oneWay = options?.oneWay;
     const keep = pipe?.wantsResultKept && !oneWay && context.peerPipelines;
     const metadata = options?.metadata;
-    const flags = (keep ? KEEP : 0) | (metadata ? WITH_METADATA : 0);
+    const key = context.peerKeeps && options?.key;
+    const flags = (keep ? KEEP : 0) | (metadata ? WITH_METADATA : 0) | (key ? WITH_KEY : 0);
     const writer = new ValueWriter([CALL, 0, handle.id, method, flags, args.length], context);
     try {
       if (pipe && !context.owner.options.features.pipelining) throw missingFeature("pipelining");
       if (pipe?.path) writer.write(pipe.path, "the path");
+      if (key) writer.write(key, "the key");
       if (metadata) writer.write(metadata, "metadata");
       for (let index = 0; index < args.length; index++) writer.write(args[index], "arguments", index);
       // Only now, because a getter among the arguments may have made calls of its own, or closed the connection.
@@ -201,11 +231,18 @@ export class Outgoing {
       if (error instanceof NotYet) return error.pending.postpone(sendAnew, handle, self, method, args, options);
       return handled(Promise.reject(failureOf(method, error, "not-run")));
     }
-    if (oneWay) return void (this.lastOneWay = context.link.sender.queued);
+    const count = args.length + (key ? 1 : 0) + (metadata ? 1 : 0);
+    const repeatable = attempt?.sent(new Captured(writer, FIRST_VALUE, count, args.length, Boolean(metadata)));
+    if (oneWay) {
+      this.lastOneWay = context.link.sender.queued;
+      if (!repeatable) this.#lastUnheldOneWay = this.lastOneWay;
+      return undefined;
+    }
 
     const call = new PendingCall(++this.lastId, method, handle.scope, context.link.sender.queued, self);
     (this.#pending ??= new IdTable()).add(call);
     context.account.charge(TABLES, CALL_BYTES);
+    if (repeatable) call.attempt = attempt;
     if (keep) (call.pipe = pipe).kept(call.id, call.scope);
     const timeout = options?.timeout ?? context.owner.options.timeout ?? Infinity;
     if (timeout < Infinity || options?.signal) this.#watch(call, writer.tokens, timeout, options?.signal);
@@ -215,8 +252,9 @@ export class Outgoing {
   #checkCanSend(handle: Handle, oneWay: boolean | undefined): void {
     const context = this.#context;
     const { unavailable } = handle;
-    if (unavailable) throw new RMIResourceUnavailableError(`the proxy is dead, because ${unavailable}`);
-    const refusal = context.refusal(typeof handle.id === "string" || handle.variable !== undefined);
+    if (unavailable)
+      throw new RMIResourceUnavailableError(`the proxy is dead, because ${unavailable}`, { cause: handle.cause });
+    const refusal = context.refusal(handle.lasting, oneWay);
     if (refusal) throw refusal;
     const { maxPendingCalls } = context.sendLimits;
     if (!oneWay && this.size >= maxPendingCalls) throw limitError("maxPendingCalls", this.size + 1, maxPendingCalls);
@@ -268,7 +306,18 @@ export class Outgoing {
     }
     const { outcome } = (value ?? {}) as RMIError;
     const stated = outcome === "not-run" || outcome === "ran" ? outcome : "unknown";
-    this.#reject(call, type === FAIL ? failureOf(call.method, value, stated) : value);
+    if (type === FAIL) this.#fail(call, value, stated);
+    else this.#reject(call, value);
+  }
+
+  #fail(call: PendingCall, cause: unknown, outcome: Outcome): void {
+    const failure = failureOf(call.method, cause, outcome);
+    const again = call.attempt?.rescue(failure);
+    if (!again) return this.#reject(call, failure);
+    if (call.settled) this.#observe(again, call.settled);
+    void handled(call.promise);
+    call.resolve(again);
+    this.#forget(call);
   }
 
   #reject(call: PendingCall, error: unknown): void {

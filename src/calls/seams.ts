@@ -183,14 +183,22 @@ export type CallSettled = (failed: boolean, value: unknown) => void;
 
 /** Gets back, in a new session, what the program held in a lost one. The connection is open again once all have. */
 export interface Restorer {
-  /** The session's proxies are still in its table. */
-  lost(session: RestorePort): void;
+  /** Whether some proxy waits for it. */
+  readonly busy: boolean;
+  /** The session is lost, or is only finishing its calls. */
+  lost(): void;
   /** Never rejects. */
-  restore(session: RestorePort): Promise<unknown>;
+  restore(session: RestorePort): Promise<unknown> | undefined;
+  /** What a gateway relays has been lost, though this session goes on. Returns whether a new one would get it back. */
+  wantsNewSession?(): boolean;
+  closed?(): void;
 }
 
-export interface RestorePort extends Pick<SessionPort, "failure" | "report"> {
-  readonly imports: Pick<ImportTable, "handles" | "rebind">;
+export interface RestorePort extends Pick<SessionPort, "report"> {
+  /** Whether it is lost too, or is only finishing its calls. */
+  readonly over: boolean;
+  readonly imports: Pick<ImportTable, "rebind">;
+  readonly owner: { readonly holder: { flush(): void } | undefined };
   room(name: "scopes"): TargetResolver;
 }
 

@@ -10,6 +10,7 @@ export const serving = shared<{ call: ServedCall | undefined }>("serving.1", { c
 /** A peer's call, from its arrival until its reply. */
 export class ServedCall {
   metadata: Record<string, unknown> | undefined;
+  declare idempotencyKey?: string;
   /** Its target's export, unless that is a root. */
   entry: Export | undefined;
   /** Where its result is kept for pipelined calls. */

@@ -1,6 +1,6 @@
 import type { RMIError } from "../base/errors.js";
 import type { Account } from "../base/ledger.js";
-import type { MethodKey } from "../objects/references.js";
+import type { MethodKey, ScopeHost } from "../objects/references.js";
 import type { Turn } from "./seams.js";
 
 /** A server's say over one of its sessions. */
@@ -14,6 +14,8 @@ export interface Supervisor {
   readonly holdsCalls: boolean;
   /** Asked for each call that arrives. Gives the refusal, if any. */
   admit(call: { ended: (() => void) | undefined }): RMIError | undefined;
+  /** References are being relayed between this session and that one. */
+  reliesOn(other: ScopeHost): void;
   refused(error: unknown): void;
   /** Runs the sending of an asynchronous method's result, which cannot wait for a turn, and counts its time. */
   sendResult(method: MethodKey, send: () => void): void;

@@ -15,7 +15,7 @@ export interface ConnectionEvents {
   /** An error that has no caller: a lost session, a failed one-way call, a listener or a clean-up that threw. */
   error: (error: unknown) => unknown;
   state: (state: ConnectionState) => unknown;
-  /** A new session has replaced a lost one. Roots and context variables work again; subscribe again here. */
+  /** A new session has replaced a lost one. Roots and context variables work again, and kept recipes are running. */
   session: () => unknown;
 }
 
@@ -51,11 +51,11 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
 
   /** A snapshot. */
   get statistics(): RMIStatistics {
-    const { session, traffic, observer } = this.endpoint;
+    const { session, sessions, holder, traffic, observer } = this.endpoint;
     return {
       exports: session.exports.size,
       imports: session.imports.size,
-      pendingCalls: session.outgoing.size,
+      pendingCalls: sessions.reduce((sum, { outgoing }) => sum + outgoing.size, holder?.size ?? 0),
       liveValues: session.rooms?.liveValues?.size ?? 0,
       bufferedBytes: session.link.buffered,
       ...traffic,
@@ -138,6 +138,8 @@ export interface CurrentCall {
   readonly signal: AbortSignal;
   /** From the caller, and so not to be trusted. */
   readonly metadata: Record<string, unknown>;
+  /** For an idempotent call: 32 hexadecimal digits, chosen by the caller, and the same on each attempt. */
+  readonly key?: string | undefined;
 }
 
 /** The call being served. Ask before the method's first `await`; after it, and in a local call, there is none. */
@@ -147,6 +149,7 @@ export function currentCall(): CurrentCall | undefined {
     call && {
       connection: call.context.owner.connection as RMIConnection,
       metadata: (call.metadata ??= {}),
+      key: call.idempotencyKey,
       get signal(): AbortSignal {
         return call.signal;
       },

@@ -5,6 +5,8 @@ import {
   RMIIOFailureError,
   RMIResourceUnavailableError,
   expectOfPeer,
+  guarded,
+  ignore,
   messageOf,
 } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
@@ -12,7 +14,7 @@ import { readHandshake, sendHello, sendWelcome, welcomeLimits, type Handshake } 
 import type { Transport } from "../link/transport.js";
 import { Wire, type Ending } from "../link/wire.js";
 import type { Session } from "../session/session.js";
-import type { Token } from "../values/tokens.js";
+import type { Budget, Token } from "../values/tokens.js";
 import { RMIConnection } from "./connection.js";
 import { Endpoint, closedFor, introduce, type Keeper } from "./endpoint.js";
 import type { Features } from "./features.js";
@@ -63,6 +65,7 @@ class Dialler implements Keeper {
   /** The backoff, or the attempt's time-out. */
   #timer: Timer | undefined;
   #failures = 0;
+  #replacedAt = -Infinity;
   /** What resumes the current session. */
   #ticket: { session?: string; secret?: string } | undefined;
   #stopped = false;
@@ -84,7 +87,11 @@ class Dialler implements Keeper {
 
   get #session(): Session | undefined {
     const session = this.#endpoint.session as Session | undefined;
-    return session?.failure ? undefined : session;
+    return session?.failure || session?.retired ? undefined : session;
+  }
+
+  get #delays(): { minDelay: number; maxDelay: number } {
+    return this.#endpoint.options.reconnect || { minDelay: 100, maxDelay: 10_000 };
   }
 
   start(): void {
@@ -101,7 +108,7 @@ class Dialler implements Keeper {
       left: () => {
         this.#pageIsAway = true;
         this.#cancelAttempt();
-        this.#session?.link.end({ retry: true });
+        for (const session of this.#endpoint.sessions) session?.link.end({ retry: true });
       },
       returned: () => {
         if (!this.#pageIsAway) return;
@@ -124,6 +131,15 @@ class Dialler implements Keeper {
     this.#backOff();
   }
 
+  replace(): void {
+    const now = performance.now();
+    this.#ticket = undefined;
+    // A server that drains each session as soon as it starts is not dialled in a tight loop.
+    if (now - this.#replacedAt < this.#delays.minDelay) this.#backOff();
+    else this.dialNow();
+    this.#replacedAt = now;
+  }
+
   ended(ending: Ending): boolean {
     this.#ticket = undefined;
     if (!this.#mayRetry(ending)) {
@@ -138,8 +154,8 @@ class Dialler implements Keeper {
     return this.#login.start();
   }
 
-  control(message: Token[]): void {
-    this.#login.control(message);
+  control(message: Token[], _budget: Budget, session: Session): void {
+    this.#login.control(message, session);
   }
 
   closed(error: RMIError | undefined): void {
@@ -170,7 +186,7 @@ class Dialler implements Keeper {
 
   #backOff(): void {
     if (this.#attempt || this.#stopped || this.#pageIsAway) return;
-    const { minDelay, maxDelay } = this.#endpoint.options.reconnect || { minDelay: 100, maxDelay: 10_000 };
+    const { minDelay, maxDelay } = this.#delays;
     // Jittered after the cap, or clients that were cut off together would stay in step.
     const delay = Math.min(maxDelay, minDelay * 2 ** this.#failures++) * (0.5 + Math.random() / 2);
     clearTimeout(this.#timer);
@@ -210,12 +226,12 @@ class Dialler implements Keeper {
       const credentials = await credentialsOf(this.#options);
       if (attempt !== this.#attempt) return;
       const transport = typeof this.#target === "function" ? await this.#target() : this.#target;
-      if (attempt !== this.#attempt) return transport.close();
+      if (attempt !== this.#attempt) return guarded(() => transport.close(), ignore);
       const wire: Wire = (attempt.wire = new Wire(transport, welcomeLimits, {
         frame: (frame, budget) => this.#greeted(wire, readHandshake(wire, frame, budget)),
         ended: (ending) => this.#attemptFailed(attempt, ending),
       }));
-      transport.open(wire);
+      wire.open();
       sendHello(wire, {
         ...introduce(options, options.root),
         credentials,
@@ -242,8 +258,9 @@ class Dialler implements Keeper {
       if (!session) throw new RMIIOFailureError("The session ended while it was being resumed");
       expectOfPeer(session.link.sender.canResumeFrom(greeting.received), "handshake");
       this.#attempted();
-      if (session.peerReady) this.#failures = 0;
       endpoint.attach(wire, greeting.received);
+      if (session.failure) return;
+      if (session.peerReady && !session.link.stuck) this.#failures = 0;
       this.#login.attached();
       return endpoint.resumed();
     }

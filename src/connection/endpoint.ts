@@ -1,14 +1,24 @@
-import { RMIResourceUnavailableError, guarded, ignore, quote, type RMIError } from "../base/errors.js";
+import {
+  RMIIOFailureError,
+  RMIResourceUnavailableError,
+  guarded,
+  ignore,
+  quote,
+  type RMIError,
+} from "../base/errors.js";
 import { statedLimits } from "../base/limits.js";
 import type { Restorer } from "../calls/seams.js";
 import type { Supervisor } from "../calls/supervisor.js";
 import { Monitor } from "../features/observability/monitor.js";
+import type { Rebinder } from "../features/scopes/rebinder.js";
 import type { Greeting, Handshake } from "../link/handshake.js";
 import { noTraffic, type Ending, type Wire } from "../link/wire.js";
 import { describe } from "../objects/description.js";
+import type { Handle } from "../objects/references.js";
 import { Session, type SessionOwner } from "../session/session.js";
 import type { Budget, Token } from "../values/tokens.js";
 import { need } from "./features.js";
+import { Holder } from "./holder.js";
 import type { Settings } from "./settings.js";
 
 export type ConnectionState = "open" | "reconnecting" | "closing" | "closed";
@@ -20,11 +30,13 @@ export interface Keeper {
   interrupted?(): void;
   /** Cuts short the delay before the next attempt. */
   dialNow?(): void;
+  /** Gets another session now, while the present one finishes its calls. Only a client's keeper can. */
+  replace?(): void;
   /** The program has called `close`. */
   dismissed?(reason: string | undefined): void;
   reauthenticate(): Promise<void>;
   /** A control message about logins. */
-  control(message: Token[], budget: Budget): void;
+  control(message: Token[], budget: Budget, session: Session): void;
   /** Returns whether it will try for another session. */
   ended(ending: Ending): boolean;
   /** The connection has closed, for good. */
@@ -34,12 +46,16 @@ export interface Keeper {
 
 type Listener = (value: never) => unknown;
 
+/** Sessions that may be finishing their calls at once. A peer could start any number, and never end one. */
+const MAX_RETIRED = 4;
+
 /** @internal What this side says of itself in a handshake. */
 export function introduce({ name, limits, features }: Settings, root: object | undefined): Greeting {
   return {
     name,
     limits: statedLimits(limits),
     revokes: true,
+    keeps: true,
     pipelines: features.pipelining !== undefined,
     root: root && (describe(root)?.tokens ?? null),
   };
@@ -66,18 +82,22 @@ export class Endpoint implements SessionOwner {
   identity: unknown;
   variables: Map<unknown, unknown> | undefined;
   restorers: Set<Restorer> | undefined;
+  holder: Holder | undefined;
+  /** Earlier sessions that are still finishing their calls, oldest first. */
+  #retired: Set<Session> | undefined;
   #listeners: Map<string, Set<Listener>> | undefined;
   /** From a lost session until the restorers are done in a new one. */
   #restoring = false;
   /** What "close" listeners are told: the failure, or the peer's reason. */
   #farewell: RMIError | undefined;
-  #rebinder: Restorer | undefined;
+  #rebinder: Rebinder | undefined;
 
   constructor(
     readonly options: Settings,
     readonly keeper: Keeper,
   ) {
     if (options.collectStatistics) this.#monitor();
+    if (options.reconnect && options.reconnect.holdCalls > 0) this.holdCalls();
     this.setTraceLevel(options.traceLevel ?? options.features.observability?.defaultTraceLevel() ?? 0);
   }
 
@@ -85,13 +105,24 @@ export class Endpoint implements SessionOwner {
     return this.state === "closing" || this.state === "closed";
   }
 
+  /** Those that may be alive. */
+  get sessions(): Session[] {
+    return [...new Set(this.#retired).add(this.session)];
+  }
+
+  holdCalls(): void {
+    const { reconnect } = this.options;
+    if (reconnect && this.keeper.replace) this.holder ??= new Holder(this, reconnect);
+  }
+
   setTraceLevel(level: number): void {
     if (level !== 0 || this.observer) this.#monitor().level = level;
   }
 
-  /** From now on, the proxies of context variables are bound anew in each session. */
-  rebindVariables(): void {
+  /** From now on, the proxy is bound to that context variable anew in each session. */
+  rebindVariable(handle: Handle, name: string): void {
     (this.restorers ??= new Set()).add((this.#rebinder ??= new (need(this.options.features, "scopes").Rebinder)()));
+    this.#rebinder.add(handle, name);
   }
 
   /** Starts a session, which has no wire yet. Throws if the peer will not do. */
@@ -114,31 +145,40 @@ export class Endpoint implements SessionOwner {
   }
 
   resumed(): void {
+    this.holder?.resumed();
     if (this.session.peerReady && !this.#restoring) this.#setState("open");
   }
 
   close(reason?: string): void {
+    // The peer may have started to close, with more patience.
+    if (this.state === "closing") for (const { closing } of this.sessions) closing?.limit(this.options.closeTimeout);
     if (this.finished) return;
     this.keeper.dismissed?.(reason);
-    if (this.session.failure) this.finish();
-    else this.session.close(false, reason);
+    for (const session of this.sessions) session.close(false, reason);
+    if (this.session.failure || this.session.retired) this.finish();
   }
 
   abort(reason?: string): void {
     if (this.state === "closed") return;
     this.keeper.dismissed?.(reason);
-    this.session.link.end({ retry: false, reason: reason ?? this.session.closing?.reason });
+    for (const { link, closing } of this.sessions) link.end({ retry: false, reason: reason ?? closing?.reason });
     this.finish();
   }
 
-  /** Closes for good. There must be no live session. */
+  /** Closes for good: at once with an error, and else when the retired sessions have ended. No other may be alive. */
   finish(error?: RMIError, peerReason?: string): void {
     if (this.state === "closed") return;
-    this.error = error;
-    this.#farewell = error ?? (peerReason ? closedFor(peerReason) : undefined);
+    this.error ??= error;
+    this.#farewell ??= error ?? (peerReason ? closedFor(peerReason) : undefined);
     this.keeper.closed(this.#farewell);
+    if (this.#retired?.size) {
+      this.#setState("closing");
+      if (error) for (const { link } of this.sessions) link.end({ retry: false });
+      return;
+    }
     this.#setState("closed");
-    if (error) this.report(error);
+    for (const restorer of this.restorers ?? []) restorer.closed?.();
+    if (this.error) this.report(this.error);
     this.#emit("close", this.#farewell);
     this.#listeners = this.restorers = this.#rebinder = undefined;
   }
@@ -165,13 +205,19 @@ export class Endpoint implements SessionOwner {
     this.keeper.report?.(error);
   }
 
+  sessionControl(session: Session, message: Token[], budget: Budget): void {
+    this.keeper.control(message, budget, session);
+  }
+
   sessionReady(): void {
+    const { session } = this;
+    if (!session.peerReady || session.retired) return;
     this.keeper.ready?.();
+    this.holder?.sessionReady();
     // The program never saw the sessions that were lost before `connect` resolved.
     if (this.state !== "reconnecting") return void (this.#restoring = false);
-    const { session } = this;
     void Promise.all(Array.from(this.restorers ?? [], (restorer) => restorer.restore(session))).then(() => {
-      if (session.failure || session.closing) return;
+      if (session.over) return;
       this.#restoring = false;
       if (session.link.connected) this.#setState("open");
       this.#emit("session", undefined);
@@ -184,19 +230,52 @@ export class Endpoint implements SessionOwner {
     this.#setState("reconnecting");
   }
 
-  sessionClosing(retry: boolean): void {
-    this.#setState(retry && this.keeper.ready && this.options.reconnect ? "reconnecting" : "closing");
+  // "stale" and "lost" are no public events. Gateways hear by the first that what they relay of a session will not
+  // work again; mailboxes by the second of every loss, even one with no error and no change of state.
+
+  sessionStale(session: Session): void {
+    if (session.over) return;
+    this.#emit("stale", session);
+    if ([...(this.restorers ?? [])].some((restorer) => restorer.wantsNewSession?.())) session.close(true);
   }
 
-  sessionEnded(ending: Ending): void {
-    if (!this.keeper.ended({ ...ending, retry: ending.retry && !this.finished }))
-      return this.finish(ending.error, ending.peerReason);
-    // Not a public event: mailboxes must hear of every loss, even one with no error and no change of state.
-    this.#emit("lost", this.session.failure);
+  sessionClosing(session: Session, retry: boolean): void {
+    if (session.retired) return;
+    const goesOn = retry && this.keeper.replace && this.options.reconnect && !this.finished;
+    if (goesOn) this.#emit("stale", session);
+    if (goesOn && this.holder) this.#retire(session);
+    else this.#setState(goesOn ? "reconnecting" : "closing");
+  }
+
+  sessionEnded(session: Session, ending: Ending): void {
+    if (this.#retired?.delete(session)) {
+      if (this.finished) this.finish();
+      else if (ending.error) this.report(ending.error);
+    } else if (this.keeper.ended({ ...ending, retry: ending.retry && !this.finished })) {
+      this.#emit("stale", session);
+      this.#lost(session.failure!);
+      if (ending.error) this.report(ending.error);
+    } else {
+      this.holder?.lost();
+      this.finish(ending.error, ending.peerReason);
+    }
+  }
+
+  #retire(session: Session): void {
+    const retired = (this.#retired ??= new Set());
+    const [oldest] = retired.add(session);
+    session.retired = true;
+    this.keeper.replace!();
+    this.#lost(new RMIIOFailureError("the session is lost: the peer is going away"));
+    if (retired.size > MAX_RETIRED) oldest.link.end({ retry: true });
+  }
+
+  #lost(failure: RMIError): void {
     this.#restoring = true;
-    for (const restorer of this.restorers ?? []) restorer.lost(this.session);
+    this.holder?.lost();
+    for (const restorer of this.restorers ?? []) restorer.lost();
+    this.#emit("lost", failure);
     this.#setState("reconnecting");
-    if (ending.error) this.report(ending.error);
   }
 
   #monitor(): Monitor {
@@ -209,6 +288,7 @@ export class Endpoint implements SessionOwner {
     if (state === this.state || (this.finished && state !== "closed")) return;
     this.state = state;
     this.observer?.event(state);
+    if (this.finished) this.holder?.flush();
     this.#emit("state", state);
   }
 

@@ -8,6 +8,7 @@ import {
 } from "../base/errors.js";
 import { withValue } from "../link/handshake.js";
 import { ASK_LOGIN, LOGGED_IN, LOGIN } from "../link/protocol.js";
+import type { Session } from "../session/session.js";
 import type { Token } from "../values/tokens.js";
 import type { Endpoint } from "./endpoint.js";
 
@@ -51,15 +52,22 @@ export class Login {
     if (this.#pending) void this.#send();
   }
 
-  control([type]: Token[]): void {
+  control([type]: Token[], session: Session): void {
     expectOfPeer(type === ASK_LOGIN || type === LOGGED_IN, "control message");
-    if (type === LOGGED_IN) this.#end()?.resolve();
+    if (session.retired) {
+      if (type === ASK_LOGIN) this.#answerRetired(session).catch((error: unknown) => this.#endpoint.report(error));
+    } else if (type === LOGGED_IN) this.#end()?.resolve();
     else if (!this.#pending)
       this.#begin().catch((error: unknown) => this.#endpoint.finished || this.#endpoint.report(error));
   }
 
   closed(error: RMIError | undefined): void {
     this.#end()?.reject(error ?? new RMIResourceUnavailableError("The connection is closed"));
+  }
+
+  /** A draining server would otherwise cut off the calls that it is finishing. */
+  async #answerRetired({ link }: Session): Promise<void> {
+    link.sendControl(withValue([LOGIN], await this.#credentials()));
   }
 
   #begin(): Promise<void> {

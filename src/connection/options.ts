@@ -83,6 +83,7 @@ export function resolveOptions(options: ConnectionOptions, features: Features): 
       resumeWindow: checkDuration("reconnect.resumeWindow", reconnect?.resumeWindow ?? 30_000),
       minDelay: checkDuration("reconnect.minDelay", reconnect?.minDelay ?? 100, 1),
       maxDelay: checkDuration("reconnect.maxDelay", reconnect?.maxDelay ?? 10_000, 1),
+      holdCalls: checkDuration("reconnect.holdCalls", reconnect?.holdCalls ?? 0),
     },
   };
 }

@@ -14,7 +14,7 @@ export function revoke(object: object, connection?: RMIConnection): void {
   if (!isObject(object)) throw new RMIConfigurationError("revoke() takes an object or a function");
   // A view travels as its proxy.
   const sent = handleOf(object)?.proxy ?? object;
-  for (const session of connection ? [connection.endpoint.session] : liveSessions) {
+  for (const session of connection ? connection.endpoint.sessions : liveSessions) {
     if (session.root === sent) session.rootRevoked = true;
     for (const id of session.exports.revoke(sent)) {
       if (session.peerRevokes) session.link.send(plainMessage([REVOKE, id]));

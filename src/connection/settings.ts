@@ -7,13 +7,15 @@ export interface Reconnect {
   /** The first and the longest delay between attempts; each is jittered down to half. Defaults: 100 and 10,000. */
   minDelay: number;
   maxDelay: number;
+  /** Milliseconds for which a client's call on a root, a variable or a kept proxy waits for the next session. Default: 0. */
+  holdCalls?: number;
 }
 
 /** @internal Options that are checked, with their defaults filled in. */
 export interface Settings extends SessionSettings {
   readonly root?: object;
   readonly name: string;
-  reconnect: false | Reconnect;
+  reconnect: false | Required<Reconnect>;
   readonly collectStatistics?: boolean;
   readonly traceLevel?: number;
   readonly features: Features;

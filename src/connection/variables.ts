@@ -52,10 +52,7 @@ export class ScopeAccess<Root> {
   getRemoteContextVariable<T = unknown>(name: string): Promise<(T extends object ? Remote<T> : T) | undefined> {
     const variable = this.operate(GET_VARIABLE, [name]).then((value) => {
       const handle = handleOf(value);
-      if (handle?.scope.host.location === this.endpoint) {
-        handle.variable ??= name;
-        this.endpoint.rebindVariables();
-      }
+      if (handle?.scope.host.location === this.endpoint) this.endpoint.rebindVariable(handle, name);
       return value as never;
     });
     return handled(variable);

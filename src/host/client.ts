@@ -8,7 +8,8 @@ import { Endpoint, type Keeper } from "../connection/endpoint.js";
 import type { Settings } from "../connection/settings.js";
 import { readValue, type Greeting } from "../link/handshake.js";
 import { LOGIN } from "../link/protocol.js";
-import type { MethodKey } from "../objects/references.js";
+import type { MethodKey, ScopeHost } from "../objects/references.js";
+import type { Session } from "../session/session.js";
 import { weigh, type Budget, type Token } from "../values/tokens.js";
 import type { RefusedLogins } from "./addresses.js";
 import { ClosingGuard } from "./closing-guard.js";
@@ -19,6 +20,7 @@ import type { AcceptOptions } from "./options.js";
 import { Reauthentication, type LoginHost } from "./reauthentication.js";
 import { authenticate, refusalFor } from "./refusals.js";
 import type { ConnectionTurn, Turns } from "./turns.js";
+import { Upstreams } from "./upstreams.js";
 
 /** The server, as one of its sessions sees it. */
 export interface ClientHost {
@@ -58,6 +60,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   #visit: Visit | undefined;
   #closingGuard: ClosingGuard | undefined;
   #login: Reauthentication | undefined;
+  #upstreams: Upstreams | undefined;
   #nextLogin: Timer | undefined;
 
   constructor(
@@ -109,6 +112,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
 
   closed(error: RMIError | undefined): void {
     clearTimeout(this.#nextLogin);
+    this.#upstreams?.clear();
     this.#login?.end(error ?? new RMIResourceUnavailableError("The connection is closed"));
     this.#login = this.account.holder = undefined;
     this.#leaveSocket();
@@ -193,6 +197,14 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     const refusal = this.#closingGuard?.admit(call);
     if (!refusal) this.host.counts.calls++;
     return refusal;
+  }
+
+  reliesOn(other: ScopeHost): void {
+    const { session } = this.endpoint;
+    // Another client's session does not come back.
+    if (session.peerKeeps && !session.failure && !(other as Session).supervisor) {
+      (this.#upstreams ??= new Upstreams(session)).add(other as Session);
+    }
   }
 
   refused(error: unknown): void {

@@ -26,6 +26,8 @@ export interface Greeting {
   pipelines?: boolean;
   /** Whether the sender knows REVOKE. */
   revokes?: boolean;
+  /** Whether the sender knows WITH_KEY and STALE. */
+  keeps?: boolean;
   /** Whether the sender knows ASK_LOGIN, LOGIN and LOGGED_IN. */
   logins?: boolean;
   /** In a WELCOME: the server is still setting the connection up, and will send READY. */

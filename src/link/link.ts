@@ -3,10 +3,19 @@ import { OUTBOX, type Account } from "../base/ledger.js";
 import { KiB, MiB, limitError, type Limits } from "../base/limits.js";
 import { after, every, soon, type Timer } from "../base/timers.js";
 import type { Budget, Frame, Token } from "../values/tokens.js";
+import { Headway } from "./headway.js";
 import { ACK, HELLO, PING, WELCOME } from "./protocol.js";
 import { Receiver, type MessageHandler } from "./receiver.js";
 import { Sender, type Message } from "./sender.js";
-import { FRAME_WEIGHT, toPeerFault, type Attachment, type Ending, type Wire, type WireListener } from "./wire.js";
+import {
+  FRAME_WEIGHT,
+  SMALL_PIECE,
+  toPeerFault,
+  type Attachment,
+  type Ending,
+  type Wire,
+  type WireListener,
+} from "./wire.js";
 
 export interface Heartbeat {
   /** Milliseconds between signs of life. Default: 15,000. */
@@ -50,6 +59,8 @@ export class Link implements WireListener {
   #wire: Wire | undefined;
   readonly #handler: LinkHandler;
   readonly #settings: LinkSettings;
+  /** From the first broken wire on. */
+  #headway: Headway | undefined;
   #flushScheduled = false;
   #ended = false;
   /** The peer's goodbye, while what came before it is still being delivered. */
@@ -99,8 +110,14 @@ export class Link implements WireListener {
     return this.#wire !== undefined;
   }
 
+  /** Whether the last resume found that the wire before it had got nowhere. */
+  get stuck(): boolean {
+    return Boolean(this.#headway?.fruitless);
+  }
+
   /** Goes on over a new wire, after the last frame that the peer has. */
   attach(wire: Wire, peerReceived: number): void {
+    if (this.#wire) this.#noteBreak();
     this.#wire?.abort();
     this.#wire = wire;
     wire.listener = this;
@@ -109,6 +126,15 @@ export class Link implements WireListener {
     clearTimeout(this.#timer);
     const { interval } = this.#settings.heartbeat;
     if (interval < Infinity) this.#timer = every(interval, () => this.#beat());
+    const stuckFor = this.#headway?.resumed(this.receiver.sequence, peerReceived, this.sender.sequence);
+    if (stuckFor && stuckFor > this.#settings.resumeWindow) {
+      const text =
+        "the connection breaks each time that one message is sent. Something on the way may limit their size";
+      const ending = { error: new RMIIOFailureError(text), retry: true };
+      this.sayGoodbye(ending);
+      return this.#finish(ending);
+    }
+    if (this.#headway?.wasStuck) wire.pieceSize = SMALL_PIECE;
     this.sender.acknowledge(peerReceived);
     this.sender.replay(wire);
     this.scheduleFlush();
@@ -204,6 +230,7 @@ export class Link implements WireListener {
   }
 
   ended(ending: Ending, deliberate: boolean): void {
+    if (!deliberate) this.#noteBreak();
     this.#wire = undefined;
     const { resumeWindow } = this.#settings;
     // What came before a goodbye still runs, such as the last calls of a page that is closing.
@@ -218,6 +245,10 @@ export class Link implements WireListener {
       this.#finish({ error: new RMIIOFailureError(text, { cause: ending.error }), retry: true });
     });
     this.#handler.interrupted(ending.error!);
+  }
+
+  #noteBreak(): void {
+    (this.#headway ??= new Headway()).brokeMidFrame = Boolean(this.#wire?.missingBytes);
   }
 
   #control(message: Token[], budget: Budget): void {

@@ -62,6 +62,8 @@ export const CLOSING = 15;
 export const DRAINED = 16;
 /** [REVOKE, export id] */
 export const REVOKE = 17;
+/** [STALE], from a gateway: what it relays to this client has lost its own session */
+export const STALE = 22;
 
 // The flags of a CALL.
 /** The callee keeps the result for pipelined calls, until FORGET. */
@@ -70,6 +72,8 @@ export const KEEP = 1;
 export const WITH_METADATA = 2;
 /** The caller gave up before this left, so it must not run. */
 export const WITHDRAWN = 4;
+/** The key of an idempotent call comes before the metadata. */
+export const WITH_KEY = 8;
 
 // The method of a CALL is a name, null for a function, or one of these with a scope as the target.
 /** (name) */

@@ -5,13 +5,14 @@ import {
   RMIProtocolError,
   expectOfPeer,
   failureClasses,
+  guarded,
+  ignore,
   messageOf,
   toReason,
 } from "../base/errors.js";
-import { isBytes } from "../base/kinds.js";
+import { isBytes, isThenable } from "../base/kinds.js";
 import { KiB, MiB, limitError, type Limits } from "../base/limits.js";
 import { copyBytes } from "../base/platform.js";
-import { soon } from "../base/timers.js";
 import { BULK_BYTES, BYTES_COST, isCount, type Budget, type Frame, type Token } from "../values/tokens.js";
 import { GOODBYE, PARCEL } from "./protocol.js";
 import type { Transport, TransportEvents } from "./transport.js";
@@ -108,6 +109,10 @@ export class Wire implements TransportEvents {
     return this.#parcel?.missing ?? 0;
   }
 
+  open(): void {
+    this.#watch(this.transport.open(this));
+  }
+
   send(frame: Uint8Array, attachments?: Attachment[]): void {
     this.traffic.framesSent++;
     if (!attachments && frame.length <= SMALL_PIECE) return this.#write(frame);
@@ -139,16 +144,12 @@ export class Wire implements TransportEvents {
     if (this.closed) return;
     const text = error?.message.slice(0, GOODBYE_TEXT).toWellFormed() ?? "";
     this.sendControl([GOODBYE, retry, error?.name ?? null, text, ...(reason ? [reason] : [])]);
-    this.closed = true;
-    this.transport.close();
+    this.#shut("close");
   }
 
   /** Drops the transport without a word. The listener is not told. */
   abort(): void {
-    if (this.closed) return;
-    this.closed = true;
-    if (this.transport.abort) this.transport.abort();
-    else this.transport.close();
+    if (!this.closed) this.#shut(this.transport.abort ? "abort" : "close");
   }
 
   message(data: unknown): void {
@@ -188,11 +189,22 @@ export class Wire implements TransportEvents {
     if (this.closed) return;
     this.traffic.bytesSent += bytes.length;
     try {
-      this.transport.send(this.transport.acceptsViews ? bytes : copyBytes(bytes));
+      const result: unknown = this.transport.send(this.transport.acceptsViews ? bytes : copyBytes(bytes));
+      if (result !== undefined) this.#watch(result);
     } catch (error) {
       // Later, because the sender is in the middle of its bookkeeping.
-      soon(() => this.close(new Error(messageOf(error))));
+      this.#watch(Promise.reject(error));
     }
+  }
+
+  /** A program's own transport may have asynchronous methods. If one fails, the transport is broken. */
+  #watch(result: unknown): void {
+    if (isThenable(result)) result.then(undefined, (cause) => this.close(new Error(messageOf(cause), { cause })));
+  }
+
+  #shut(how: "close" | "abort"): void {
+    this.closed = true;
+    guarded(() => this.transport[how]!(), ignore);
   }
 
   #checkSize(size: number): void {
@@ -219,8 +231,7 @@ export class Wire implements TransportEvents {
     const error = name === null ? undefined : new Failure(typeof text === "string" ? text.slice(0, GOODBYE_TEXT) : "");
     const peerReason = toReason(reason);
     if (error && peerReason) error.reason = peerReason;
-    this.closed = true;
-    this.transport.close();
+    this.#shut("close");
     this.listener.ended({ error, retry: retry === true, peerReason }, true);
   }
 

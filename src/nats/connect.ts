@@ -42,7 +42,7 @@ class Router {
     // A session that is new since the last attempt came of that attempt.
     if (session && session !== this.#session) {
       this.#session = session;
-      this.#home = { instance: this.#latest!.instance!, holdsSession: () => !session.failure };
+      this.#home = { instance: this.#latest!.instance!, holdsSession: () => !session.failure && !session.retired };
     }
     this.#latest = new Search(this.#route, this.#home?.holdsSession() ? this.#home : undefined);
     return this.#latest.line;

@@ -11,7 +11,7 @@ import { isCount, weigh, type Token } from "../values/tokens.js";
 import { Collector } from "./collector.js";
 import { readDescription } from "./description.js";
 import { checkClassBounds } from "./exports.js";
-import { createProxy, prototypeFor } from "./proxy.js";
+import { createProxy, prototypeFor, release } from "./proxy.js";
 import { Handle, type RemoteClass, type Scope } from "./references.js";
 
 export interface ImportHost {
@@ -34,6 +34,9 @@ const YOUTH = 100;
 export function weighClass(tokens: readonly Token[]): number {
   return weigh(tokens) + METHOD_BYTES * tokens.length;
 }
+
+/** A proxy whose place an older one has taken works for as long as that one lives, so it keeps it alive. */
+const successors = new WeakMap<object, object>();
 
 /** The peer's objects that this side holds. */
 export class ImportTable {
@@ -110,7 +113,9 @@ export class ImportTable {
     if (!proxy || handle.dead) return this.release(fresh);
     const freshProxy = fresh.proxy!;
     const { scope, id, remoteClass, arrivals } = fresh;
-    Object.assign(handle, { scope, id, remoteClass, arrivals: 0, twin: freshProxy });
+    // Its own session may still be draining.
+    handle.scope.host.imports.giveBack(handle);
+    Object.assign(handle, { scope, id, remoteClass, twin: freshProxy });
     if (remoteClass) Reflect.setPrototypeOf(proxy, Object.getPrototypeOf(freshProxy) as object);
     // If the program may have seen the fresh proxy too, both stay. Otherwise the old one takes its place.
     if (fresh.holds !== 1) return;
@@ -118,6 +123,7 @@ export class ImportTable {
     fresh.arrivals = 0;
     handle.arrivals = arrivals;
     handle.twin = undefined;
+    successors.set(freshProxy, proxy);
     this.#track(handle);
     this.#watch(handle);
   }
@@ -136,7 +142,15 @@ export class ImportTable {
 
   drop(handle: Handle, reason: string): void {
     handle.dead ??= reason;
+    this.giveBack(handle);
+    if (handle.finders) for (const finder of handle.finders) finder.dropped(handle);
+  }
+
+  /** Lets go of the object, and leaves the proxy as it is. */
+  giveBack(handle: Handle): void {
+    const { twin } = handle;
     handle.twin = undefined;
+    if (twin) release(twin);
     if (handle.arrivals === 0) return;
     const id = handle.id as number;
     if (this.#byId?.get(id) === handle) {

@@ -36,12 +36,13 @@ function isLocal(value: object): boolean {
 export function withOptions<T extends object>(proxy: T, options: CallOptions): T {
   if (isLocal(proxy)) return proxy;
   const outer = (proxy as Proxied)[OPTIONS];
-  const { timeout = outer?.timeout, signal = outer?.signal, metadata } = options;
+  const { timeout = outer?.timeout, signal = outer?.signal, idempotent = outer?.idempotent, metadata } = options;
   if (timeout !== undefined && !(timeout >= 0))
     throw new RMIConfigurationError("timeout must be 0 or more milliseconds");
   return createView(proxy, {
     timeout,
     signal,
+    idempotent,
     metadata: metadata ? { ...outer?.metadata, ...metadata } : outer?.metadata,
   });
 }

@@ -21,6 +21,10 @@ export interface CallOptions {
   signal?: AbortSignal;
   /** By-value data that the callee gets from `currentCall()`. */
   metadata?: Record<string, unknown>;
+  /** Says that running it twice does no harm. A call whose outcome is unknown is then sent again in the next session. */
+  idempotent?: boolean;
+  /** @internal Of one idempotent call: the same on each attempt. */
+  key?: string | undefined;
   /** @internal */
   oneWay?: boolean;
   /** @internal What makes the call part of a pipeline. */
@@ -38,7 +42,11 @@ export type Call = (
 
 /** The session, as its proxies see it. */
 export interface ScopeHost {
-  readonly imports: { release(handle: Handle): void; drop(handle: Handle, reason: string): void };
+  readonly imports: {
+    release(handle: Handle): void;
+    drop(handle: Handle, reason: string): void;
+    giveBack(handle: Handle): void;
+  };
   /** The same for every session of one connection. */
   readonly location: object;
   /** Why the session ended, once it has. */
@@ -83,6 +91,16 @@ export interface Export {
   revoked: boolean;
 }
 
+/** What finds a proxy's object again in each new session. */
+export interface Finder {
+  /** Calls on a recipe's proxies wait for the next session even without `holdCalls`. */
+  readonly isRecipe?: boolean;
+  /** Whether the code that is running is its own, which must not wait for it. */
+  readonly isRunning?: boolean;
+  /** The proxy is dead. */
+  dropped(handle: Handle): void;
+}
+
 /** What stands behind a proxy. The import table holds it. */
 export class Handle {
   /** The arrivals that the owner has counted and this side has yet to give back. */
@@ -94,8 +112,9 @@ export class Handle {
   weak: WeakRef<object> | undefined;
   /** Why calls fail, once they do. */
   dead: string | undefined;
-  /** The context variable by which it is found again in a new session. */
-  variable: string | undefined;
+  /** The error that is behind `dead`, if any. */
+  declare cause?: unknown;
+  finders: Set<Finder> | undefined;
   /** A proxy of the same object, whose arrival this one relies on. */
   twin: object | undefined;
 
@@ -112,7 +131,12 @@ export class Handle {
     return this.strong ?? this.weak!.deref();
   }
 
-  /** Whether no call can reach it any more. */
+  /** Whether it goes on in the next session, as a root, a context variable and a kept proxy do. */
+  get lasting(): boolean {
+    return !this.unavailable && (typeof this.id === "string" || Boolean(this.finders?.size));
+  }
+
+  /** Whether no call can reach it in this session. */
   get gone(): boolean {
     return (this.unavailable ?? this.scope.host.failure) !== undefined;
   }

@@ -23,11 +23,15 @@ export class Closing {
   #answered = false;
   #owesAnswer = false;
   readonly #session: ClosingSession;
-  readonly #deadline: Timer;
+  #deadline: Timer | undefined;
 
-  constructor(session: ClosingSession, timeout: number) {
+  constructor(session: ClosingSession) {
     this.#session = session;
-    this.#deadline = after(timeout, () => session.link.end(this.ending));
+  }
+
+  /** Calls that take longer are cut off. Only the first counts. */
+  limit(timeout: number): void {
+    this.#deadline ??= after(timeout, () => this.#session.link.end(this.ending));
   }
 
   get ending(): Ending {

@@ -37,13 +37,15 @@ export interface SessionOwner extends CallOwner {
   readonly options: SessionSettings;
   /** Whether the connection is closing or closed, for good. */
   readonly finished: boolean;
-  readonly keeper: Pick<LinkHandler, "control">;
+  readonly holder: (CallOwner["holder"] & { flush(): void }) | undefined;
   variable(name: unknown): unknown;
   report(error: unknown): void;
+  sessionControl(session: Session, message: Token[], budget: Budget): void;
   sessionReady(): void;
+  sessionStale(session: Session): void;
   sessionInterrupted(error: RMIError): void;
-  sessionClosing(retry: boolean): void;
-  sessionEnded(ending: Ending): void;
+  sessionClosing(session: Session, retry: boolean): void;
+  sessionEnded(session: Session, ending: Ending): void;
 }
 
 /** For `revoke`. Their heartbeats keep them alive anyway. */
@@ -73,9 +75,12 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   servesRoot = false;
   peerReady: boolean;
   closing: Closing | undefined;
+  /** Whether it only finishes its calls, while the connection goes on in another. */
+  retired = false;
   rootRevoked = false;
   readonly peerPipelines: boolean;
   readonly peerRevokes: boolean;
+  readonly peerKeeps: boolean;
   /** Those that are open. Most sessions use none, and a server may hold a great many. */
   rooms: Partial<Rooms> | undefined;
   /** Null for a function, and absent if the peer has no root. */
@@ -99,6 +104,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     this.peerReady = greeting.preparing !== true;
     this.peerPipelines = greeting.pipelines === true;
     this.peerRevokes = greeting.revokes === true;
+    this.peerKeeps = greeting.keeps === true;
     this.#peerRoot = greeting.root && readDescription(greeting.root);
     if (stub) checkRoot(stub, this.#peerRoot?.stubs);
     if (greeting.root) account.charge(TABLES, weighClass(greeting.root));
@@ -112,6 +118,10 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
 
   get turn(): Turn | undefined {
     return this.supervisor?.turn;
+  }
+
+  get over(): boolean {
+    return this.failure !== undefined || this.closing !== undefined;
   }
 
   get idle(): boolean {
@@ -152,13 +162,16 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
       room.handOver?.(this.room(name));
   }
 
-  refusal(isRoot: boolean): RMIError | undefined {
-    // While closing, only a call that is being served may still call back.
-    if (!this.failure && (this.peerReady || !isRoot) && (!this.closing || this.incoming.active > 0)) return undefined;
+  refusal(isRoot: boolean, oneWay: boolean | undefined): RMIError | undefined {
+    // While closing, only a call that is being served may still call back. A one-way call holds no drain up.
+    const isOpen = !this.closing || this.incoming.active > 0 || (oneWay && this.retired && !this.idle);
+    if (!this.failure && (this.peerReady || !isRoot) && isOpen) return undefined;
     if (this.owner.finished)
       return new RMIResourceUnavailableError("the connection is closed", { cause: this.failure?.cause });
     if (this.failure && !isRoot) {
-      return new RMIResourceUnavailableError('the proxy\'s session is gone. Fetch the object again on "session"');
+      return new RMIResourceUnavailableError(
+        'the proxy\'s session is gone. Fetch the object again on "session", or with keep()',
+      );
     }
     return new RMIIOFailureError("the connection is down, and is being dialled again", { cause: this.failure });
   }
@@ -168,12 +181,14 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     if (this.failure) return;
     // Without a socket there is nothing to wait for, except a resume that delivers one-way calls.
     if (!this.link.connected && (retry || !this.outgoing.hasUnsentOneWay)) return this.link.end({ retry });
-    this.#startClosing(retry).ask(retry, reason);
+    this.#startClosing(retry, !retry).ask(retry, reason);
   }
 
-  #startClosing(retry: boolean): Closing {
-    const closing = (this.closing ??= new Closing(this, this.owner.options.closeTimeout));
-    this.owner.sessionClosing((closing.retry &&= retry));
+  /** A server's closeTimeout always counts, and a client's only if the client is closing the connection. */
+  #startClosing(retry: boolean, isOwnClose: boolean): Closing {
+    const closing = (this.closing ??= new Closing(this));
+    if (isOwnClose || this.supervisor) closing.limit(this.owner.options.closeTimeout);
+    this.owner.sessionClosing(this, (closing.retry &&= retry));
     return closing;
   }
 
@@ -266,7 +281,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   }
 
   control(message: Token[], budget: Budget): void {
-    this.owner.keeper.control(message, budget);
+    this.owner.sessionControl(this, message, budget);
   }
 
   beforeFlush(): boolean {
@@ -293,7 +308,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     this.closing?.stop();
     this.closing = undefined;
     this.outgoing.failAll(failure);
-    this.owner.sessionEnded(ending);
+    this.owner.sessionEnded(this, ending);
     this.imports.clear();
     this.incoming.abortAll(failure);
     for (const room of this.#openRooms) room.sessionEnded?.(failure);
@@ -323,7 +338,9 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
         this.peerReady = true;
         return this.owner.sessionReady();
       case P.CLOSING:
-        return this.#startClosing(operand === true).peerAsked(reason);
+        return this.#startClosing(operand === true, false).peerAsked(reason);
+      case P.STALE:
+        return this.owner.sessionStale(this);
       default:
         expectOfPeer(type === P.DRAINED && this.closing, "message");
         return this.closing.peerAnswered();

@@ -1,4 +1,5 @@
-import { isA } from "../base/kinds.js";
+import { RMIConfigurationError } from "../base/errors.js";
+import { isA, isObject } from "../base/kinds.js";
 import type { RMIConnection } from "../connection/connection.js";
 import { dial, type DialOptions, type TransportFactory } from "../connection/dialler.js";
 import { allFeatures } from "../connection/features.js";
@@ -7,16 +8,48 @@ import type { Remote, StubProxy } from "../objects/remote-types.js";
 import type { AnyClass } from "../values/classes.js";
 import { webSocketDialler, type WebSocketOptions } from "./websocket.js";
 
-/** An address, a transport, or a function that makes one (which allows reconnecting). */
-export type ConnectTarget = string | URL | Transport | TransportFactory;
+type Target = string | URL | Transport;
+type Headers = Record<string, string> | undefined;
 
-export interface ConnectOptions extends DialOptions, WebSocketOptions {}
+/** An address, a transport, or a function that gives either, and is asked before each attempt. */
+export type ConnectTarget = Target | (() => Target | Promise<Target>);
+
+export interface ConnectOptions extends DialOptions, Omit<WebSocketOptions, "headers"> {
+  /** In Node: headers for the upgrade request, or a function that gives them before each attempt. */
+  headers?: Headers | (() => Headers | Promise<Headers>);
+}
+
+type SocketOptions = Omit<ConnectOptions, keyof DialOptions>;
+
+function isAddress(target: unknown): target is string | URL {
+  return typeof target === "string" || isA(target, "URL");
+}
+
+function checkTransport(target: unknown): Transport {
+  const methods = Object(target) as Record<string, unknown>;
+  if (["open", "send", "close"].every((name) => typeof methods[name] === "function")) return target as Transport;
+  throw new RMIConfigurationError("The target must be an address, a Transport, or a function that gives either");
+}
+
+function dialling(address: string | URL, options: SocketOptions): TransportFactory {
+  const asked = { ...options } as WebSocketOptions;
+  const open = webSocketDialler(address, asked);
+  const { headers } = options;
+  if (typeof headers !== "function") return open;
+  return async () => {
+    asked.headers = await headers();
+    if (asked.headers === undefined || isObject(asked.headers)) return open();
+    throw new RMIConfigurationError("headers must give an object");
+  };
+}
 
 /** @internal */
-export function toTransport(target: ConnectTarget, options: WebSocketOptions): Transport | TransportFactory {
-  return typeof target === "string" || isA(target, "URL")
-    ? webSocketDialler(target as URL, options)
-    : (target as Transport);
+export function toTransport(target: ConnectTarget, options: SocketOptions): Transport | TransportFactory {
+  if (typeof target !== "function") return isAddress(target) ? dialling(target, options) : checkTransport(target);
+  return async () => {
+    const given = await target();
+    return isAddress(given) ? dialling(given, options)() : checkTransport(given);
+  };
 }
 
 /** Connects, and resolves when the peer's root is ready for calls. With `stub`, the root is an instance of it. */

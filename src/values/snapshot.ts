@@ -2,6 +2,7 @@ import { isBytes } from "../base/kinds.js";
 import { copyBytes } from "../base/platform.js";
 import { valueClasses, type AnyClass } from "./classes.js";
 import { ValueReader, type ReadContext } from "./reader.js";
+import { sealedClass } from "./sealed.js";
 import { BULK_BYTES, weighValues, type Token } from "./tokens.js";
 import { ValueWriter, type WriteContext } from "./writer.js";
 
@@ -9,25 +10,6 @@ import { ValueWriter, type WriteContext } from "./writer.js";
 export function isBuiltByRead(value: unknown): boolean {
   const prototype = Object.getPrototypeOf(value) as object | null;
   return valueClasses.get(prototype?.constructor as AnyClass)?.read !== undefined;
-}
-
-const sealedClasses = /* @__PURE__ */ new WeakMap<AnyClass, AnyClass>();
-
-/** A class whose instances travel under another's name, as the data that its `write` gave. */
-function sealedClass(type: AnyClass, name: string): AnyClass {
-  const known = sealedClasses.get(type);
-  if (known && valueClasses.get(known)!.name === name) return known;
-  class Sealed {
-    constructor(readonly data: unknown) {}
-  }
-  sealedClasses.set(type, Sealed);
-  valueClasses.set(Sealed, {
-    name,
-    write: (sealed) => (sealed as Sealed).data,
-    read: (data) => new Sealed(data),
-    sharingThemselves: new WeakSet(),
-  });
-  return Sealed;
 }
 
 /** A value as it would have been sent, from which copies can be made later. References stay as they are. */
@@ -61,7 +43,7 @@ export class Snapshot {
 
   /** A copy that is sent exactly as the original would have been. No `read` runs, so such instances are opaque. */
   sealed(references: readonly unknown[] = this.references): unknown {
-    return this.#readAs((type, name) => (valueClasses.get(type)?.read ? sealedClass(type, name) : type), references);
+    return this.#readAs(sealedClass, references);
   }
 
   /** A copy for the program, of the same classes. */

@@ -1,38 +1,72 @@
+import { RMILimitError, RMITimeoutError } from "../../base/errors.js";
+import { after } from "../../base/timers.js";
 import type { RestorePort, Restorer } from "../../calls/seams.js";
 import { GET_VARIABLE } from "../../link/protocol.js";
+import { addFinder } from "../../objects/finders.js";
 import { release } from "../../objects/proxy.js";
-import { handleOf, type Handle } from "../../objects/references.js";
+import { handleOf, type Finder, type Handle } from "../../objects/references.js";
+
+/** Milliseconds before asking again. They double up to the second. */
+const FIRST_DELAY = 50;
+const LONGEST_DELAY = 1000;
 
 /** Binds the proxies of context variables to their objects in each new session. */
-export class Rebinder implements Restorer {
-  /** From a lost session until they are bound to a new one. */
-  readonly #unbound = new Set<Handle>();
+export class Rebinder implements Restorer, Finder {
+  busy = false;
+  readonly #names = new Map<Handle, string>();
 
-  lost({ imports }: RestorePort): void {
-    for (const handle of imports.handles()) if (handle.variable !== undefined) this.#unbound.add(handle);
+  add(handle: Handle, name: string): void {
+    if (this.#names.has(handle) || typeof handle.id === "string" || handle.dead) return;
+    this.#names.set(handle, name);
+    addFinder(handle, this);
   }
 
-  restore(session: RestorePort): Promise<unknown> {
-    return Promise.all(Array.from(this.#unbound, (handle) => this.#rebind(session, handle)));
+  dropped(handle: Handle): void {
+    this.#names.delete(handle);
+  }
+
+  lost(): void {
+    this.busy = true;
+  }
+
+  async restore(session: RestorePort): Promise<void> {
+    await Promise.all(Array.from(this.#names.keys(), (handle) => this.#rebind(session, handle)));
+    if (!session.over) this.busy = false;
   }
 
   async #rebind(session: RestorePort, handle: Handle): Promise<void> {
-    const scope = session.room("scopes").resolve(handle.scope.key)?.scope;
     let proxy: unknown;
+    let reason = "the new session has no such context variable";
     try {
-      if (scope && !handle.scope.closed) {
-        proxy = await scope.host.outgoing.call(scope.rootHandle, this, GET_VARIABLE, [handle.variable]);
-      }
+      proxy = await this.#fetch(session, handle);
     } catch (error) {
-      if (!session.failure) session.report(error);
+      if (session.over) return;
+      session.report((handle.cause = error));
+      reason = "its context variable could not be fetched in the new session";
     }
-    if (session.failure) return;
-    this.#unbound.delete(handle);
+    if (session.over) return release(proxy);
     const fresh = handleOf(proxy);
-    if (fresh && fresh.scope.host === scope?.host && !fresh.remoteClass === !handle.remoteClass) {
-      return session.imports.rebind(handle, fresh);
+    const isLike = fresh?.scope.host === (session as object) && !fresh.remoteClass === !handle.remoteClass;
+    // A recipe may have bound it meanwhile.
+    const isBound = handle.scope.host === (session as object);
+    if (isLike && !isBound) session.imports.rebind(handle, fresh);
+    else release(proxy);
+    if (!isLike && !isBound) handle.scope.host.imports.drop(handle, reason);
+    session.owner.holder?.flush();
+  }
+
+  /** A server that has just started is often busy, so a time-out or a limit is no answer. */
+  async #fetch(session: RestorePort, handle: Handle): Promise<unknown> {
+    for (let delay = FIRST_DELAY; ; delay = Math.min(2 * delay, LONGEST_DELAY)) {
+      const scope = session.room("scopes").resolve(handle.scope.key)?.scope;
+      const name = this.#names.get(handle);
+      if (!scope || handle.scope.closed || session.over || name === undefined) return undefined;
+      try {
+        return await scope.host.outgoing.call(scope.rootHandle, this, GET_VARIABLE, [name]);
+      } catch (error) {
+        if (!(error instanceof RMILimitError || error instanceof RMITimeoutError)) throw error;
+        await new Promise<void>((resolve) => after(delay, resolve));
+      }
     }
-    release(proxy);
-    handle.dead = "the new session has no such context variable";
   }
 }

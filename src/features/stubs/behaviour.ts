@@ -102,12 +102,13 @@ function silencing(call: Invoke): Invoke {
   };
 }
 
-/** From the outside in: redirect, default or rethrow, forbidden or cache, the call. */
+/** From the outside in: redirect, default or rethrow, forbidden or cache, keep, idempotent, the call. */
 function behave(method: DecoratedMethod, call: Invoke): StubMethod {
   const { name } = method;
-  let real = call;
+  let real: Invoke = method.idempotent ? (self, args) => call(createView(self, { idempotent: true }), args) : call;
+  if (method.keep) real = method.keep(real, name);
   if (method.forbidden) real = forbidding(name);
-  else if (method.cache) real = caching(name, call);
+  else if (method.cache) real = caching(name, real);
   if (method.rethrow || method.defaultOnFailure) real = recovering(method, real);
   if (method.forbidden) real = silencing(real);
 

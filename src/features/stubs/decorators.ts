@@ -10,7 +10,7 @@ import { methodsOf } from "./settings.js";
 import { checkWith, expectSchemas, type StandardSchema } from "./validation.js";
 
 /** Without its parentheses, a decorator would record nothing, and a forbidden method would stay open. */
-function expectParentheses(title: string, extraArguments: number): void {
+export function expectParentheses(title: string, extraArguments: number): void {
   if (extraArguments > 0) throw new RMIConfigurationError(`Write @${title}(), with the parentheses`);
 }
 
@@ -123,6 +123,12 @@ export function RMIDefaultOnFailure(): RMIMethodDecorator {
 export function RMICacheResult(): CacheDecorator {
   expectParentheses("RMICacheResult", arguments.length);
   return recording("RMICacheResult", { cache: true }) as CacheDecorator;
+}
+
+/** Running it twice does no harm, so a call whose outcome is unknown is sent again in the next session. */
+export function RMIIdempotent(): RMIMethodDecorator {
+  expectParentheses("RMIIdempotent", arguments.length);
+  return recording("RMIIdempotent", { idempotent: true });
 }
 
 /** Not callable remotely: refused by the proxy, and by the callee. */

@@ -91,6 +91,7 @@ export function recording(title: string, added: MethodSettings): RMIMethodDecora
     if (settings.rethrow && settings.defaultOnFailure)
       refuse("use either @RMIExceptionRethrow or @RMIDefaultOnFailure, not both");
     if (settings.cache && settings.forbidden) refuse("use either @RMICacheResult or @RMIForbidden, not both");
+    if (settings.cache && settings.keep) refuse("use either @RMICacheResult or @RMIKeep, not both");
     defineMetadata(key, settings, holder, name);
     methodReaders.set(holder, readMethod);
   };

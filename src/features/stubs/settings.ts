@@ -1,4 +1,4 @@
-import { contractOf, type AnyFunction, type Method } from "../../objects/contracts.js";
+import { contractOf, type AnyFunction, type Invoke, type Method } from "../../objects/contracts.js";
 import type { AnyClass } from "../../values/classes.js";
 
 /** Checks a call's arguments, and returns those to use. It throws an RMIValidationError to refuse them. */
@@ -11,6 +11,9 @@ export interface MethodSettings {
   rethrow?: new (message: string, options: { cause: unknown }) => unknown;
   defaultOnFailure?: boolean;
   cache?: boolean;
+  idempotent?: boolean;
+  /** Given the call and its name, gives one that is kept. */
+  keep?: (call: Invoke, name: string) => Invoke;
   forbidden?: boolean;
   checks?: ArgumentCheck[];
 }

@@ -1,0 +1,277 @@
+// Calls that outlast a session: those that wait for the next one or for a recipe, and those that may be sent again.
+import { onAbort } from "../base/abort.js";
+import {
+  RMIConfigurationError,
+  RMIIOFailureError,
+  RMIResourceUnavailableError,
+  RMITimeoutError,
+  handled,
+  isFailure,
+  type RMIError,
+} from "../base/errors.js";
+import { limitError } from "../base/limits.js";
+import { after, type Timer } from "../base/timers.js";
+import { Captured } from "../calls/capture.js";
+import type { Attempt } from "../calls/context.js";
+import { failureOf } from "../calls/outgoing.js";
+import type { Restorer } from "../calls/seams.js";
+import { dropUnsent } from "../calls/unsent.js";
+import { handleOf, type CallOptions, type Handle, type MethodKey } from "../objects/references.js";
+import type { Session } from "../session/session.js";
+import type { Reconnect } from "./settings.js";
+
+/** A call that ends its server each time must not do so for ever. */
+const MAX_ATTEMPTS = 10;
+/** Milliseconds for which a call waits for a recipe that has a session, and so may be waiting for that very call. */
+const RECIPE_PATIENCE = 30_000;
+
+export interface HolderHost {
+  readonly session: Session;
+  readonly finished: boolean;
+  readonly restorers: Set<Restorer> | undefined;
+  report(error: unknown): void;
+}
+
+export function isUsable(session: Session): boolean {
+  return session.peerReady && !session.over;
+}
+
+class HeldCall implements Attempt {
+  values!: Captured;
+  attempts = 0;
+  /** Whether some attempt may have run. */
+  mayHaveRun = false;
+  /** The session that was there to take it when it was made, and the one that it was last sent in. */
+  madeIn: Session | undefined;
+  sentIn: Session | undefined;
+  /** While it waits: the proxies that must be bound first, what ends the wait, and what sees whether that is due. */
+  needs: Handle[] = [];
+  settle!: (result: unknown) => void;
+  timer: Timer | undefined;
+  review!: () => void;
+
+  constructor(
+    readonly holder: Holder,
+    readonly order: number,
+    readonly handle: Handle,
+    readonly self: object,
+    readonly method: MethodKey,
+    readonly options: CallOptions | undefined,
+    readonly timeout: number,
+    readonly madeAt = performance.now(),
+  ) {}
+
+  sent(values: Captured): boolean {
+    this.values = values;
+    this.sentIn = this.handle.scope.host as Session;
+    return ++this.attempts < MAX_ATTEMPTS && values.repeatable && this.holder.sent(this);
+  }
+
+  rescue(failure: RMIError): Promise<unknown> | undefined {
+    const mayHaveRun = failure.outcome !== "not-run";
+    // A gateway fails calls so when its own link is lost, having told this side to start a new session.
+    const isLoss = failure instanceof RMIIOFailureError || failure instanceof RMIResourceUnavailableError;
+    if (!isLoss || !this.sentIn!.over || !this.handle.lasting || (mayHaveRun && !this.options?.idempotent)) return;
+    this.mayHaveRun ||= mayHaveRun;
+    return this.holder.wait(this);
+  }
+}
+
+/** For the later attempts of a call that may have run. */
+function neverNotRun(error: unknown): never {
+  if (isFailure(error) && error.outcome === "not-run") error.outcome = "unknown";
+  throw error;
+}
+
+export class Holder {
+  readonly #host: HolderHost;
+  readonly #settings: Required<Reconnect>;
+  readonly #waiting = new Set<HeldCall>();
+  #bytes = 0;
+  #made = 0;
+  /** One-way calls that were queued while the socket was down. */
+  #unsentOneWay: HeldCall[] = [];
+
+  constructor(host: HolderHost, settings: Required<Reconnect>) {
+    this.#host = host;
+    this.#settings = settings;
+  }
+
+  /** How long a kept proxy, an idempotent call or a recipe waits for a session. */
+  get patience(): number {
+    return this.#settings.holdCalls || this.#settings.resumeWindow || RECIPE_PATIENCE;
+  }
+
+  get size(): number {
+    return this.#waiting.size;
+  }
+
+  send(
+    handle: Handle,
+    self: object,
+    method: MethodKey,
+    args: unknown[],
+    options?: CallOptions,
+  ): Promise<unknown> | undefined {
+    const { session, finished } = this.#host;
+    const { outgoing } = handle.scope.host as Session;
+    const isHeld = this.#holds(handle, options);
+    const mayWait = isUsable(session) ? this.#isRestoring : isHeld && !this.#servesCallback(session);
+    // A call on a pending result is tied to that result's session.
+    if (finished || !(isHeld || mayWait) || (handle.id as number) < 0 || options?.signal?.aborted) {
+      return outgoing.transmit(handle, self, method, args, options);
+    }
+    const timeout = options?.timeout ?? session.owner.options.timeout ?? Infinity;
+    const call = new HeldCall(this, ++this.#made, handle, self, method, options, options?.oneWay ? Infinity : timeout);
+    if (!mayWait) return outgoing.transmit(handle, self, method, args, options, call);
+    if (isUsable(session)) call.madeIn = session;
+    try {
+      call.values = Captured.of(session, args, options?.metadata);
+    } catch (error) {
+      dropUnsent(session, args, true);
+      return handled(Promise.reject(failureOf(method, error, "not-run")));
+    }
+    return this.wait(call);
+  }
+
+  /** Whether the call, which is now queued, is to be sent again if its session is lost. */
+  sent(call: HeldCall): boolean {
+    if (!this.#holds(call.handle, call.options)) return false;
+    return !call.options?.oneWay || (!call.sentIn!.link.connected && this.#unsentOneWay.push(call) > 0);
+  }
+
+  /** Sends the call as soon as what it needs is there, which may be now. */
+  wait(call: HeldCall): Promise<unknown> {
+    const { session } = this.#host;
+    call.needs = [call.handle, ...call.values.references.flatMap((reference) => handleOf(reference) ?? [])];
+    const result = new Promise((resolve) => {
+      call.settle = resolve;
+      if (this.#host.finished || this.#canGo(call)) return this.#transmit(call);
+      const refusal = this.#refusal(call, session);
+      if (refusal) throw failureOf(call.method, refusal, "not-run");
+      this.#enqueue(call, resolve);
+    });
+    return handled(call.mayHaveRun ? result.catch(neverNotRun) : result);
+  }
+
+  /** Sends the calls that need wait no longer. Once the connection is closing, that fails them all. */
+  flush(): void {
+    const { session, finished } = this.#host;
+    const blocked = new Set<Handle>();
+    for (const call of Array.from(this.#waiting).sort((a, b) => a.order - b.order)) {
+      if (!this.#waiting.has(call)) continue;
+      // One that was made in this session may be a recipe's, for which a call before it waits.
+      const isBehind = blocked.has(call.handle) && call.madeIn !== session;
+      if (finished || (!isBehind && this.#canGo(call))) this.#transmit(call);
+      else blocked.add(call.handle);
+    }
+  }
+
+  sessionReady(): void {
+    this.flush();
+    for (const call of this.#waiting) call.review();
+  }
+
+  resumed(): void {
+    this.#unsentOneWay = [];
+  }
+
+  lost(): void {
+    for (const call of this.#unsentOneWay.splice(0)) this.wait(call).catch((error) => this.#host.report(error));
+  }
+
+  #holds(handle: Handle, options: CallOptions | undefined): boolean {
+    if (!handle.lasting) return false;
+    return (
+      this.#settings.holdCalls > 0 ||
+      options?.idempotent ||
+      [...(handle.finders ?? [])].some(({ isRecipe }) => isRecipe)
+    );
+  }
+
+  get #isRestoring(): boolean {
+    for (const restorer of this.#host.restorers ?? []) if (restorer.busy) return true;
+    return false;
+  }
+
+  /** A draining server may be waiting for that callback, and its successor for the drain. */
+  #servesCallback(session: Session): boolean {
+    return !session.failure && session.closing !== undefined && session.incoming.active > 0 && this.size === 0;
+  }
+
+  /** The proxies of this connection that the call needs, and that have yet to be bound in its session. */
+  #unbound({ needs }: HeldCall): Handle[] {
+    const { session } = this.#host;
+    return needs.filter(({ lasting, scope: { host } }) => lasting && host !== session && host.location === this.#host);
+  }
+
+  #canGo(call: HeldCall): boolean {
+    const { lasting, gone } = call.handle;
+    // There is nothing to wait for if it can only fail.
+    return (!lasting && gone) || (isUsable(this.#host.session) && this.#unbound(call).length === 0);
+  }
+
+  #refusal(call: HeldCall, { sendLimits }: Session): RMIError | undefined {
+    const { maxPendingCalls, maxBufferedBytes } = sendLimits;
+    if (this.size >= maxPendingCalls) return limitError("maxPendingCalls", this.size + 1, maxPendingCalls);
+    if (this.#bytes >= maxBufferedBytes) return limitError("maxBufferedBytes", this.#bytes, maxBufferedBytes);
+    const isOwn = ({ finders }: Handle): boolean => [...finders!].every((finder) => finder.isRunning);
+    return this.#unbound(call).some(isOwn)
+      ? new RMIConfigurationError("a recipe cannot use its own result")
+      : undefined;
+  }
+
+  #enqueue(call: HeldCall, resolve: (result: unknown) => void): void {
+    const { size } = call.values;
+    // A release that comes after the call must not overtake it.
+    const pinned = call.needs.filter((handle) => handle.holds > 0 && ++handle.holds);
+    const signal = call.options?.signal;
+    const stopListening = signal && onAbort(signal, (reason) => call.settle(Promise.reject(reason)));
+    this.#waiting.add(call);
+    this.#bytes += size;
+    call.settle = (result) => {
+      if (!this.#waiting.delete(call)) return;
+      this.#bytes -= size;
+      clearTimeout(call.timer);
+      stopListening?.();
+      resolve(result);
+      for (const handle of pinned) handle.scope.host.imports.release(handle);
+    };
+    const patientUntil = performance.now() + this.patience;
+    call.review = () => {
+      const { session } = this.#host;
+      const left = Math.min(patientUntil, call.madeAt + call.timeout) - performance.now();
+      const isForRecipe = isUsable(session) && left > RECIPE_PATIENCE;
+      clearTimeout(call.timer);
+      call.timer = after(isForRecipe ? RECIPE_PATIENCE : left, () => {
+        if (isForRecipe && !isUsable(session)) return call.review();
+        const error = this.#expiry(call, !isForRecipe && call.madeAt + call.timeout <= patientUntil);
+        call.settle(Promise.reject(failureOf(call.method, error, "not-run")));
+        this.flush();
+      });
+    };
+    call.review();
+  }
+
+  #expiry({ timeout }: HeldCall, timedOut: boolean): RMIError {
+    const { session } = this.#host;
+    if (timedOut) return new RMITimeoutError(`no reply came within the timeout of ${timeout} ms`);
+    return isUsable(session)
+      ? new RMITimeoutError("a proxy was not bound again in time. Its recipe is slow, or is waiting for this very call")
+      : new RMIIOFailureError(`no new session came within ${this.patience} ms (reconnect.holdCalls)`, {
+          cause: session.failure,
+        });
+  }
+
+  #transmit(call: HeldCall): void {
+    const { handle, self, method, options, timeout, madeAt } = call;
+    const session = handle.scope.host as Session;
+    try {
+      const { args, metadata } = call.values.read(session);
+      const left = Math.max(0, Math.ceil(madeAt + timeout - performance.now()));
+      call.settle(session.outgoing.transmit(handle, self, method, args, { ...options, metadata, timeout: left }, call));
+    } catch (error) {
+      call.settle(Promise.reject(failureOf(method, error, "not-run")));
+    }
+  }
+}

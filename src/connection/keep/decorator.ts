@@ -1,0 +1,49 @@
+import { RMIConfigurationError, handled } from "../../base/errors.js";
+import { liveKindOf } from "../../base/kinds.js";
+import { Captured } from "../../calls/capture.js";
+import { failureOf } from "../../calls/outgoing.js";
+import { expectParentheses } from "../../features/stubs/decorators.js";
+import { recording, type RMIMethodDecorator } from "../../features/stubs/metadata.js";
+import type { Invoke } from "../../objects/contracts.js";
+import { createView } from "../../objects/proxy.js";
+import { OPTIONS, handleOf, type Proxied } from "../../objects/references.js";
+import type { Session } from "../../session/session.js";
+import type { Endpoint } from "../endpoint.js";
+import { Recipes, startRecipe } from "./recipe.js";
+
+function keeping(call: Invoke, name: string): Invoke {
+  return (self, args) => {
+    const handle = handleOf(self)!;
+    const session = handle.scope.host as Session;
+    const endpoint = session.owner as Endpoint;
+    // There would be nothing to call it on again; or the recipe that makes this call will.
+    if (!handle.lasting || endpoint.finished || Recipes.of(endpoint).starting) return call(self, args);
+    let values: Captured;
+    try {
+      values = Captured.of(session, args);
+      if (!values.repeatable) throw new RMIConfigurationError("@RMIKeep cannot send a stream again");
+    } catch (error) {
+      const failure = failureOf(name, error, "not-run");
+      return (self as Proxied)[OPTIONS]?.oneWay ? void endpoint.report(failure) : handled(Promise.reject(failure));
+    }
+    let target: object | undefined;
+    const run = (): unknown => {
+      // A view's signal, and its place in a pipeline, are for the first call alone.
+      const view = target ?? self;
+      target ??= createView(self, { signal: undefined, pipe: undefined });
+      return call(view, values.read(endpoint.session).args);
+    };
+    const kept = startRecipe(endpoint, run, {
+      signal: values.references.find((reference) => liveKindOf(reference) === "signal") as AbortSignal | undefined,
+      // The program has released the target, or has been told why it is dead.
+      onError: (error) => handle.unavailable ?? endpoint.report(error),
+    });
+    return (self as Proxied)[OPTIONS]?.oneWay ? undefined : kept;
+  };
+}
+
+/** Each call of the method is kept, as by `keep`, with the arguments as they were. A signal among them ends that. */
+export function RMIKeep(): RMIMethodDecorator {
+  expectParentheses("RMIKeep", arguments.length);
+  return recording("RMIKeep", { keep: keeping });
+}

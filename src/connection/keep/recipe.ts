@@ -1,0 +1,268 @@
+import { onAbort } from "../../base/abort.js";
+import { RMIIOFailureError, RMIResourceUnavailableError, guarded, handled } from "../../base/errors.js";
+import { after, type Timer } from "../../base/timers.js";
+import type { Restorer } from "../../calls/seams.js";
+import type { Endpoint } from "../endpoint.js";
+import { isUsable } from "../holder.js";
+import { KeptResult, discard, type ResultOwner } from "./result.js";
+
+export interface KeepOptions {
+  /** Aborting ends the recipe: its proxies are released, its streams stopped, and a function that it gave is called. */
+  signal?: AbortSignal;
+  /** Told why a later run failed, which ends the recipe. Default: the connection's `"error"` listeners. */
+  onError?: (error: unknown) => unknown;
+}
+
+interface Caller {
+  resolve(result: unknown): void;
+  reject(error: unknown): void;
+  /** Gives up, once the first run has had to be put off. */
+  deadline?: Timer;
+}
+
+/** The longest delay in milliseconds before a run that follows the failure of a link beyond the peer. */
+const LONGEST_DELAY = 2000;
+
+/** The recipes of one connection. */
+export class Recipes implements Restorer {
+  static readonly #byEndpoint = new WeakMap<Endpoint, Recipes>();
+  readonly all = new Set<Recipe>();
+  /** Those whose proxies have yet to be bound in the latest session. */
+  readonly unbound = new Set<Recipe>();
+  /** The one in whose synchronous start the program is. */
+  starting: Recipe | undefined;
+
+  static of(endpoint: Endpoint): Recipes {
+    const recipes = Recipes.#byEndpoint.get(endpoint) ?? new Recipes();
+    Recipes.#byEndpoint.set(endpoint, recipes);
+    (endpoint.restorers ??= new Set()).add(recipes);
+    endpoint.holdCalls();
+    return recipes;
+  }
+
+  get busy(): boolean {
+    return this.unbound.size > 0;
+  }
+
+  lost(): void {
+    for (const recipe of this.all) recipe.lost();
+  }
+
+  /** The connection does not wait for them, or one slow recipe would hold all the others' users up. */
+  restore(): undefined {
+    for (const recipe of Array.from(this.all)) recipe.refresh();
+    return undefined;
+  }
+
+  wantsNewSession(): boolean {
+    return Array.from(this.all).some((recipe) => !recipe.isStream);
+  }
+
+  closed(): void {
+    for (const recipe of this.all) recipe.closed();
+  }
+}
+
+/** Resolves to the first result. */
+export function startRecipe(endpoint: Endpoint, run: () => unknown, options: KeepOptions): Promise<unknown> {
+  return handled(
+    new Promise((resolve, reject) => {
+      options.signal?.throwIfAborted();
+      if (endpoint.state === "closed") throw closedError(endpoint);
+      new Recipe(endpoint, run, options, { resolve, reject }).start();
+    }),
+  );
+}
+
+function closedError({ error }: Endpoint): Error {
+  return new RMIResourceUnavailableError("The connection is closed", { cause: error });
+}
+
+/** One call of `keep`. Its runs never overlap. */
+class Recipe implements ResultOwner {
+  readonly #endpoint: Endpoint;
+  readonly #recipes: Recipes;
+  readonly #result = new KeptResult(this);
+  /** Absent once it has ended. */
+  #run: (() => unknown) | undefined;
+  #onError: KeepOptions["onError"];
+  /** Until a run has given the first result. */
+  #caller: Caller | undefined;
+  #running = false;
+  /** Whether it must run again. */
+  #stale = false;
+  /** Counts the sessions that were lost, so that a run can tell whether it has stayed within one. */
+  #losses = 0;
+  #failures = 0;
+  #backOff: Timer | undefined;
+  #stopListening: (() => void) | undefined;
+
+  constructor(endpoint: Endpoint, run: () => unknown, { signal, onError }: KeepOptions, caller: Caller) {
+    this.#endpoint = endpoint;
+    this.#recipes = Recipes.of(endpoint);
+    this.#run = run;
+    this.#onError = onError;
+    this.#caller = caller;
+    this.#recipes.all.add(this);
+    this.#stopListening = signal && onAbort(signal, this.#abort.bind(this));
+  }
+
+  start(): void {
+    void this.#runOnce();
+  }
+
+  get isRunning(): boolean {
+    return this.#recipes.starting === this;
+  }
+
+  get isStream(): boolean {
+    return this.#result.isStream;
+  }
+
+  lost(): void {
+    this.#losses++;
+    this.#failures = 0;
+    this.#stopBackingOff();
+    // A stream is asked for again only when its consumer has taken all that arrived.
+    if (!this.isStream) this.#invalidate();
+  }
+
+  /** Runs it, if that is due and can be done. */
+  refresh(): void {
+    const isDue = this.#run && this.#stale && !this.#running && !this.#backOff;
+    if (isDue && isUsable(this.#endpoint.session)) void this.#runOnce();
+  }
+
+  starved(): void {
+    if (this.#stale || this.#running) return;
+    this.#invalidate();
+    this.#retry();
+  }
+
+  fed(): void {
+    this.#failures = 0;
+  }
+
+  end(): void {
+    if (!this.#run) return;
+    this.#run = this.#onError = undefined;
+    this.#stopBackingOff();
+    this.#stopListening?.();
+    this.#recipes.all.delete(this);
+    this.#recipes.unbound.delete(this);
+  }
+
+  closed(): void {
+    const error = closedError(this.#endpoint);
+    this.end();
+    this.#takeCaller()?.reject(error);
+    this.#result.close(error);
+  }
+
+  #abort(reason: unknown): void {
+    this.end();
+    this.#takeCaller()?.reject(reason);
+    this.#result.dispose();
+    this.#endpoint.holder?.flush();
+  }
+
+  #invalidate(): void {
+    this.#stale = true;
+    if (!this.#caller && !this.isStream) this.#recipes.unbound.add(this);
+  }
+
+  /** The first time at once. */
+  #retry(): void {
+    const { reconnect } = this.#endpoint.options;
+    const delay = Math.min(LONGEST_DELAY, (reconnect ? reconnect.minDelay : 100) * 2 ** (this.#failures++ - 2));
+    if (this.#failures === 1) return this.refresh();
+    this.#backOff = after(delay * (0.5 + Math.random() / 2), () => {
+      this.#backOff = undefined;
+      this.refresh();
+    });
+  }
+
+  #stopBackingOff(): void {
+    clearTimeout(this.#backOff);
+    this.#backOff = undefined;
+  }
+
+  #takeCaller(): Caller | undefined {
+    const caller = this.#caller;
+    this.#caller = undefined;
+    clearTimeout(caller?.deadline);
+    return caller;
+  }
+
+  async #runOnce(): Promise<void> {
+    const losses = this.#losses;
+    const holds = this.#result.countHolds();
+    const startedWithSession = isUsable(this.#endpoint.session);
+    // Whether all that the run did was done in the session that there is now.
+    const isCurrent = (): boolean => losses === this.#losses && isUsable(this.#endpoint.session);
+    if (!this.#run) return;
+    this.#running = true;
+    this.#stale = false;
+    try {
+      const result = await this.#enter(this.#run);
+      this.#running = false;
+      this.#succeeded(result, isCurrent(), holds);
+    } catch (error) {
+      this.#running = false;
+      const lostItsSession = !isCurrent() && (startedWithSession || losses !== this.#losses);
+      this.#failed(error, lostItsSession);
+    }
+    this.#endpoint.holder?.flush();
+    this.refresh();
+  }
+
+  #enter(run: () => unknown): unknown {
+    const recipes = this.#recipes;
+    const outer = recipes.starting;
+    recipes.starting = this;
+    try {
+      return run();
+    } finally {
+      recipes.starting = outer;
+    }
+  }
+
+  #succeeded(result: unknown, isCurrent: boolean, holds: Parameters<KeptResult["renew"]>[2]): void {
+    if (!this.#run) return discard(result);
+    if (this.#caller) {
+      const kept = this.#result.adopt(result, this.#endpoint);
+      this.#takeCaller()!.resolve(kept);
+      this.#stale = false;
+      if (!isCurrent && !this.isStream) this.#invalidate();
+    } else if (isCurrent || this.isStream) {
+      this.#recipes.unbound.delete(this);
+      this.#result.renew(result, this.#endpoint.session, holds);
+    } else {
+      discard(result);
+      this.#invalidate();
+    }
+  }
+
+  #failed(error: unknown, lostItsSession: boolean): void {
+    const endpoint = this.#endpoint;
+    const { holder } = endpoint;
+    if (!this.#run || (endpoint.finished && !this.#caller)) return;
+    // The link that failed may also be a gateway's, which is dialling again.
+    const goesOn = holder && !endpoint.finished && (lostItsSession || error instanceof RMIIOFailureError);
+    if (!goesOn) return this.#giveUp(error);
+    if (this.#caller) this.#caller.deadline ??= after(holder.patience, () => this.#giveUp(error));
+    this.#invalidate();
+    if (!lostItsSession && isUsable(endpoint.session)) this.#retry();
+  }
+
+  #giveUp(error: unknown): void {
+    const endpoint = this.#endpoint;
+    const report = (reported: unknown): void => endpoint.report(reported);
+    const caller = this.#takeCaller();
+    const onError = this.#onError ?? report;
+    this.end();
+    this.#result.fail(error);
+    if (caller) caller.reject(error);
+    else guarded(() => onError(error), report);
+  }
+}

@@ -1,0 +1,155 @@
+import { RMIIOFailureError, guarded, handled, ignore } from "../../base/errors.js";
+import { liveKindOf } from "../../base/kinds.js";
+import { whenCollected } from "../../objects/collector.js";
+
+interface Source {
+  next(): Promise<IteratorResult<unknown>>;
+  stop(): unknown;
+}
+
+export interface StreamOwner {
+  /** Its last source has failed with its session, and its consumer asks for more. */
+  starved(): void;
+  /** An item has come, so the recipe works. */
+  fed(): void;
+  streamEnded(stream: KeptStream): void;
+}
+
+const DONE: IteratorResult<unknown> = { done: true, value: undefined };
+
+function toSource(stream: object): Source {
+  if (liveKindOf(stream) === "readable") {
+    const reader = (stream as ReadableStream<unknown>).getReader();
+    return { next: () => reader.read() as Promise<IteratorResult<unknown>>, stop: () => reader.cancel() };
+  }
+  const iterator = (stream as AsyncIterable<unknown>)[Symbol.asyncIterator]();
+  return { next: () => iterator.next(), stop: () => iterator.return?.() };
+}
+
+export function stopStream(stream: object): void {
+  guarded(() => toSource(stream).stop(), ignore);
+}
+
+/** The items of one stream after another, one for each run of a recipe. */
+export class KeptStream {
+  readonly #owner: StreamOwner;
+  readonly #sources: Source[] = [];
+  /** Once no more sources will come: what to throw when those that are left have failed, if anything. */
+  #end: { error?: unknown } | undefined;
+  #wake: (() => void) | undefined;
+  /** Reads are served one at a time. */
+  #lastRead: Promise<unknown> = Promise.resolve();
+  /** The object that the program reads from, so that it is not collected while a read waits. */
+  readonly #readers: object[] = [];
+
+  constructor(owner: StreamOwner) {
+    this.#owner = owner;
+  }
+
+  /** Takes the first source, and gives a stream of the same kind for the program. Nothing here leads to that. */
+  open(first: object): object {
+    this.add(first);
+    const anchor = liveKindOf(first) === "readable" ? new ReadableSource(this) : new KeptIterator(this);
+    whenCollected(anchor, this.stop.bind(this));
+    return anchor instanceof KeptIterator ? anchor : new ReadableStream(anchor, { highWaterMark: 0 });
+  }
+
+  add(stream: object): void {
+    this.#sources.push(toSource(stream));
+    this.#wake?.();
+  }
+
+  /** What has arrived can still be read. */
+  fail(error: unknown): void {
+    this.#end ??= { error };
+    this.#wake?.();
+  }
+
+  stop(): void {
+    this.#end = {};
+    for (const source of this.#sources.splice(0)) guarded(() => source.stop(), ignore);
+    this.#wake?.();
+    this.#owner.streamEnded(this);
+  }
+
+  next(reader: object): Promise<IteratorResult<unknown>> {
+    this.#readers.push(reader);
+    const read = this.#lastRead.then(() => this.#read());
+    const finished = (): void => void this.#readers.pop();
+    this.#lastRead = read.then(finished, finished);
+    return handled(read);
+  }
+
+  async #read(): Promise<IteratorResult<unknown>> {
+    for (;;) {
+      const [source] = this.#sources;
+      try {
+        if (!source && this.#end) {
+          if ("error" in this.#end) throw this.#end.error;
+          return DONE;
+        }
+        const item = await (source?.next() ?? this.#nextSource());
+        if (item?.done) this.stop();
+        else if (item) this.#owner.fed();
+        if (item) return item;
+      } catch (error) {
+        if (source && error instanceof RMIIOFailureError) this.#sources.shift();
+        else {
+          this.stop();
+          throw error;
+        }
+      }
+    }
+  }
+
+  #nextSource(): Promise<undefined> {
+    return new Promise((resolve) => {
+      this.#wake = () => resolve(undefined);
+      this.#owner.starved();
+    });
+  }
+}
+
+class KeptIterator implements AsyncIterableIterator<unknown> {
+  readonly #stream: KeptStream;
+
+  constructor(stream: KeptStream) {
+    this.#stream = stream;
+    // Vue then leaves it unwrapped; its wrapper would not have the private field.
+    Object.preventExtensions(this);
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+
+  next(): Promise<IteratorResult<unknown>> {
+    return this.#stream.next(this);
+  }
+
+  return(value?: unknown): Promise<IteratorResult<unknown>> {
+    this.#stream.stop();
+    return Promise.resolve({ done: true, value });
+  }
+}
+
+class ReadableSource implements UnderlyingDefaultSource<unknown> {
+  readonly #stream: KeptStream;
+  #cancelled = false;
+
+  constructor(stream: KeptStream) {
+    this.#stream = stream;
+  }
+
+  async pull(controller: ReadableStreamDefaultController<unknown>): Promise<void> {
+    const item = await this.#stream.next(this);
+    if (this.#cancelled) return;
+    if (item.done) controller.close();
+    else controller.enqueue(item.value);
+  }
+
+  cancel(): void {
+    this.#cancelled = true;
+    this.#stream.stop();
+  }
+}
