@@ -38,8 +38,11 @@ async function buildCommonJs(folder) {
   const keepImports = {
     name: "keep-imports",
     setup(plugin) {
+      // The browser's side of isomorphic-ws is an ES module, and so is taken in.
       plugin.onResolve({ filter: /./ }, ({ kind, path }) =>
-        kind === "entry-point" ? undefined : { path: renamed(path), external: true },
+        kind === "entry-point" || path.startsWith("isomorphic-ws/")
+          ? undefined
+          : { path: renamed(path), external: true },
       );
     },
   };
