@@ -119,7 +119,7 @@ function whenStopped(producer: Producer, sink: Weak<Sink>): Promise<void> {
       producer.onStop = (succeeded, reason) => {
         if (succeeded) return resolve();
         reject(reason);
-        sink.deref()?.controller!.error(reason);
+        sink.deref()?.controller?.error(reason);
       };
     }),
   );

@@ -1,7 +1,7 @@
 // The sender's side of each live value.
 import { guarded, ignore } from "../../base/errors.js";
 import type { LiveKind } from "../../base/kinds.js";
-import type { SessionPort } from "../../calls/seams.js";
+import type { SessionPort, Turn } from "../../calls/seams.js";
 import { BLOB, PROMISE, READABLE } from "../../link/protocol.js";
 import type { Consumer } from "./consumer.js";
 import type { Producer } from "./producer.js";
@@ -62,9 +62,30 @@ function fromBlob(blob: Blob): Source {
   };
 }
 
+/**
+ * Asks a source for its next item, when its connection has time left. If it has to wait for that, the source is asked
+ * after an `await`, so that it runs in its own async context.
+ */
+function nextInTurn(turn: Turn, source: Source, producer: Producer): Promise<IteratorResult<unknown>> {
+  let next: Promise<IteratorResult<unknown>> | undefined;
+  let asked = false;
+  let resume: (() => void) | undefined;
+  const ask = (): void => {
+    asked = true;
+    next = source.next();
+  };
+  turn.take(() => (resume ?? ask)());
+  if (asked) return next!;
+  return new Promise<void>((resolve) => (resume = resolve)).then(() => {
+    if (!producer.stopped) turn.spend(ask);
+    return next ?? { done: true, value: undefined };
+  });
+}
+
 /** The program's code runs only after the first `await`, when the message that names the channel has been queued. */
 export async function produce(session: SessionPort, producer: Producer, value: object): Promise<void> {
   const { kind } = producer;
+  const { turn } = session;
   let cancel: ((reason: unknown) => void) | undefined;
   try {
     if (kind === PROMISE) return producer.end(true, await (value as Promise<unknown>));
@@ -83,7 +104,7 @@ export async function produce(session: SessionPort, producer: Producer, value: o
     await producer.ready();
     while (!producer.stopped) {
       cancel = undefined;
-      const item = await source.next();
+      const item = await (turn ? nextInTurn(turn, source, producer) : source.next());
       if (item.done) return producer.end(true, item.value);
       // From here on, an error is ours and not the source's, which is then still open.
       cancel = stop;
