@@ -1,7 +1,13 @@
 // ArrayBuffer, DataView and the typed arrays.
+import { shared } from "../base/copies.js";
 import { RMITransferError } from "../base/errors.js";
 import { copyBytes, platformClass } from "../base/platform.js";
 import { BULK_BYTES } from "./tokens.js";
+
+/** What `transfer` has marked, with the function that gives its token in place of a copy. */
+export const lenders = shared("lenders.1", new WeakMap<object, (bytes: Uint8Array) => Uint8Array>());
+/** The buffers that such tokens are views of, with the one token that may move it, if any. */
+export const loans = /* @__PURE__ */ shared("loans.1", /* @__PURE__ */ new WeakMap<object, Uint8Array | undefined>());
 
 export function isBinaryType(name: string): boolean {
   return /^(ArrayBuffer|DataView|(Uint8Clamped|(Ui|I)nt(8|16|32)|Float(16|32|64)|Big(Ui|I)nt64)Array)$/.test(name);
@@ -23,6 +29,14 @@ export function bytesOf(value: ArrayBuffer | ArrayBufferView): Uint8Array {
 export function ownBytes(bytes: Uint8Array): Uint8Array {
   const owned = bytes.length >= BULK_BYTES && bytes.length === bytes.buffer.byteLength;
   return owned ? new Uint8Array(bytes.buffer) : copyBytes(bytes);
+}
+
+export function toResizable(bytes: Uint8Array, maxByteLength: number): ArrayBuffer {
+  const buffer = new (ArrayBuffer as new (size: number, options: object) => ArrayBuffer)(bytes.length, {
+    maxByteLength,
+  });
+  new Uint8Array(buffer).set(bytes);
+  return buffer;
 }
 
 export function toBinary(name: string, bytes: Uint8Array): object {

@@ -13,6 +13,11 @@ export function isBuiltIn(value: object, prototype: object, tag: string): boolea
   return isOfClass && (BUILT_INS.test(tag) || isBinaryType(tag));
 }
 
+/** A subclass counts, such as a framework's: only what the standard class has is sent. */
+export function isFetchType(tag: string): boolean {
+  return /^(Headers|URLSearchParams|Request|Response)$/.test(tag);
+}
+
 /** Whether it has neither holes nor named properties. */
 export function isDense(array: unknown[]): boolean {
   const { length } = array;

@@ -2,6 +2,7 @@
 // in page faults and collections, so those of acknowledged frames are used again.
 import { MiB } from "../base/limits.js";
 import { copyBytes, weakly, type Weak } from "../base/platform.js";
+import { loans } from "./binary.js";
 import { BULK_BYTES } from "./tokens.js";
 
 const MAX_POOLED_BYTES = 64 * MiB;
@@ -25,9 +26,10 @@ export function capture(bytes: Uint8Array): Uint8Array {
   return copy;
 }
 
-/** For a copy that something else keeps too. */
+/** For a token that something else keeps too: it is neither used again nor moved. */
 export function withhold(bytes: Uint8Array): void {
   recyclable.delete(bytes);
+  if (loans.has(bytes.buffer)) loans.set(bytes.buffer, undefined);
 }
 
 /** Only once no transport can still read the bytes: the next user may be another connection. */

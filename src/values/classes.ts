@@ -26,6 +26,12 @@ export interface ValueClass {
   sharingThemselves: WeakSet<object>;
 }
 
+/** @internal Takes Headers, URLSearchParams, Request and Response apart, and makes them again. */
+export interface FetchCodec {
+  write(value: object, tag: string): [text: string, body: unknown];
+  read(text: string, body: unknown): object;
+}
+
 /** @internal The classes that travel by value. */
 export const valueClasses = shared("valueClasses.1", new WeakMap<AnyClass, ValueClass>());
 

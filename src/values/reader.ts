@@ -3,8 +3,8 @@ import { RMIError, RMITransferError, expectOfPeer, messageOf, quote } from "../b
 import { builtInBase, globalClass, isBytes } from "../base/kinds.js";
 import { limitError, type Limits } from "../base/limits.js";
 import { platformClass } from "../base/platform.js";
-import { isBinaryType, ownBytes, toBinary } from "./binary.js";
-import { builtInError, valueClasses, type AnyClass, type ClassResolver } from "./classes.js";
+import { isBinaryType, ownBytes, toBinary, toResizable } from "./binary.js";
+import { builtInError, valueClasses, type AnyClass, type ClassResolver, type FetchCodec } from "./classes.js";
 import { fillCollection } from "./collections.js";
 import * as T from "./tokens.js";
 
@@ -13,6 +13,7 @@ export interface ReadContext {
   readonly resolver: ClassResolver;
   /** Default: true. */
   readonly allowRegExp?: boolean;
+  readonly fetchCodec?: FetchCodec | undefined;
 }
 
 /** Holds the number of an object that cannot exist before its contents do. */
@@ -273,6 +274,19 @@ export class ValueReader {
         return (seen[number] = valueClasses.get(this.#valueClass(true))!.read!(this.#value(depth)));
       case T.ABORTED:
         return (seen[number] = platformClass<typeof AbortSignal>("AbortSignal").abort(this.#value(depth)));
+      case T.FETCH: {
+        const text = this.#string();
+        const { fetchCodec } = this.#context;
+        this.#charge(text.length >> 1);
+        expectOfPeer(fetchCodec, "value");
+        return (seen[number] = fetchCodec.read(text, this.#value(depth)));
+      }
+      case T.RESIZABLE: {
+        const most = this.#next();
+        expectOfPeer(T.isCount(most), "value");
+        this.#charge(T.resizableCost(most));
+        return (seen[number] = toResizable(this.#bytes(), most));
+      }
       default:
         return (seen[number] = this.#leaf(kind));
     }
@@ -296,8 +310,7 @@ export class ValueReader {
     }
     const text = this.#string();
     if (kind === T.URL_) {
-      // The parser skips blanks and tabs, behind which a host could hide from its cost.
-      expectOfPeer(/^[a-z][a-z\d+.-]*:/.test(text) && !/[^ -~]/.test(text), "URL");
+      expectOfPeer(T.isParsedUrl(text), "URL");
       this.#charge(T.urlCost(text));
       return new (platformClass("URL"))(text);
     }

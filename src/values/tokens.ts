@@ -32,6 +32,9 @@ export const FIELDS = 16;
 export const CUSTOM = 17;
 export const PRE_ENCODED = 18;
 export const ABORTED = 19;
+// These two are only for a peer whose greeting says that it knows them.
+export const RESIZABLE = 20;
+export const FETCH = 21;
 
 // What counts against maxItems beyond one for each token. An item stands for at most about 70 bytes of heap.
 export const CONTAINER_COST = 1;
@@ -46,7 +49,9 @@ export const MAX_SHAPE_KEYS = 128;
 export const BULK_BYTES = 65_536;
 
 /** By special form. It and the functions come last, because bundlers inline only the constants before them. */
-export const SPECIAL_COST: readonly number[] = [0, 0, 4, 0, 0, 2, 4, 4, 4, 4, 4, 16, 16, 2, 1, 32, 4, 4, 4, 32];
+export const SPECIAL_COST: readonly number[] = [
+  0, 0, 4, 0, 0, 2, 4, 4, 4, 4, 4, 16, 16, 2, 1, 32, 4, 4, 4, 32, 4096, 128,
+];
 
 export function code(kind: number, operand: number): number {
   return ~((operand << 2) | kind);
@@ -62,6 +67,16 @@ export function patternCost(source: string, flags: string): number {
 export function urlCost(href: string): number {
   const { length } = /^(?:https?|wss?|ftp|file):[/\\]*([^/\\?#]*)/.exec(href)?.[1] ?? "";
   return Math.floor(length ** 2 / 32) + (href.length >> 2);
+}
+
+/** Whether it looks as a parser leaves a URL. One skips blanks and tabs, behind which a host could hide from its cost. */
+export function isParsedUrl(text: string): boolean {
+  return /^[a-z][a-z\d+.-]*:/.test(text) && !/[^ -~]/.test(text);
+}
+
+/** A resizable buffer takes mappings of its own, and the address space for its greatest length. */
+export function resizableCost(maxByteLength: number): number {
+  return Math.floor(maxByteLength / 4096);
 }
 
 /** Holes take no memory, but a loop or a schema visits every one. */

@@ -1,38 +1,17 @@
 import { capture } from "#codec";
-import { RMIError, RMITransferError, failureNameOf, quote, restate } from "../base/errors.js";
+import { RMIError, RMITransferError, failureNameOf, missingFeature, quote, restate } from "../base/errors.js";
 import { isError, isObject, prototypesOf, tagOf } from "../base/kinds.js";
-import { MiB, limitError, type Limits } from "../base/limits.js";
+import { MiB, limitError } from "../base/limits.js";
 import { appended } from "../base/lists.js";
-import { bytesOf, isBinaryType } from "./binary.js";
-import { isBuiltIn, isDense } from "./built-ins.js";
-import {
-  PreEncoded,
-  builtInError,
-  valueClasses,
-  type AnyClass,
-  type ClassResolver,
-  type ValueClass,
-} from "./classes.js";
+import { bytesOf, isBinaryType, lenders } from "./binary.js";
+import { isBuiltIn, isDense, isFetchType } from "./built-ins.js";
+import { PreEncoded, builtInError, valueClasses, type AnyClass, type ValueClass } from "./classes.js";
 import { Shapes } from "./shapes.js";
 import { TokenWriter } from "./token-writer.js";
 import * as T from "./tokens.js";
+import type { WriteContext } from "./write-context.js";
 
-/** How the writer sees what does not travel by value. */
-export interface WriteContext {
-  readonly sendLimits: Limits;
-  readonly resolver: ClassResolver;
-  readonly exposeStacks: boolean;
-  /** Whether an instance that can travel in no other way goes by reference. */
-  readonly autoRemote: boolean;
-  /** Whether references are allowed at all. */
-  readonly byValueOnly?: boolean;
-  /** Whether the object is a reference or a live value. `plain` says that its prototype is `Object.prototype`. */
-  isReference(value: object, plain: boolean): boolean;
-  /** The value that a function stands in for, or else the function. */
-  unwrap(value: object): unknown;
-  /** What is sent in place of an error whose class is not registered. */
-  readonly maskError?: ((error: Error) => Error) | undefined;
-}
+export type { WriteContext };
 
 type Fields = Record<string, unknown>;
 
@@ -240,6 +219,8 @@ export class ValueWriter extends TokenWriter {
     const error = isError(value, tag);
     if (!valueClass && !error && prototype && !isBuiltIn(value, prototype, tag)) {
       if (this.#context.autoRemote || this.#withinErrors > 0) return this.#reference(value);
+      // Never in an error, whose request or response is some other service's, with its credentials.
+      if (isFetchType(tag) && !this.#probing && !this.#context.byValueOnly) return this.#fetched(value, tag, depth);
       throw new RMITransferError(
         `an instance of ${type?.name || "a nameless class"} travels neither by value nor by reference. Send a plain ` +
           "object or use @RMISerialize to copy it; extend RemoteObject, or use remote() or autoRemote, to share it",
@@ -262,6 +243,18 @@ export class ValueWriter extends TokenWriter {
     this.#sharing?.delete(value);
   }
 
+  #fetched(value: object, tag: string, depth: number): void {
+    const { fetchCodec, peerFetches } = this.#context;
+    if (!fetchCodec) throw missingFeature("liveValues");
+    if (!peerFetches) throw new RMITransferError(`the peer is too old to take a ${tag}, or has no \`liveValues\``);
+    if (!this.#enter(value, depth)) return;
+    const [text, body] = fetchCodec.write(value, tag);
+    this.special(T.FETCH);
+    this.items += text.length >> 1;
+    this.string(text);
+    this.#value(body, depth);
+  }
+
   #builtIn(value: object, tag: string, depth: number): void {
     if (tag === "Object") this.#record(value as Fields, depth);
     else if (tag === "Array") this.#array(value as unknown[], depth);
@@ -281,11 +274,16 @@ export class ValueWriter extends TokenWriter {
       this.special(T.ABORTED);
       this.#value((value as AbortSignal).reason, depth);
     } else if (isBinaryType(tag)) {
-      if (tag !== "Uint8Array") {
+      const { resizable, maxByteLength } = value as { resizable?: boolean; maxByteLength: number };
+      if (resizable && this.#context.peerResizes) {
+        this.special(T.RESIZABLE);
+        this.items += T.resizableCost(maxByteLength);
+        this.put(maxByteLength);
+      } else if (tag !== "Uint8Array") {
         this.special(T.BINARY);
         this.string(tag);
       }
-      this.bytes(bytesOf(value as ArrayBuffer), capture);
+      this.bytes(bytesOf(value as ArrayBuffer), lenders.get(value) ?? capture);
     } else {
       this.special(tag === "Date" ? T.DATE : T.BOXED);
       this.#value(value.valueOf(), depth);

@@ -7,6 +7,7 @@ import type { SessionPort } from "../../calls/seams.js";
 import { asRan } from "../../calls/thrown.js";
 import { BLOB, CREDIT, END, ITEM, PART, PROMISE, SIGNAL, STOP, isStream } from "../../link/protocol.js";
 import type { Scope } from "../../objects/references.js";
+import { lenders } from "../../values/binary.js";
 import { isCount, weigh, type Budget, type Token } from "../../values/tokens.js";
 import { ValueWriter } from "../../values/writer.js";
 import { FIRST_WINDOW, entryKindOf, postLast, readInto, type Channel, type ChannelHost } from "./channel.js";
@@ -130,14 +131,23 @@ export class Producer implements Channel {
 
   async #writeParts(chunk: Uint8Array, partBytes: number): Promise<void> {
     const itemBytes = this.kind === BLOB ? partBytes : this.#session.sendLimits.maxMessageBytes;
+    const lend = lenders.get(chunk);
     for (let start = 0, itemEnd = 0; start < chunk.length && !this.stopped; await this.ready()) {
       if (start === itemEnd) itemEnd = Math.min(chunk.length, start + Math.floor(itemBytes));
       const part = chunk.subarray(start, (start = Math.min(itemEnd, start + partBytes)));
+      if (lend) lenders.set(part, lend);
       this.#send(start === itemEnd ? ITEM : PART, part);
     }
   }
 
   #send(type: number, item: unknown): void {
+    const { turn } = this.#session;
+    // The item is captured now, so it cannot wait for a turn. The next one will.
+    if (turn) turn.spend(() => this.#post(type, item));
+    else this.#post(type, item);
+  }
+
+  #post(type: number, item: unknown): void {
     const session = this.#session;
     if (this.stopped) return session.dropUnsent(item);
     try {

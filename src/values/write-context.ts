@@ -1,0 +1,23 @@
+import type { Limits } from "../base/limits.js";
+import type { ClassResolver, FetchCodec } from "./classes.js";
+
+/** How the writer sees what does not travel by value. */
+export interface WriteContext {
+  readonly sendLimits: Limits;
+  readonly resolver: ClassResolver;
+  readonly exposeStacks: boolean;
+  /** Whether an instance that can travel in no other way goes by reference. */
+  readonly autoRemote: boolean;
+  /** Whether references are allowed at all. */
+  readonly byValueOnly?: boolean;
+  /** Whether the object is a reference or a live value. `plain` says that its prototype is `Object.prototype`. */
+  isReference(value: object, plain: boolean): boolean;
+  /** The value that a function stands in for, or else the function. */
+  unwrap(value: object): unknown;
+  readonly fetchCodec?: FetchCodec | undefined;
+  /** Whether the peer has said that it takes the Fetch types, and resizable buffers. */
+  readonly peerFetches?: boolean;
+  readonly peerResizes?: boolean;
+  /** What is sent in place of an error whose class is not registered. */
+  readonly maskError?: ((error: Error) => Error) | undefined;
+}
