@@ -1,9 +1,11 @@
 // What a client does in one operation, and how its result is checked: the same code for every contender.
-// Each takes the workload and the open clients, and returns `{ call(client, turn), isRight(result, turn) }`.
+// Each takes the workload, the open clients and a function that records a latency, and returns
+// `{ call(client, turn), isRight(result, turn) }`.
 import { makePayloads, matches } from "./payloads.mjs";
 
 // Keeps numbers the same length on the wire, however many turns a contender gets through.
 const numberFor = (turn) => turn % 50_000;
+const eventOf = (sequence) => ({ sequence, symbol: "ACME", price: 100.25 + (sequence % 100) });
 
 /** An operation whose result is a payload. One result is compared in full first; later ones are sampled. */
 async function payloadOperation(payloads, client, call) {
@@ -16,6 +18,20 @@ export const operations = {
     call: (client, turn) => client.add(numberFor(turn), 7),
     isRight: (sum, turn) => sum === numberFor(turn) + 7,
   }),
+
+  /** Reading the clock twice would be a visible part of a call that shares its frame, but not of one that has its own. */
+  timedAdd(_, __, record) {
+    const { call, isRight } = operations.add();
+    return {
+      async call(client, turn) {
+        const start = performance.now();
+        const sum = await call(client, turn);
+        record(performance.now() - start);
+        return sum;
+      },
+      isRight,
+    };
+  },
 
   get(workload, clients) {
     const payloads = makePayloads(workload);
@@ -42,25 +58,25 @@ export const operations = {
     isRight: (next) => next === size,
   }),
 
-  /** Publishes one event, and ends when every connection has had it. Only one may be in flight. */
-  async broadcast(_, clients) {
+  /** Publishes `burst` events in one call, and ends when every connection has had them. Only one may be in flight. */
+  async broadcast({ burst = 1 }, clients, record) {
     let current;
     let wrong = 0;
     async function subscribe(client) {
-      let lastSequence = -1;
+      let next = 0;
       await client.subscribe((event) => {
-        const isRight = event.sequence > lastSequence && matches(event, current.event, 0);
-        lastSequence = event.sequence;
-        if (!isRight) wrong++;
+        record(performance.now() - current.start);
+        if (!matches(event, current.events[next++ % burst], 0)) wrong++;
         if (--current.missing === 0) current.resolve();
       });
     }
     await Promise.all(clients.map(subscribe));
     return {
-      async call(client, sequence) {
-        const event = { sequence, symbol: "ACME", price: 100.25 + (sequence % 100) };
-        const delivered = new Promise((resolve) => (current = { event, resolve, missing: clients.length }));
-        await Promise.all([client.publish(event), delivered]);
+      async call(client, turn) {
+        const events = Array.from({ length: burst }, (_, index) => eventOf(turn * burst + index));
+        const missing = burst * clients.length;
+        const delivered = new Promise((resolve) => (current = { events, resolve, missing, start: performance.now() }));
+        await Promise.all([client.publish(events), delivered]);
       },
       isRight: () => wrong === 0,
     };

@@ -7,17 +7,21 @@ import { parseArgs } from "node:util";
 import { buildRelease } from "../scripts/release.mjs";
 import { contenderNames, peers } from "./contenders/index.mjs";
 import { measure, SLICE_MS, WARM_UP_MS } from "./harness/driver.mjs";
-import { judge, markdown, rateTable, TARGET_COLUMNS } from "./harness/report.mjs";
+import { judge, leadOf, markdown, rateTable, summaryTable, TARGET_COLUMNS } from "./harness/report.mjs";
+import { repeat } from "./harness/runs.mjs";
 import { watchSteal } from "./harness/steal.mjs";
-import { workloads } from "./workloads.mjs";
+import { groups, workloads } from "./workloads.mjs";
 
 const scenarios = readdirSync(join(import.meta.dirname, "scenarios"))
   .filter((file) => file.endsWith(".mjs"))
   .map((file) => basename(file, ".mjs"));
 const allNames = [...Object.keys(workloads), ...scenarios];
 
-const USAGE = `Usage: node bench/run.mjs [names...] [--only=farcall,birpc] [--slices=N] [--profile=DIR]
+const USAGE = `Usage: node bench/run.mjs [names...] [--only=farcall,birpc] [--slices=N] [--runs=N] [--profile=DIR]
 Names: ${allNames.join(", ")}
+${Object.entries(groups)
+  .map(([group, names]) => `Group ${group}: ${names.join(", ")}`)
+  .join("\n")}
 Contenders: ${contenderNames.join(", ")}`;
 
 function readCommandLine() {
@@ -26,16 +30,20 @@ function readCommandLine() {
     options: {
       only: { type: "string" },
       slices: { type: "string", default: "7" },
+      runs: { type: "string" },
       profile: { type: "string" },
       help: { type: "boolean" },
     },
   });
-  const names = positionals.length > 0 ? positionals : allNames;
+  const names = positionals.length > 0 ? [...new Set(positionals.flatMap((name) => groups[name] ?? name))] : allNames;
   const only = values.only?.split(",") ?? contenderNames;
   for (const name of names) if (!allNames.includes(name)) throw new Error(`Unknown name "${name}".`);
   for (const name of only) if (!contenderNames.includes(name)) throw new Error(`Unknown contender "${name}".`);
-  if (!/^[1-9]\d*$/.test(values.slices)) throw new Error("--slices takes a whole number above 0.");
-  return { names, only, slices: Number(values.slices), profile: values.profile, help: values.help };
+  const [slices, runs] = ["slices", "runs"].map((name) => {
+    if (!/^[1-9]\d*$/.test(values[name] ?? "1")) throw new Error(`--${name} takes a whole number above 0.`);
+    return values[name] && Number(values[name]);
+  });
+  return { names, only, slices, runs, profile: values.profile, help: values.help };
 }
 
 function describeSetup({ slices, profile }) {
@@ -45,7 +53,7 @@ function describeSetup({ slices, profile }) {
   });
   return [
     `Node ${process.versions.node} on ${process.platform}, ${availableParallelism()} cores (${cpus()[0]?.model}); ${versions.join(", ")}.`,
-    `A rate is the median of ${slices} slices of ${SLICE_MS} ms, taken in turns after ${WARM_UP_MS} ms of warm-up; its spread is half the interquartile range.`,
+    `A rate is the median of ${slices} slices of ${SLICE_MS} ms (longer for bursts and slow links), taken in turns after ${WARM_UP_MS} ms of warm-up; its spread is half the interquartile range.`,
     "CPU is client plus server. Bytes are both directions at the TCP socket.",
     ...(profile ? ["**farcall ran under the profiler, which slows it.**"] : []),
   ].join("\n");
@@ -55,15 +63,20 @@ function describeSetup({ slices, profile }) {
 function asScenario(name, workload) {
   return {
     contenders: workload.contenders,
-    async default({ contenders, slices, profile }) {
-      if (contenders.includes("farcall-release")) buildRelease();
+    async default({ contenders, slices, runs, profile }) {
       const entrants = contenders.map((contender) => ({
         contender,
         workload,
         profile: profile && contender === "farcall" ? { folder: profile, name } : undefined,
       }));
-      const results = await measure(entrants, { slices });
+      const { counted, discarded } = await repeat(() => measure(entrants, { slices }), runs);
+      // With no peer to go by, farcall's own rate finds the middle run.
+      const rank = (results) => leadOf(results) || results[0].rate;
+      counted.sort((a, b) => rank(a) - rank(b));
+      const results = counted[(counted.length - 1) >> 1];
+      const range = [counted[0], counted.at(-1)].map(leadOf);
       return {
+        summary: { title: workload.title, results, range, counted: counted.length, discarded },
         ...rateTable(workload, results),
         targets: judge(workload.title, workload.targets, results),
         failures: results.filter(({ error }) => error),
@@ -77,23 +90,24 @@ function reportFailure(what, error) {
   process.exitCode = 1;
 }
 
-/** Prints the table of one workload or scenario, and returns its rows for the table of targets. */
-async function runOne(name, { only, slices, profile }) {
+/** Prints the table of one workload or scenario, and returns it. */
+async function runOne(name, { only, slices, runs, profile }) {
   const scenario = name in workloads ? asScenario(name, workloads[name]) : await import(`./scenarios/${name}.mjs`);
   const contenders = (scenario.contenders ?? ["farcall"]).filter((contender) => only.includes(contender));
   if (contenders.length === 0) {
     console.error(`${name}: left out, since --only names none of its contenders`);
-    return [];
+    return {};
   }
+  if (contenders.includes("farcall-release")) buildRelease();
   const start = performance.now();
   const steal = watchSteal();
-  const table = await scenario.default({ contenders, slices, profile });
+  const table = await scenario.default({ contenders, slices, runs, profile });
   for (const { contender, error } of table.failures ?? []) reportFailure(`${name}: ${contender}`, error);
   console.error(`${name}: ${Math.round((performance.now() - start) / 1000)} s`);
   console.log(markdown(table));
   const stolen = steal();
   if (stolen) console.log(`The host withheld ${(stolen * 100).toFixed(1)}% of the CPU time.\n`);
-  return table.targets ?? [];
+  return table;
 }
 
 let options;
@@ -112,12 +126,15 @@ execFileSync(process.execPath, [join(import.meta.dirname, "../scripts/install.mj
   stdio: ["ignore", process.stderr, process.stderr],
 });
 console.log(`${describeSetup(options)}\n`);
-const targets = [];
+const tables = [];
 for (const name of options.names) {
   try {
-    targets.push(...(await runOne(name, options)));
+    tables.push(await runOne(name, options));
   } catch (error) {
     reportFailure(name, error);
   }
 }
+const summaries = tables.flatMap(({ summary }) => summary ?? []);
+const targets = tables.flatMap((table) => table.targets ?? []);
+if (options.runs && summaries.length > 0) console.log(markdown(summaryTable(summaries)));
 if (targets.length > 0) console.log(markdown({ title: "Targets", columns: TARGET_COLUMNS, rows: targets }));

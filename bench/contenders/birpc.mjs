@@ -11,7 +11,7 @@ const channel = (socket) => ({
   timeout: -1,
 });
 
-export function serve(httpServer, payloads) {
+export function serve(httpServer, payloads, options) {
   const subscribers = new Set();
   const functions = {
     add: (a, b) => a + b,
@@ -20,11 +20,11 @@ export function serve(httpServer, payloads) {
     subscribe() {
       subscribers.add(this);
     },
-    publish(event) {
-      for (const subscriber of subscribers) void subscriber.$callEvent("event", event);
+    publish(events) {
+      for (const event of events) for (const subscriber of subscribers) void subscriber.$callEvent("event", event);
     },
   };
-  createSocketServer(httpServer).on("connection", (socket) => createBirpc(functions, channel(socket)));
+  createSocketServer(httpServer, options).on("connection", (socket) => createBirpc(functions, channel(socket)));
 }
 
 export async function connect(url) {

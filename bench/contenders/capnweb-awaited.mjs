@@ -3,4 +3,4 @@ import * as capnweb from "./capnweb.mjs";
 
 export const { serve } = capnweb;
 
-export const connect = (url) => capnweb.connect(url, false);
+export const connect = (url) => capnweb.connect(url, { pipelined: false });

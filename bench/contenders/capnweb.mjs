@@ -15,7 +15,7 @@ class Counter extends RpcTarget {
   }
 }
 
-export function serve(httpServer, payloads) {
+export function serve(httpServer, payloads, options) {
   const listeners = [];
   class Api extends RpcTarget {
     add(a, b) {
@@ -33,23 +33,23 @@ export function serve(httpServer, payloads) {
     subscribe(listener) {
       listeners.push(listener.dup());
     }
-    publish(event) {
+    publish(events) {
       // A result that is disposed of and never awaited is not sent back.
-      for (const listener of listeners) listener(event)[Symbol.dispose]();
+      for (const event of events) for (const listener of listeners) listener(event)[Symbol.dispose]();
     }
   }
   const api = new Api();
-  createSocketServer(httpServer).on("connection", (socket) => newWebSocketRpcSession(socket, api));
+  createSocketServer(httpServer, options).on("connection", (socket) => newWebSocketRpcSession(socket, api));
 }
 
-export async function connect(url, pipelined = true) {
+export async function connect(url, { pipelined = true } = {}) {
   const api = newWebSocketRpcSession(await openSocket(url));
   return {
     add: (a, b) => api.add(a, b),
     get: (index) => api.get(index),
     echo: (value) => api.echo(value),
     subscribe: (listener) => api.subscribe(listener),
-    publish: (event) => api.publish(event),
+    publish: (events) => api.publish(events),
     async useCounter(start) {
       // Not awaited: pipelining makes the two calls one round trip, as its README advises.
       const counter = pipelined ? api.counter(start) : await api.counter(start);

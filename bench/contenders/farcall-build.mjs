@@ -1,6 +1,6 @@
 // The contender for any build of farcall. It is not one itself.
 
-/** `loadServerParts` gives `Topic` and `RMIServer`, which a page does not load. */
+/** `loadServerParts` gives `Topic`, `RMIServer` and, if the build has it, `transfer`, which a page does not load. */
 export function contenderFor({ connect: connectTo, release, RemoteObject }, loadServerParts) {
   class Counter extends RemoteObject {
     #count;
@@ -13,15 +13,15 @@ export function contenderFor({ connect: connectTo, release, RemoteObject }, load
     }
   }
 
-  async function serve(httpServer, payloads, options) {
-    const { Topic, RMIServer } = await loadServerParts();
+  async function makeRoot(payloads, transfers) {
+    const { Topic, transfer } = await loadServerParts();
     let topic;
     class Api {
       add(a, b) {
         return a + b;
       }
       get(index) {
-        return payloads[index];
+        return transfers && transfer ? transfer(payloads[index]) : payloads[index];
       }
       echo(value) {
         return value;
@@ -36,11 +36,16 @@ export function contenderFor({ connect: connectTo, release, RemoteObject }, load
         topic ??= new Topic();
         topic.subscribe(listener);
       }
-      publish(event) {
-        topic.publish(event);
+      publish(events) {
+        for (const event of events) topic.publish(event);
       }
     }
-    await new RMIServer({ httpServer, root: new Api(), ...options }).start();
+    return new Api();
+  }
+
+  async function serve(httpServer, payloads, { transfer, ...options } = {}) {
+    const { RMIServer } = await loadServerParts();
+    await new RMIServer({ httpServer, root: await makeRoot(payloads, transfer), ...options }).start();
   }
 
   async function connect(url, options) {
@@ -51,7 +56,7 @@ export function contenderFor({ connect: connectTo, release, RemoteObject }, load
       get: (index) => api.get(index),
       echo: (value) => api.echo(value),
       subscribe: (listener) => api.subscribe(listener),
-      publish: (event) => api.publish(event),
+      publish: (events) => api.publish(events),
       async useCounter(start) {
         const counter = await api.counter(start);
         const next = await counter.next();
@@ -70,5 +75,5 @@ export function contenderFor({ connect: connectTo, release, RemoteObject }, load
     };
   }
 
-  return { Counter, serve, connect };
+  return { Counter, makeRoot, serve, connect };
 }

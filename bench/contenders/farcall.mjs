@@ -2,7 +2,10 @@
 import { connect as connectTo, release, RemoteObject } from "../../dist/index.js";
 import { contenderFor } from "./farcall-build.mjs";
 
-export const { Counter, serve, connect } = contenderFor({ connect: connectTo, release, RemoteObject }, async () => ({
-  ...(await import("../../dist/index.js")),
-  ...(await import("../../dist/server/index.js")),
-}));
+export const { Counter, makeRoot, serve, connect } = contenderFor(
+  { connect: connectTo, release, RemoteObject },
+  async () => ({
+    ...(await import("../../dist/index.js")),
+    ...(await import("../../dist/server/index.js")),
+  }),
+);

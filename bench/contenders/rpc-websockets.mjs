@@ -1,13 +1,13 @@
 import { Client } from "rpc-websockets";
 
-export async function serve(httpServer, payloads) {
+export async function serve(httpServer, payloads, { compression = false } = {}) {
   const { Server } = await import("rpc-websockets");
-  const server = new Server({ server: httpServer });
+  const server = new Server({ server: httpServer, perMessageDeflate: compression });
   server.event("event");
   server.register("add", (params) => params[0] + params[1]);
   server.register("get", (params) => payloads[params[0]]);
   server.register("echo", (value) => value);
-  server.register("publish", (event) => server.emit("event", event));
+  server.register("publish", (events) => events.forEach((event) => server.emit("event", event)));
 }
 
 export async function connect(url) {
@@ -18,6 +18,6 @@ export async function connect(url) {
     get: (index) => client.call("get", [index]),
     echo: (value) => client.call("echo", value),
     subscribe: (listener) => client.on("event", listener).subscribe("event"),
-    publish: (event) => client.call("publish", event),
+    publish: (events) => client.call("publish", events),
   };
 }

@@ -1,9 +1,13 @@
 // socket.io over WebSocket only, with acknowledgements as results.
 import { io } from "socket.io-client";
 
-export async function serve(httpServer, payloads) {
+export async function serve(httpServer, payloads, { compression = false } = {}) {
   const { Server } = await import("socket.io");
-  const server = new Server(httpServer, { transports: ["websocket"], serveClient: false });
+  const server = new Server(httpServer, {
+    transports: ["websocket"],
+    serveClient: false,
+    perMessageDeflate: compression && { threshold: 1024 },
+  });
   // Its page on memory usage advises dropping the first HTTP request.
   server.engine.on("connection", (rawSocket) => (rawSocket.request = null));
 
@@ -16,8 +20,8 @@ export async function serve(httpServer, payloads) {
       void this.join("subscribers");
       reply();
     },
-    publish(event, reply) {
-      server.to("subscribers").emit("event", event);
+    publish(events, reply) {
+      for (const event of events) server.to("subscribers").emit("event", event);
       reply();
     },
   });
@@ -34,6 +38,6 @@ export async function connect(url) {
     get: (index) => socket.emitWithAck("get", index),
     echo: (value) => socket.emitWithAck("echo", value),
     subscribe: (listener) => socket.on("event", listener).emitWithAck("subscribe"),
-    publish: (event) => socket.emitWithAck("publish", event),
+    publish: (events) => socket.emitWithAck("publish", events),
   };
 }

@@ -5,8 +5,9 @@ const ws = inNode ? await import("ws") : undefined;
 
 export const WebSocket = inNode ? ws.WebSocket : globalThis.WebSocket;
 
-/** A ws server. By default it refuses compression, so no client uses it. */
-export const createSocketServer = (httpServer) => new ws.WebSocketServer({ server: httpServer });
+/** A ws server. Its clients always offer compression, and with that option it accepts, with ws's defaults. */
+export const createSocketServer = (httpServer, { compression = false } = {}) =>
+  new ws.WebSocketServer({ server: httpServer, perMessageDeflate: compression });
 
 export function openSocket(url) {
   const socket = new WebSocket(url);

@@ -2,7 +2,7 @@
 import { createTRPCClient, createWSClient, wsLink } from "@trpc/client";
 import { createSocketServer, WebSocket } from "./sockets.mjs";
 
-export async function serve(httpServer, payloads) {
+export async function serve(httpServer, payloads, options) {
   const { EventEmitter, on } = await import("node:events");
   const { initTRPC } = await import("@trpc/server");
   const { applyWSSHandler } = await import("@trpc/server/adapters/ws");
@@ -16,9 +16,9 @@ export async function serve(httpServer, payloads) {
     events: trpc.procedure.subscription(async function* ({ signal }) {
       for await (const [event] of on(events, "event", { signal })) yield event;
     }),
-    publish: withInput.mutation(({ input }) => events.emit("event", input)),
+    publish: withInput.mutation(({ input }) => input.forEach((event) => events.emit("event", event))),
   });
-  applyWSSHandler({ wss: createSocketServer(httpServer), router });
+  applyWSSHandler({ wss: createSocketServer(httpServer, options), router });
 }
 
 export function connect(url) {
@@ -29,6 +29,6 @@ export function connect(url) {
     echo: (value) => api.echo.query(value),
     subscribe: (onData) =>
       new Promise((onStarted, onError) => api.events.subscribe(undefined, { onData, onStarted, onError })),
-    publish: (event) => api.publish.mutate(event),
+    publish: (events) => api.publish.mutate(events),
   };
 }

@@ -3,11 +3,14 @@ import { createSocketServer, onMessage, openSocket } from "./sockets.mjs";
 
 const [ADD, GET, SUBSCRIBE] = [0, 1, 2];
 
-export function serve(httpServer, payloads) {
+export function serve(httpServer, payloads, options) {
   const subscribers = [];
   function receive(message, isBinary) {
     if (!isBinary) {
-      for (const subscriber of subscribers) subscriber.send(message, { binary: false });
+      for (const line of String(message).split("\n")) {
+        const event = Buffer.from(line);
+        for (const subscriber of subscribers) subscriber.send(event, { binary: false });
+      }
     } else if (message[0] === ADD) {
       const sum = message.readUInt16BE(1) + message.readUInt16BE(3);
       this.send(bytesOf(sum >> 8, sum));
@@ -18,7 +21,7 @@ export function serve(httpServer, payloads) {
       this.send(message);
     }
   }
-  createSocketServer(httpServer).on("connection", (socket) => socket.on("message", receive));
+  createSocketServer(httpServer, options).on("connection", (socket) => socket.on("message", receive));
 }
 
 // In Node a Buffer comes from a pool, while ws would have to move a small Uint8Array off the heap.
@@ -41,7 +44,7 @@ export async function connect(url) {
       onEvent = listener;
       return new Promise((resolve) => request(bytesOf(SUBSCRIBE), resolve));
     },
-    // An event is JSON text, which the server passes on unread.
-    publish: (event) => socket.send(JSON.stringify(event)),
+    // An event is a line of JSON, which the server passes on unread.
+    publish: (events) => socket.send(events.map((event) => JSON.stringify(event)).join("\n")),
   };
 }

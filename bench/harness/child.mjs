@@ -15,11 +15,12 @@ import { createAsker } from "./questions.mjs";
  * pass. Every child also answers the questions in probes.mjs. Its output goes to stderr, and it ends with its parent.
  *
  * @param {string | URL} moduleUrl
- * @param {{ execArgv?: string[] }} [options] Node's flags for the child: none by default.
+ * @param {{ execArgv?: string[], execPath?: string }} [options] Node's flags for the child, or another runtime.
  */
-export function forkChild(moduleUrl, { execArgv = [] } = {}) {
+export function forkChild(moduleUrl, { execArgv = [], execPath } = {}) {
   const child = fork(new URL("child-main.mjs", import.meta.url), [String(moduleUrl)], {
     execArgv,
+    execPath,
     env: { ...process.env, NODE_ENV: "production" },
     stdio: ["ignore", process.stderr, process.stderr, "ipc"],
   });

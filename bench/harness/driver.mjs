@@ -20,9 +20,9 @@ async function warmUp({ client }, { inFlight, warmUpInFlight = inFlight }) {
   await client.ask("runSlice", WARM_UP_MS / 2, inFlight);
 }
 
-async function takeSlice(pair, { inFlight }) {
+async function takeSlice(pair, { inFlight, sliceMs = SLICE_MS }) {
   const before = await askBoth(pair, "cpuTime");
-  const { count, seconds } = await pair.client.ask("runSlice", SLICE_MS, inFlight);
+  const { count, seconds } = await pair.client.ask("runSlice", sliceMs, inFlight);
   const after = await askBoth(pair, "cpuTime");
   return { count, rate: count / seconds, clientCpu: after[0] - before[0], serverCpu: after[1] - before[1] };
 }
@@ -54,6 +54,7 @@ function summarize(slices, bytes) {
  * @param {{ contender: string, workload: object, profile?: { folder: string, name: string } }[]} entrants
  * @returns For each entrant, its `contender` and either an `error` or: the median `rate` a second, its `spread`, and
  *   per operation the microseconds of `cpu` on both ends, the `serverCpu` among them, and the `bytes` on the wire.
+ *   If the operation records latencies, `tail` is their 99th percentile in milliseconds.
  */
 export async function measure(entrants, { slices }) {
   const runs = entrants.map((entrant) => ({ ...entrant, slices: [] }));
@@ -82,6 +83,7 @@ export async function measure(entrants, { slices }) {
     await inTurn(({ pair, workload }) => warmUp(pair, workload));
     await inTurn(async (run) => {
       run.bytesBefore = await run.pair.server.ask("wireBytes");
+      await run.pair.client.ask("takeTail");
       if (run.profile) await askBoth(run.pair, "startProfile");
     });
     for (let round = 0; round < slices; round++) {
@@ -89,6 +91,7 @@ export async function measure(entrants, { slices }) {
     }
     await inTurn(async (run) => {
       run.figures = summarize(run.slices, (await run.pair.server.ask("wireBytes")) - run.bytesBefore);
+      run.figures.tail = await run.pair.client.ask("takeTail");
       if (run.profile) await saveProfiles(run.pair, run.profile);
     });
     return runs.map(({ contender, error, figures }) => (error ? { contender, error } : { contender, ...figures }));

@@ -1,5 +1,5 @@
 // Turns figures into Markdown tables, and judges them against their targets.
-import { labelOf, peers } from "../contenders/index.mjs";
+import { contenderNames, labelOf, peers } from "../contenders/index.mjs";
 
 /** Whole numbers from 100 up, three significant digits below. */
 export function formatNumber(value) {
@@ -28,7 +28,13 @@ function bestPeer(results, metric) {
   return measured.toSorted((a, b) => a[metric] - b[metric]).at(metric === "rate" ? -1 : 0);
 }
 
-const METRIC_NAMES = { rate: "rate", bytes: "bytes", live: "live memory", resident: "resident memory" };
+const METRIC_NAMES = {
+  rate: "rate",
+  bytes: "bytes",
+  live: "live memory",
+  resident: "resident memory",
+  roundTrips: "round trips",
+};
 
 /** Says whether a ratio is within its bound: `atLeast`, `atMost` or `below`. */
 export function verdict(ratio, { atLeast, atMost, below }) {
@@ -64,6 +70,7 @@ export function contenderRows(results, cells) {
 
 export function rateTable({ title, unit = "call" }, results) {
   const best = bestPeer(results, "rate");
+  const hasTails = results.some(({ tail }) => tail);
   return {
     title,
     columns: [
@@ -74,14 +81,38 @@ export function rateTable({ title, unit = "call" }, results) {
       `CPU µs/${unit}`,
       "On server",
       `Bytes/${unit}`,
+      ...(hasTails ? ["99th percentile ms"] : []),
     ],
-    rows: contenderRows(results, ({ rate, spread, cpu, serverCpu, bytes }) => [
+    rows: contenderRows(results, ({ rate, spread, cpu, serverCpu, bytes, tail }) => [
       rate,
       `±${Math.round(spread * 100)}%`,
       best ? formatRatio(rate / best.rate) : "",
       cpu,
       serverCpu,
-      bytes,
+      bytes || "",
+      tail,
+    ]),
+  };
+}
+
+/** farcall's rate over the best peer's, or NaN without either. */
+export function leadOf(results) {
+  return results.find(({ contender }) => contender === "farcall")?.rate / bestPeer(results, "rate")?.rate;
+}
+
+/** One row for each workload, `{ title, results, range, counted, discarded }`, as docs/performance.md has them. */
+export function summaryTable(entries) {
+  const rateOf = (results, name) => results.find(({ contender }) => contender === name)?.rate;
+  const shown = contenderNames.filter((name) => entries.some(({ results }) => rateOf(results, name)));
+  return {
+    title: "Operations a second",
+    columns: ["Workload", ...shown.map(labelOf), "To best peer", "Range", "Runs", "Discarded"],
+    rows: entries.map(({ title, results, range, counted, discarded }) => [
+      title,
+      ...shown.map((name) => rateOf(results, name)),
+      ...(leadOf(results) ? [formatRatio(leadOf(results)), range.map((lead) => lead.toFixed(2)).join("–")] : ["", ""]),
+      counted,
+      discarded,
     ]),
   };
 }

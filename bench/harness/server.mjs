@@ -7,15 +7,17 @@ const sockets = [];
 
 /** Starts the contender's server and returns its URL. */
 export async function start(contender, workload) {
-  const { serve } = await import(`../contenders/${contender}.mjs`);
+  const { serve, listen } = await import(`../contenders/${contender}.mjs`);
+  const payloads = workload.payload ? makePayloads(workload) : [];
+  if (listen) return `ws://127.0.0.1:${await listen(payloads)}`;
   const httpServer = createServer();
   httpServer.on("connection", (socket) => sockets.push(socket));
-  await serve(httpServer, workload.payload ? makePayloads(workload) : []);
+  await serve(httpServer, payloads, workload.options);
   await once(httpServer.listen(0, "127.0.0.1"), "listening");
   return `ws://127.0.0.1:${httpServer.address().port}`;
 }
 
-/** Bytes that have crossed the TCP sockets in both directions, WebSocket framing included. */
+/** Bytes that have crossed the TCP sockets in both directions, WebSocket framing included; 0 on Bun's own. */
 export function wireBytes() {
   return sockets.reduce((sum, socket) => sum + socket.bytesRead + socket.bytesWritten, 0);
 }

@@ -14,20 +14,27 @@ const targets = ["live", "resident"].flatMap((metric) => [
   { level: "aim", metric, versus: "ws", atMost: 1.5 },
 ]);
 
-async function measureMemory(contender) {
-  const pair = await startPair(contender, { connections: WARM_UP_CONNECTIONS }, { serverFlags: ["--expose-gc"] });
+/** With an `operation`, each connection runs that once. */
+export async function measureMemory(contender, count = CONNECTIONS, workload = {}) {
+  const pair = await startPair(
+    contender,
+    { ...workload, connections: WARM_UP_CONNECTIONS },
+    { serverFlags: ["--expose-gc"] },
+  );
   try {
+    if (workload.operation) await pair.client.ask("useEach", workload);
     const before = await pair.server.ask("memory");
-    await pair.client.ask("open", contender, pair.url, CONNECTIONS);
+    await pair.client.ask("open", contender, pair.url, count, workload.options);
+    if (workload.operation) await pair.client.ask("useEach", workload);
     const after = await pair.server.ask("memory");
     const { accepted, open } = await pair.server.ask("socketCounts");
-    const expected = WARM_UP_CONNECTIONS + CONNECTIONS;
+    const expected = WARM_UP_CONNECTIONS + count;
     if (accepted !== expected || open !== expected) {
       throw new Error(`Expected ${expected} connections, but ${accepted} were made and ${open} are open`);
     }
     return {
-      live: (after.live - before.live) / CONNECTIONS,
-      resident: (after.resident - before.resident) / CONNECTIONS,
+      live: (after.live - before.live) / count,
+      resident: (after.resident - before.resident) / count,
     };
   } finally {
     await pair.stop();

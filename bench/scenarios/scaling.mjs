@@ -33,7 +33,7 @@ const dimensions = [
     name: "Connections",
     unit: "call",
     size: 1000,
-    workload: (count) => ({ ...connections, connections: count, inFlight: count }),
+    workload: (count) => ({ ...connections, operation: "add", connections: count, inFlight: count }),
     floor: true,
   },
 ];

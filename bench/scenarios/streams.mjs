@@ -1,9 +1,9 @@
 // A long stream from server to client: its rate, the memory that it takes, and the latency of small calls beside it.
-import { once } from "node:events";
-import { connect as connectSocket, createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { forkChild } from "../harness/child.mjs";
 import { formatRatio, verdict } from "../harness/report.mjs";
+
+export { relay } from "../harness/link.mjs";
 
 const KiB = 1024;
 const GiB = KiB ** 3;
@@ -37,21 +37,6 @@ export async function serve() {
     },
   };
   return (await new RMIServer({ port: 0, root }).start()).port;
-}
-
-/** Delays each direction by half the round trip, and does not limit the rate. */
-export async function relay(port, roundTrip) {
-  const server = createServer({ noDelay: true }, (near) => {
-    const far = connectSocket({ port, host: "127.0.0.1", noDelay: true });
-    for (const [from, to] of [
-      [near, far],
-      [far, near],
-    ]) {
-      from.on("data", (bytes) => setTimeout(() => to.write(bytes), roundTrip / 2)).on("error", () => to.destroy());
-    }
-  });
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  return server.address().port;
 }
 
 /** Milliseconds that a small call takes, with a pause after each so that they add little load. */
@@ -94,7 +79,7 @@ export default async function run() {
     const [server, client, middle] = children;
     try {
       const port = await server.ask("serve");
-      const dialled = middle ? await middle.ask("relay", port, roundTrip) : port;
+      const dialled = middle ? await middle.ask("relay", port, { roundTrip }) : port;
       await server.ask("markMemory");
       const { seconds, idle, beside } = await client.ask("download", dialled, size, count);
       const extra = [await server.ask("extraMemory"), await client.ask("extraMemory")];
