@@ -1,2 +1,3 @@
 export * from "./common.js";
+export { httpBatch, type HttpBatchOptions } from "./transports/http-batch.js";
 export { connect, type ConnectOptions } from "./transports/connect.js";

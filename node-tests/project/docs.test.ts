@@ -4,6 +4,7 @@ import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { expect } from "chai";
 import * as farcall from "farcall";
+import * as farcallHost from "farcall/host";
 import * as farcallNats from "farcall/nats";
 import * as farcallServer from "farcall/server";
 import * as farcallTasks from "farcall/tasks";
@@ -44,7 +45,9 @@ describe("the examples in", function () {
 
 describe("the API reference", () => {
   it("names every export", () => {
-    const names = [farcall, farcallServer, farcallNats, farcallTasks].flatMap((entry) => Object.keys(entry));
+    const names = [farcall, farcallHost, farcallServer, farcallNats, farcallTasks].flatMap((entry) =>
+      Object.keys(entry),
+    );
     expect(names.filter((name) => !new RegExp(`\\b${name}\\b`).test(textOf("docs/api.md")))).to.deep.equal([]);
   });
 });

@@ -78,7 +78,9 @@ describe("the layout of src/", () => {
     const { "#ws": _onlyForCommonJs, ...imports } = JSON.parse(read("package.json")).imports;
     const built = Object.entries<any>(imports).map(([name, files]) => [
       name,
-      { browser: toSource(files.browser), default: toSource(files.default) },
+      Object.fromEntries(
+        ["workerd", "browser", "default"].filter((key) => files[key]).map((key) => [key, toSource(files[key])]),
+      ),
     ]);
     expect(Object.fromEntries(built)).to.deep.equal(choices);
   });

@@ -161,6 +161,7 @@ export function restate(error: unknown, prefix: string, outcome: Outcome): RMIEr
   const cause = error instanceof RMIError ? error.cause : error;
   const copy = new (failureClassOf(error))(message.startsWith(prefix) ? message : prefix + message, { cause, outcome });
   if (copy instanceof RMIValidationError) copy.issues = (error as RMIValidationError).issues;
+  if (error instanceof RMIError && error.reason) copy.reason = error.reason;
   return copy;
 }
 

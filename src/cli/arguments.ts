@@ -13,6 +13,7 @@ export const help = `Usage: farcall <command> [options]
 Options:
   --json              Print one JSON value a line; errors too, on stderr
   --timeout <ms>      Not for serve. Default: 10000 to connect, and no limit for a call
+  --http-batch        For call: use one HTTP POST and no socket. For serve: answer those too
   -h, --help          Print this
   -v, --version       Print the version
 
@@ -33,6 +34,7 @@ Exit codes: 0 done, 1 the method threw, 2 wrong usage, 3 no connection, 4 refuse
 const options = {
   json: { type: "boolean" },
   timeout: { type: "string" },
+  "http-batch": { type: "boolean" },
   help: { type: "boolean", short: "h" },
   version: { type: "boolean", short: "v" },
   port: { type: "string" },

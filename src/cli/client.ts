@@ -1,8 +1,10 @@
 // The commands that talk to a server.
 import { RMICallForbiddenError, RMIError, RMITimeoutError, isFailure, quote } from "../base/errors.js";
 import type { RMIConnection } from "../connection/connection.js";
+import { isCallableName } from "../objects/contracts.js";
 import { handleOf, type RemoteClass } from "../objects/references.js";
 import { connect } from "../transports/connect.js";
+import { httpBatch } from "../transports/http-batch.js";
 import { request } from "../transports/requests.js";
 import { readArgument, readCredentials, wholeNumber, type Options } from "./arguments.js";
 import { Thrown } from "./failure.js";
@@ -99,8 +101,16 @@ export async function describe([url]: string[], options: Options, terminal: Term
   });
 }
 
+function callInBatch(url: string, method: string, args: unknown[], options: Options): Promise<unknown> {
+  if (!isCallableName(method)) throw new RMICallForbiddenError(`No root has a method ${quote(method)}`);
+  const settings = { auth: readCredentials(), timeout: timeoutOf(options) };
+  const root = httpBatch<Record<string, (...args: unknown[]) => unknown>>(url, settings);
+  return root[method](...args).catch(rethrow);
+}
+
 export async function call([url, method, ...words]: string[], options: Options, terminal: Terminal): Promise<void> {
   const args = words.map(readArgument);
+  if (options["http-batch"]) return terminal.value(await callInBatch(url, method, args, options));
   await withConnection(url, options, async (connection) => {
     if (!classOfRoot(connection).methods.includes(method)) {
       throw new RMICallForbiddenError(`The root has no method ${quote(method)}. farcall describe lists those it has`);

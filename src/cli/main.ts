@@ -15,13 +15,13 @@ interface Command {
   options: (keyof Options)[];
 }
 
-const serveOptions: Command["options"] = ["port", "host", "path", "origin", "profile", "allow-shutdown"];
+const serveOptions: Command["options"] = ["port", "host", "path", "origin", "profile", "allow-shutdown", "http-batch"];
 
 const commands = new Map<string, Command>([
   ["serve", { run: serve, operands: ["<module>"], options: serveOptions }],
   ["ping", { run: ping, operands: ["<url>"], options: ["timeout"] }],
   ["describe", { run: describe, operands: ["<url>"], options: ["timeout"] }],
-  ["call", { run: call, operands: ["<url>", "<method>"], variadic: true, options: ["timeout"] }],
+  ["call", { run: call, operands: ["<url>", "<method>"], variadic: true, options: ["timeout", "http-batch"] }],
   ["shutdown", { run: shutdown, operands: ["<url>"], options: ["timeout"] }],
 ]);
 

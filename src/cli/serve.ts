@@ -95,6 +95,7 @@ export async function serve([path]: string[], options: Options, terminal: Termin
     path: options.path,
     origins: options.origin,
     profile,
+    httpBatch: options["http-batch"],
     authenticate: check,
     validatePingRequest: check,
     validateShutdownRequest(credentials) {

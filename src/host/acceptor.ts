@@ -8,7 +8,7 @@ import {
   type RMIError,
 } from "../base/errors.js";
 import { INBOX } from "../base/ledger.js";
-import { KiB, checkDuration, handshakeLimits, limitError, resolveLimits } from "../base/limits.js";
+import { KiB, checkDuration, handshakeLimits, limitError, resolveLimits, type Limits } from "../base/limits.js";
 import { after, type Timer } from "../base/timers.js";
 import { serving } from "../calls/served-call.js";
 import type { RMIConnection } from "../connection/connection.js";
@@ -24,6 +24,7 @@ import { Wire, type Ending } from "../link/wire.js";
 import { isRemoteObject } from "../objects/proxy-tools.js";
 import { AddressCount, RefusedLogins, addressGroup } from "./addresses.js";
 import { Client, type ClientHost, type ServerSettings, type Visit } from "./client.js";
+import type { Door, Stage } from "./door.js";
 import { ServerErrors } from "./error-policy.js";
 import { Gate, type Tenant } from "./gate.js";
 import { Ledger, ServerAccount } from "./ledger.js";
@@ -38,13 +39,6 @@ const MAX_PARKED_SESSIONS = 50_000;
 const MAX_DISMISSED = 10_000;
 /** The memory of an idle session, without its socket. */
 const SESSION_BYTES = 4 * KiB;
-
-/** Takes the same time wherever they differ. */
-function sameSecret(secret: string, guess: string): boolean {
-  let difference = secret.length ^ guess.length;
-  for (let index = 0; index < secret.length; index++) difference |= secret.charCodeAt(index) ^ guess.charCodeAt(index);
-  return difference === 0;
-}
 
 /** @internal What the runtime and the kind of transport add to the options. */
 export interface Surroundings<Request> {
@@ -66,8 +60,9 @@ interface Admission extends Tenant {
   address?: string | undefined;
   /** Once it has a session, until that is set up. */
   client?: Client;
-  /** From then on, what goes wrong is the server's fault, so the client may dial again. */
-  authenticated?: boolean;
+  /** In the setup, what goes wrong is the server's fault, so the client may dial again. */
+  stage: Stage;
+  readonly door: Door | undefined;
 }
 
 /** @internal The server's side of the handshake, for any kind of transport, and the sessions that come of it. */
@@ -107,6 +102,10 @@ export class Acceptor<Request> implements ClientHost {
     this.refusedLogins = new RefusedLogins(limits);
   }
 
+  get limits(): Limits {
+    return this.#settings.limits;
+  }
+
   get connections(): RMIConnection[] {
     const admitted = Array.from(this.#clients.values()).filter(({ endpoint }) => endpoint.session.servesRoot);
     return admitted.map(({ connection }) => connection);
@@ -128,12 +127,11 @@ export class Acceptor<Request> implements ClientHost {
   }
 
   /** `check` runs before any hook, and refuses by throwing. Returns the wire, whose limits rise on admission. */
-  accept(transport: Transport, request: Request, check?: () => void): Wire {
-    let greeted = false;
+  accept(transport: Transport, request: Request, check?: () => void, door?: Door): Wire {
     const wire: Wire = new Wire(transport, handshakeLimits, {
       frame: (frame, budget, size) => {
-        expectOfPeer(!greeted, "handshake: it did not wait for the answer");
-        greeted = true;
+        expectOfPeer(admission.stage === "hello", "handshake: it did not wait for the answer");
+        admission.stage = "checks";
         let handshake: Handshake;
         try {
           handshake = readHandshake(wire, frame, budget, this.options.allowRegExp);
@@ -142,6 +140,7 @@ export class Acceptor<Request> implements ClientHost {
           return this.#refuse(admission, error, { error, retry: true });
         }
         expectOfPeer(handshake.isHello, "handshake");
+        if (door?.narrow) handshake.greeting = door.narrow(handshake.greeting);
         const weight = size + 64 * (handshakeLimits.maxItems - budget.items);
         account.charge(INBOX, weight);
         void this.#admit(admission, request, handshake, check)
@@ -158,10 +157,12 @@ export class Acceptor<Request> implements ClientHost {
       this.#refuse(admission, temporary(error));
     });
     const account = new ServerAccount(this.#ledger);
-    const tenant = { account, turn: new ConnectionTurn(this.turns) };
-    const admission: Admission = { ...tenant, wire, timer, gate: new Gate(wire, tenant) };
+    const tenant = { account, turn: new ConnectionTurn(door?.home ? new Turns(door.home.later) : this.turns) };
+    const admission: Admission = { ...tenant, wire, timer, gate: new Gate(wire, tenant), stage: "hello", door };
     account.holder = { evict: (error) => this.#refuse(admission, temporary(error)) };
     this.#admissions.add(admission);
+    door?.opened?.(tenant);
+    door?.home?.watch(account);
     transport.open(admission.gate);
     try {
       this.#countHandshake(admission, request);
@@ -251,9 +252,11 @@ export class Acceptor<Request> implements ClientHost {
 
   #refuse(admission: Admission, cause: unknown, given?: Ending): void {
     if (!this.#settle(admission)) return;
-    const ending = given ?? refusalFor(cause, this.#settings.errorPolicy, admission.authenticated);
+    const authenticated = admission.stage === "setup";
+    const ending = given ?? refusalFor(cause, this.#settings.errorPolicy, authenticated);
+    admission.door?.refused?.(cause, ending, admission.stage);
     if (cause !== undefined) this.counts.refusals++;
-    if (ending.error && !ending.retry && !admission.authenticated && !isOwnRefusal(cause)) {
+    if (ending.error && !ending.retry && !authenticated && !isOwnRefusal(cause)) {
       this.refusedLogins.add(admission.address);
     }
     admission.wire.sayGoodbye(ending);
@@ -282,6 +285,7 @@ export class Acceptor<Request> implements ClientHost {
       return this.#refuse(admission, undefined, { retry: false, reason: this.#dismissed.get(greeting.session) });
     }
     if (!earlier) this.#checkRoom(admission, request);
+    admission.stage = "login";
     const identity = await authenticate(options, greeting.credentials, request, earlier?.endpoint.identity);
     if (isOver()) return;
     const visit = { gate: admission.gate, recallRequest: options.authenticate && this.#remember(request) };
@@ -290,12 +294,18 @@ export class Acceptor<Request> implements ClientHost {
     // That identity may rest on the earlier one, whose session has just ended.
     if (earlier) throw temporary(new Error("the session ended while it was being resumed"));
 
-    admission.authenticated = true;
+    admission.stage = "setup";
     const chosen = await options.connectionOptions?.(request, version);
     if (isOver()) return;
     this.#checkRoom(admission, request);
     const settings = chosen ? this.#settingsFor(withChosen(options, chosen)) : this.#settings;
-    const client = new Client(this, settings, greeting, admission, admission.address);
+    const client = new Client(
+      this,
+      admission.door?.adjust?.(settings) ?? settings,
+      greeting,
+      admission,
+      admission.address,
+    );
     client.endpoint.begin(handshake, client.resumeWindow, client);
     this.#clients.set(client.id, (admission.client = client));
     this.#clientsByAddress.add(client.address, 1);
@@ -331,7 +341,7 @@ export class Acceptor<Request> implements ClientHost {
       session.link.send(plainMessage([READY]));
     }
     session.servesRoot = true;
-    this.#settle(admission);
+    if (this.#settle(admission)) admission.door?.admitted?.(client);
   }
 
   #remember(request: Request): () => Request {
@@ -347,11 +357,9 @@ export class Acceptor<Request> implements ClientHost {
   }
 
   /** A wrong secret is treated as an unknown session: the client gets a new one, and learns nothing. */
-  #resumable({ session, secret = "", received }: Greeting): Client | undefined {
-    const client = this.#clients.get(session);
-    return client && client.resumeWindow > 0 && received !== undefined && sameSecret(client.secret, secret)
-      ? client
-      : undefined;
+  #resumable(greeting: Greeting): Client | undefined {
+    const client = this.#clients.get(greeting.session);
+    return client?.isResumedBy(greeting) ? client : undefined;
   }
 
   #resume(

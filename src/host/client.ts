@@ -22,6 +22,13 @@ import { authenticate, refusalFor } from "./refusals.js";
 import type { ConnectionTurn, Turns } from "./turns.js";
 import { Upstreams } from "./upstreams.js";
 
+/** Takes the same time wherever they differ. */
+function sameSecret(secret: string, guess: string): boolean {
+  let difference = secret.length ^ guess.length;
+  for (let index = 0; index < secret.length; index++) difference |= secret.charCodeAt(index) ^ guess.charCodeAt(index);
+  return difference === 0;
+}
+
 /** The server, as one of its sessions sees it. */
 export interface ClientHost {
   readonly options: AcceptOptions<never>;
@@ -56,6 +63,8 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   readonly turn: ConnectionTurn;
   readonly resumeWindow: number;
   readonly takesLogins: boolean;
+  /** Told of each call that is admitted. */
+  onCall: ((call: { ended: (() => void) | undefined }) => void) | undefined;
   readonly #errors: ServerErrors;
   #visit: Visit | undefined;
   #closingGuard: ClosingGuard | undefined;
@@ -77,6 +86,10 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     this.resumeWindow = settings.reconnect ? Math.min(settings.reconnect.resumeWindow, greeting.resumeWindow ?? 0) : 0;
     this.takesLogins = greeting.logins === true;
     this.#errors = settings.errorPolicy;
+  }
+
+  isResumedBy({ secret = "", received }: Greeting): boolean {
+    return this.resumeWindow > 0 && received !== undefined && sameSecret(this.secret, secret);
   }
 
   /** The session has a socket, its first or a later one, whose client has passed `authenticate`. */
@@ -195,8 +208,10 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
 
   admit(call: { ended: (() => void) | undefined }): RMIError | undefined {
     const refusal = this.#closingGuard?.admit(call);
-    if (!refusal) this.host.counts.calls++;
-    return refusal;
+    if (refusal) return refusal;
+    this.host.counts.calls++;
+    this.onCall?.(call);
+    return undefined;
   }
 
   reliesOn(other: ScopeHost): void {

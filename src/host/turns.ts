@@ -19,6 +19,9 @@ export class Turns {
   #scheduled = false;
   #skipped = false;
 
+  /** `later` runs a round once the event loop has turned. */
+  constructor(readonly later = nextTask) {}
+
   join(turn: ConnectionTurn): void {
     this.#line.push(turn);
     this.#schedule();
@@ -27,7 +30,7 @@ export class Turns {
   #schedule(): void {
     if (this.#scheduled || this.#line.length === 0) return;
     this.#scheduled = true;
-    nextTask(() => this.#round());
+    this.later(() => this.#round());
   }
 
   #round(): void {

@@ -56,6 +56,8 @@ const PROGRESS_INTERVAL = 50;
 export class Link implements WireListener {
   readonly sender: Sender;
   readonly receiver: Receiver;
+  /** @internal That of its last transport. */
+  home: Wire["transport"]["home"];
   #wire: Wire | undefined;
   readonly #handler: LinkHandler;
   readonly #settings: LinkSettings;
@@ -120,6 +122,7 @@ export class Link implements WireListener {
     if (this.#wire) this.#noteBreak();
     this.#wire?.abort();
     this.#wire = wire;
+    this.home = wire.transport.home;
     wire.listener = this;
     wire.limits = this.#settings.limits;
     this.#silentBeats = this.#stalledBeats = this.#stuckAt = 0;

@@ -1,3 +1,5 @@
+import type { RMIError } from "../base/errors.js";
+
 /** What a transport tells the connection that it carries. */
 export interface TransportEvents {
   /** One whole message, which the transport does not touch again. Anything but bytes is a protocol error. */
@@ -22,6 +24,8 @@ export interface Transport {
   pause?(): void;
   /** @internal */
   resume?(): void;
+  /** @internal In workerd, the request that it belongs to. It says why no call can be made from another. */
+  readonly home?: { refusal(): RMIError | undefined } | undefined;
   /** Runs a function that sends several messages, which may then leave in one write. */
   together?(send: () => void): void;
   /** The memory taken by what was given to `send` and is still in this process. */

@@ -1,6 +1,7 @@
-import { guarded, ignore } from "../base/errors.js";
+import { guarded, ignore, restate } from "../base/errors.js";
 import { Queue } from "../base/queue.js";
 import { OPTIONS, handleOf, type CallOptions, type Handle, type Proxied } from "../objects/references.js";
+import type { Session } from "../session/session.js";
 import { preEncode } from "./pre-encode.js";
 
 type Listener<T> = (value: T) => unknown;
@@ -14,6 +15,14 @@ interface Subscriber<T> {
 }
 
 const ONE_WAY: CallOptions = { oneWay: true };
+
+/** In workerd, a subscriber that came by another request is out of reach, and would miss the value unnoticed. */
+function checkReach(audience: { handle: Handle | undefined }[]): void {
+  for (const { handle } of audience) {
+    const refusal = handle && !handle.gone && (handle.scope.host as Session).link.home?.refusal();
+    if (refusal) throw restate(refusal, "Cannot publish: ", "not-run");
+  }
+}
 
 export interface TopicOptions {
   /** Told what a listener in this process throws. A remote one's errors go to its own connection. */
@@ -58,6 +67,7 @@ export class Topic<T = unknown> {
   publish(value: T): void {
     const encoded = preEncode(value);
     const audience = Array.from(this.#subscribers.values());
+    if ("WebSocketPair" in globalThis) checkReach(audience);
     this.#queue.push(() => {
       for (const subscriber of audience) {
         const { listener, handle, options } = subscriber;

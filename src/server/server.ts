@@ -14,10 +14,12 @@ import { warn } from "../host/log.js";
 import { HOOK_NAMES, type AcceptOptions, type ServedConnection, type ServerStatistics } from "../host/options.js";
 import { admitsStrangers, originCheck, type Origins } from "../host/origins.js";
 import { LARGE_PIECE, type Wire } from "../link/wire.js";
+import { encodePath } from "../host/paths.js";
 import type { AnyFunction } from "../objects/contracts.js";
 import { NodeSocketTransport, socketOptions } from "../transports/node-socket.js";
+import { routeBatches } from "./batches.js";
 import { httpSurroundings } from "./surroundings.js";
-import { encodePath, routeUpgrades } from "./upgrades.js";
+import { routeUpgrades } from "./upgrades.js";
 
 export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends AcceptOptions<
   IncomingMessage,
@@ -36,6 +38,8 @@ export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends Ac
   origins?: Origins;
   /** Deflates large messages for the clients that offer to: pages, and Node with this option. Default: false. */
   compression?: boolean;
+  /** Also answers the POSTs of `httpBatch`. Default: false. */
+  httpBatch?: boolean;
 }
 
 /** ws gives a message only when it is whole, so the bytes of a client that is not yet admitted are counted here. */
@@ -79,6 +83,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
   #http: Server | undefined;
   #address: AddressInfo | undefined;
   #stopRouting: (() => void) | undefined;
+  #stopBatches: (() => Promise<void>) | undefined;
   #starting: Promise<this> | undefined;
   #closing: Promise<void> | undefined;
 
@@ -165,6 +170,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     this.#stopRouting = routeUpgrades(http, this.#path, (request, raw, head) => {
       this.#sockets.handleUpgrade(request, raw, head, (socket) => this.#accept(socket, raw, request));
     });
+    if (this.#options.httpBatch) this.#stopBatches = routeBatches(http, this.#path, this.#acceptor, this.#options);
     if (http.listening) this.#warnIfExposed(http);
     else http.once("listening", () => this.#warnIfExposed(http));
     if (httpServer) return this;
@@ -221,6 +227,8 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     const own = this.#options.httpServer ? undefined : this.#http;
     // The port is free from here on, so a successor can start while this one drains.
     const stopped = own && new Promise((resolve) => own.close(resolve));
+    // A batch under way needs its HTTP connection.
+    if (this.#stopBatches) await drained.then(this.#stopBatches);
     own?.closeAllConnections();
     await drained;
     this.#stopRouting?.();

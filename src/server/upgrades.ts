@@ -3,6 +3,7 @@ import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { RMIConfigurationError, ignore } from "../base/errors.js";
 import { warn } from "../host/log.js";
+import { pathIn } from "../host/paths.js";
 import { declineUpgrade, refuseUpgrade } from "./plain-requests.js";
 
 /** It must listen for the socket's errors at once, as `handleUpgrade` of ws does. */
@@ -18,19 +19,6 @@ interface Router {
 const ROUTER = Symbol.for("farcall.upgrades");
 
 type Routed = Server & { [ROUTER]?: Router };
-
-const withUpperCaseEscapes = (path: string): string => path.replace(/%[\da-f]{2}/gi, (escape) => escape.toUpperCase());
-
-/** The `path` option, as clients put it in their requests. */
-export function encodePath(path: string): string {
-  if (!/^\/[^?#]*$/.test(path)) throw new RMIConfigurationError("path must start with a slash, and have no ? or #");
-  return withUpperCaseEscapes(new URL(`http://localhost${path}`).pathname);
-}
-
-/** The path that a request asks for, to compare with one from `encodePath`. */
-export function pathOf({ url = "" }: IncomingMessage): string {
-  return withUpperCaseEscapes(url.split("?", 1)[0]);
-}
 
 /** Whether another listener has answered. ws throws if it is given a socket twice. */
 function isTaken(socket: Duplex): boolean {
@@ -59,7 +47,7 @@ function createRouter(server: Server): Router {
   const listener: UpgradeHandler = (request, socket, head) => {
     const isAlone = server.listenerCount("upgrade") === 1;
     const isWebSocket = request.headers.upgrade?.toLowerCase() === "websocket";
-    const handler = handlers.get(pathOf(request)) ?? (isAlone ? handlers.get(undefined) : undefined);
+    const handler = handlers.get(pathIn(request.url ?? "")) ?? (isAlone ? handlers.get(undefined) : undefined);
     if (handler && isWebSocket && (isAlone || !isTaken(socket))) return handler(request, socket, head);
     // Node has taken its own listener off, and a reset would now end the process.
     socket.off("error", ignore).on("error", ignore);

@@ -163,6 +163,8 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   }
 
   refusal(isRoot: boolean, oneWay: boolean | undefined): RMIError | undefined {
+    const misplaced = this.link.home?.refusal();
+    if (misplaced) return misplaced;
     // While closing, only a call that is being served may still call back. A one-way call holds no drain up.
     const isOpen = !this.closing || this.incoming.active > 0 || (oneWay && this.retired && !this.idle);
     if (!this.failure && (this.peerReady || !isRoot) && isOpen) return undefined;

@@ -1,0 +1,22 @@
+import type { Greeting } from "../link/handshake.js";
+import type { Ending } from "../link/wire.js";
+import type { Client, ServerSettings } from "./client.js";
+import type { Tenant } from "./gate.js";
+import type { WorkerRequest } from "./worker-request.js";
+
+/** How far a handshake has come: waiting for the HELLO, in the first checks, in `authenticate`, or past it. */
+export type Stage = "hello" | "checks" | "login" | "setup";
+
+/** @internal What sets one client's way in apart from a plain socket's. */
+export interface Door {
+  /** In workerd. */
+  readonly home?: WorkerRequest | undefined;
+  /** The client's greeting, without what cannot be had this way. */
+  narrow?: ((greeting: Greeting) => Greeting) | undefined;
+  adjust?(settings: ServerSettings): ServerSettings;
+  /** Before the first message. The tenant becomes that of the session. */
+  opened?(tenant: Tenant): void;
+  /** Every hook has passed. */
+  admitted?(client: Client): void;
+  refused?(cause: unknown, ending: Ending, stage: Stage): void;
+}

@@ -1,0 +1,2 @@
+export { RMIHost, type RMIHostOptions } from "./host.js";
+export type { ServerStatistics } from "./options.js";
