@@ -58,6 +58,7 @@ export {
 } from "./features/stubs/decorators.js";
 export { ClassResolverRegistry, SingleClassResolver, defaultClassResolver } from "./values/resolvers.js";
 export { RMISerialize, defineValueClass } from "./values/serialize.js";
+export { transfer } from "./values/transfer.js";
 export { memoryTransportPair } from "./transports/memory.js";
 export { messagePortTransport } from "./transports/message-port.js";
 export { pingServer, shutdownServer } from "./transports/requests.js";

@@ -10,7 +10,7 @@ import type { AnyFunction, Description, Guard } from "../objects/contracts.js";
 import type { ExportTable } from "../objects/exports.js";
 import type { ImportTable } from "../objects/imports.js";
 import type { CallOptions, Export, MethodKey, Scope } from "../objects/references.js";
-import type { AnyClass, ClassResolver } from "../values/classes.js";
+import type { AnyClass, ClassResolver, FetchCodec } from "../values/classes.js";
 import type { Budget, Token } from "../values/tokens.js";
 import type { ValueWriter } from "../values/writer.js";
 
@@ -55,6 +55,7 @@ export interface Turn {
 /** What the peer may call, for the features that resolve targets. */
 export interface ObjectPort {
   readonly resolver: ClassResolver;
+  readonly fetchCodec: FetchCodec | undefined;
   readonly root: object | undefined;
   readonly rootDescription: Description | undefined;
   readonly rootRevoked: boolean;
@@ -224,4 +225,6 @@ export type RoomName = keyof Rooms;
 export interface RoomFeature<Name extends RoomName> {
   readonly name: Name;
   open(session: SessionPort, objects: ObjectPort): Rooms[Name];
+  /** Of live values. It needs no room. */
+  readonly fetchCodec?: FetchCodec;
 }

@@ -2,6 +2,7 @@ import { guarded, ignore } from "../base/errors.js";
 import { isPlain, liveKindOf, tagOf, type LiveKind } from "../base/kinds.js";
 import { releaseUnsent } from "../objects/exports.js";
 import { isByReference } from "../objects/remote-object.js";
+import { isFetchType } from "../values/built-ins.js";
 import { valueClasses, type AnyClass } from "../values/classes.js";
 import type { CallContext } from "./context.js";
 
@@ -12,6 +13,7 @@ function contentsOf(value: object): Iterable<unknown> {
   const prototype = Object.getPrototypeOf(value) as object | null;
   const valueClass = valueClasses.get(prototype?.constructor as AnyClass);
   if (valueClass?.write) return [valueClass.write(value)];
+  if (!valueClass && isFetchType(tagOf(value))) return [(value as Response).body];
   return valueClass || Array.isArray(value) || isPlain(value) ? Object.values(value) : [];
 }
 

@@ -54,6 +54,8 @@ export function introduce({ name, limits, features }: Settings, root: object | u
   return {
     name,
     limits: statedLimits(limits),
+    fetches: features.liveValues !== undefined,
+    resizes: true,
     revokes: true,
     keeps: true,
     pipelines: features.pipelining !== undefined,

@@ -24,6 +24,9 @@ export interface Greeting {
   pieceSize?: number;
   /** Whether the sender keeps results for pipelined calls. */
   pipelines?: boolean;
+  /** Whether the sender takes Headers, URLSearchParams, Request and Response; and resizable buffers. */
+  fetches?: boolean;
+  resizes?: boolean;
   /** Whether the sender knows REVOKE. */
   revokes?: boolean;
   /** Whether the sender knows WITH_KEY and STALE. */

@@ -152,7 +152,7 @@ export class Sender {
       messages: frame.length - 2,
     };
     this.#sent.push(sent);
-    wire.send(bytes, attachments);
+    wire.send(bytes, attachments, !this.#keepsFrames);
     sent.end = wire.traffic.bytesSent;
   }
 }

@@ -16,6 +16,8 @@ export interface Transport {
   open(events: TransportEvents): void;
   /** The bytes are the transport's to keep, unless it `acceptsViews`. */
   send(bytes: Uint8Array): void;
+  /** @internal Sends bytes that the link will not send again, if it can do so without a copy. Says whether it has. */
+  move?(bytes: Uint8Array): boolean;
   /** Delivers what was sent, if it can, and ends. */
   close(): void;
   /** Ends at once. Default: `close`. */

@@ -113,14 +113,15 @@ export class Wire implements TransportEvents {
     this.#watch(this.transport.open(this));
   }
 
-  send(frame: Uint8Array, attachments?: Attachment[]): void {
+  /** `once` says that the attachments will not be sent again. */
+  send(frame: Uint8Array, attachments?: Attachment[], once?: boolean): void {
     this.traffic.framesSent++;
     if (!attachments && frame.length <= SMALL_PIECE) return this.#write(frame);
-    if (this.transport.together) this.transport.together(this.#sendParcel.bind(this, frame, attachments));
-    else this.#sendParcel(frame, attachments);
+    if (this.transport.together) this.transport.together(this.#sendParcel.bind(this, frame, attachments, once));
+    else this.#sendParcel(frame, attachments, once);
   }
 
-  #sendParcel(frame: Uint8Array, attachments: Attachment[] | undefined): void {
+  #sendParcel(frame: Uint8Array, attachments: Attachment[] | undefined, once?: boolean): void {
     const header = [PARCEL, frame.length];
     const parts = [frame];
     for (const [position, bytes] of attachments ?? []) {
@@ -129,6 +130,10 @@ export class Wire implements TransportEvents {
     }
     this.#write(encode([0, 0, header]));
     for (const part of parts) {
+      if (once && !this.closed && this.transport.move?.(part)) {
+        this.traffic.bytesSent += part.length;
+        continue;
+      }
       for (let start = 0; start < part.length; start += this.pieceSize) {
         this.#write(part.subarray(start, start + this.pieceSize));
       }

@@ -24,7 +24,7 @@ import { ImportTable, weighClass } from "../objects/imports.js";
 import { createProxy } from "../objects/proxy.js";
 import { DEFAULT_SCOPE, Scope, handleOf, type RemoteClass } from "../objects/references.js";
 import { isReference, remote } from "../objects/remote-object.js";
-import type { ClassResolver } from "../values/classes.js";
+import type { ClassResolver, FetchCodec } from "../values/classes.js";
 import type { Budget, Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
 import { absentRoom } from "./absent-room.js";
@@ -81,6 +81,8 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   readonly peerPipelines: boolean;
   readonly peerRevokes: boolean;
   readonly peerKeeps: boolean;
+  readonly peerFetches: boolean;
+  readonly peerResizes: boolean;
   /** Those that are open. Most sessions use none, and a server may hold a great many. */
   rooms: Partial<Rooms> | undefined;
   /** Null for a function, and absent if the peer has no root. */
@@ -103,6 +105,8 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     this.autoRemote = autoRemote;
     this.peerReady = greeting.preparing !== true;
     this.peerPipelines = greeting.pipelines === true;
+    this.peerFetches = greeting.fetches === true;
+    this.peerResizes = greeting.resizes === true;
     this.peerRevokes = greeting.revokes === true;
     this.peerKeeps = greeting.keeps === true;
     this.#peerRoot = greeting.root && readDescription(greeting.root);
@@ -198,6 +202,10 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
 
   get allowRegExp(): boolean | undefined {
     return this.owner.options.allowRegExp;
+  }
+
+  get fetchCodec(): FetchCodec | undefined {
+    return this.owner.options.features.liveValues?.fetchCodec;
   }
 
   get maskError(): ErrorPolicy["mask"] {

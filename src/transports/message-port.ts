@@ -1,9 +1,11 @@
-import { RMIConfigurationError } from "../base/errors.js";
+import { RMIConfigurationError, messageOf } from "../base/errors.js";
+import { isObject } from "../base/kinds.js";
 import type { Transport } from "../link/transport.js";
+import { Poster, type PostTarget } from "./poster.js";
 
 type PortListener = (event: never) => void;
 
-/** A MessagePort, a Worker, or a worker's global scope; in a browser or in Node. */
+/** A MessagePort, a Worker, or a worker's global scope; in a browser, in Node or in Electron. */
 export type PortLike = {
   postMessage(message: never, transfer: never): void;
 } & (
@@ -14,8 +16,7 @@ export type PortLike = {
   | { on(type: never, listener: never): unknown; off(type: never, listener: never): unknown }
 );
 
-interface Port {
-  postMessage(message: unknown, transfer: unknown[]): void;
+interface Port extends PostTarget {
   addEventListener?(type: string, listener: PortListener): void;
   removeEventListener?(type: string, listener: PortListener): void;
   on(type: string, listener: PortListener): void;
@@ -33,34 +34,42 @@ export function messagePortTransport(portLike: PortLike): Transport {
   if (port?.window === port || typeof port?.postMessage !== "function") {
     throw new RMIConfigurationError("messagePortTransport takes a port or a worker. Post a MessagePort to a window");
   }
-  // A Worker in Node is an EventEmitter, and gives its listeners the bare message.
+  // The others are EventEmitters: a Worker in Node, and Electron's ports and utility processes.
   const isEventTarget = port.addEventListener !== undefined;
+  const poster = new Poster(port, isEventTarget || port.terminate !== undefined);
   let listeners: [string, PortListener][] = [];
   return {
     open(events) {
       let heard = false;
       const receive = (data: unknown): void => {
+        if (!heard) poster.heardFirst(data);
         heard = true;
         if (data === null) events.close();
         else events.message(data);
       };
+      // Some emitters give the bare message, and some an event.
+      const hear = (event: { data?: unknown } | null): void =>
+        receive(isEventTarget || (isObject(event) && "data" in event) ? event!.data : event);
       listeners = [
-        ["message", isEventTarget ? (event: MessageEvent) => receive(event.data) : receive],
-        [isEventTarget ? "close" : "exit", () => events.close()],
+        ["message", hear],
+        ["close", () => events.close()],
       ];
+      if (!isEventTarget) listeners.push(["exit", () => events.close()]);
       // A Web Worker outlives an uncaught error, but one that fails to load will never answer.
-      if (isEventTarget && port.terminate) {
+      else if (port.terminate) {
         listeners.push(["error", () => heard || events.close(new Error("the worker failed before it connected"))]);
       }
       for (const [type, listener] of listeners) port[isEventTarget ? "addEventListener" : "on"]!(type, listener);
+      poster.onError = (cause) => events.close(new Error(messageOf(cause), { cause }));
       port.start?.();
     },
-    // Without `acceptsViews` these bytes are a copy that nobody else has, so they can be moved.
-    send: (bytes) => port.postMessage(bytes, [bytes.buffer]),
+    send: (bytes) => poster.send(bytes),
+    move: (bytes) => poster.move(bytes),
     close() {
       for (const [type, listener] of listeners) port[isEventTarget ? "removeEventListener" : "off"]!(type, listener);
+      poster.flush();
       // Not every browser tells a port that its other end has closed.
-      port.postMessage(null, []);
+      port.postMessage(null);
       // On a worker's global scope, `close` would end the worker.
       if (port.start) port.close?.();
     },

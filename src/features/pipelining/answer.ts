@@ -4,7 +4,7 @@ import {
   RMITransferError,
   type RMIError,
 } from "../../base/errors.js";
-import { isObject, liveKindOf } from "../../base/kinds.js";
+import { isBytes, isObject, liveKindOf } from "../../base/kinds.js";
 import { Latch } from "../../base/latch.js";
 import { KEPT_RESULTS, TABLES } from "../../base/ledger.js";
 import { boundError, limitError } from "../../base/limits.js";
@@ -152,7 +152,7 @@ export class Answer implements KeptResult, Target {
     if (refusal) return refusal;
     account.charge(KEPT_RESULTS, (this.#weight = weight));
     // The kept tokens outlive the frame.
-    for (const token of tokens) if (token instanceof Uint8Array) withhold(token);
+    for (const token of tokens) if (isBytes(token)) withhold(token);
     if (this.#waitingCalls > 0) this.#pin();
     return undefined;
   }
@@ -174,7 +174,8 @@ export class Answer implements KeptResult, Target {
   }
 
   #read(tokens: Token[], start: number, references: object[] | undefined): unknown {
-    const context = { limits: this.#session.sendLimits, resolver: this.#objects.resolver };
+    const { resolver, fetchCodec } = this.#objects;
+    const context = { limits: this.#session.sendLimits, resolver, fetchCodec };
     return new ValueReader(tokens, start, context, { items: Infinity }, references).read();
   }
 
@@ -186,7 +187,7 @@ export class Answer implements KeptResult, Target {
     const reply = this.#reply!;
     if (reply instanceof EarlierError) throw reply;
     if (!this.#copy) {
-      const tokens = reply.tokens.map((token) => (token instanceof Uint8Array ? copyBytes(token) : token));
+      const tokens = reply.tokens.map((token) => (isBytes(token) ? copyBytes(token) : token));
       this.#copy = { value: this.#read(tokens, 2, reply.references), references: new Set(reply.references) };
       // Not among the kept results, whose limit the caller can reckon with only by what it was sent.
       if (this.#users > 0) this.#session.account.charge(TABLES, this.#weight);

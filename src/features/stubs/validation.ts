@@ -86,5 +86,5 @@ export function check(
   } catch (error) {
     return refuse(error);
   }
-  return checked instanceof Promise ? checked.then(proceed, refuse) : proceed(checked);
+  return Array.isArray(checked) ? proceed(checked) : checked.then(proceed, refuse);
 }
