@@ -139,7 +139,7 @@ describe("a draining server", () => {
 
   it("serves the calls of its own callbacks while it has no successor", async () => {
     const { api, slow, outage } = await logging();
-    const call = api.callBack(async () => (await null, api.add(1)));
+    const call = api.callBack(async () => (await slow.promise, api.add(1)));
     await api.add(0);
     await outage();
     slow.resolve();

@@ -393,7 +393,7 @@ describe("@RMIKeep and @RMIIdempotent", () => {
     const controller = new AbortController();
     await api.watch(() => {}, controller.signal);
     controller.abort();
-    await keep(client, async () => void (await api.watch(() => {})));
+    await keep(client, () => api.watch(() => {}).then(() => {}));
     await keep(client, async () => (await api.open({ id: "a" }), api.watch(() => {})));
     for (const generation of [2, 3, 4]) {
       await world.roll(client);

@@ -1,45 +1,16 @@
-import { spawn } from "node:child_process";
-import { once } from "node:events";
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { expect } from "chai";
 import { connect } from "farcall";
-import { findOrInstall } from "../../scripts/system-package.mjs";
-import { afterTest } from "../support/clean-up.js";
 import { startClient, startServer } from "../support/connections.js";
 import { unusedPort } from "../support/mistakes.js";
+import { documented, findNginx, startNginx } from "../support/nginx.js";
 import { INSTALL_TIMEOUT } from "../support/package.js";
-import { deferred, nextEvent, rejection, until } from "../support/waiting.js";
-
-const manual = readFileSync(new URL("../../docs/deployment.md", import.meta.url), "utf8");
-const documented = /^```nginx\n(.*?)^```$/ms.exec(manual)![1];
+import { deferred, nextEvent, rejection } from "../support/waiting.js";
 
 describe("behind nginx", () => {
-  let program: string;
   before(function () {
     this.timeout(INSTALL_TIMEOUT);
-    program = findOrInstall({ commands: ["nginx"], setting: "NGINX_PATH", aptPackage: "nginx" });
+    findNginx();
   });
-
-  async function startNginx(port: number, target: number, location = documented) {
-    const folder = mkdtempSync(join(tmpdir(), "farcall-nginx-"));
-    const paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((kind) => `${kind}_temp_path ${kind};`);
-    writeFileSync(
-      join(folder, "nginx.conf"),
-      `daemon off; master_process off; pid nginx.pid; error_log stderr crit; events {}
-      http {
-        access_log off; ${paths.join(" ")}
-        server { listen 127.0.0.1:${port}; ${location.replace("8456", String(target))} }
-      }`,
-    );
-    const child = spawn(program, ["-p", folder, "-c", "nginx.conf", "-e", "stderr"], { stdio: "inherit" });
-    const exited = once(child, "exit");
-    const kill = () => (child.kill("SIGKILL"), exited);
-    afterTest(() => kill().then(() => rmSync(folder, { recursive: true })));
-    await until(() => fetch(`http://127.0.0.1:${port}/`).then(Boolean, () => false));
-    return { kill, url: `ws://127.0.0.1:${port}/rpc` };
-  }
 
   it("the manual's settings carry large calls and the client's address, and a call outlives a restart", async () => {
     const gate = deferred();
@@ -63,7 +34,9 @@ describe("behind nginx", () => {
 
   it("a proxy that does not pass WebSockets gets advice", async () => {
     const server = await startServer();
-    const { url } = await startNginx(await unusedPort(), server.port, documented.replace(/.*Upgrade.*/, ""));
+    const { url } = await startNginx(await unusedPort(), server.port, {
+      location: documented.replace(/.*Upgrade.*/, ""),
+    });
     expect((await rejection(connect(url))).message).to.include("let the proxy pass WebSockets");
   });
 

@@ -11,6 +11,7 @@ import {
 } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
 import { readHandshake, sendHello, sendWelcome, welcomeLimits, type Handshake } from "../link/handshake.js";
+import { LEAVING } from "../link/protocol.js";
 import type { Transport } from "../link/transport.js";
 import { Wire, type Ending } from "../link/wire.js";
 import type { Session } from "../session/session.js";
@@ -105,6 +106,11 @@ class Dialler implements Keeper {
         this.dialNow();
       },
       visible: () => this.dialNow(),
+      closing: () => {
+        const session = this.#session;
+        if (session?.peerKeeps) session.link.sendControl([LEAVING]);
+        return session?.peerKeeps === true;
+      },
       left: () => {
         this.#pageIsAway = true;
         this.#cancelAttempt();

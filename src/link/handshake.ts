@@ -29,7 +29,7 @@ export interface Greeting {
   resizes?: boolean;
   /** Whether the sender knows REVOKE. */
   revokes?: boolean;
-  /** Whether the sender knows WITH_KEY and STALE. */
+  /** Whether the sender knows WITH_KEY, STALE and LEAVING. */
   keeps?: boolean;
   /** Whether the sender knows ASK_LOGIN, LOGIN and LOGGED_IN. */
   logins?: boolean;

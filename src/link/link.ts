@@ -4,7 +4,7 @@ import { KiB, MiB, limitError, type Limits } from "../base/limits.js";
 import { after, every, soon, type Timer } from "../base/timers.js";
 import type { Budget, Frame, Token } from "../values/tokens.js";
 import { Headway } from "./headway.js";
-import { ACK, HELLO, PING, WELCOME } from "./protocol.js";
+import { ACK, HELLO, LEAVING, PING, WELCOME } from "./protocol.js";
 import { Receiver, type MessageHandler } from "./receiver.js";
 import { Sender, type Message } from "./sender.js";
 import {
@@ -65,6 +65,7 @@ export class Link implements WireListener {
   #headway: Headway | undefined;
   #flushScheduled = false;
   #ended = false;
+  #peerIsLeaving = false;
   /** The peer's goodbye, while what came before it is still being delivered. */
   #goodbye: Ending | undefined;
   /** The heartbeat while there is a wire, and the resume window while there is none. */
@@ -233,6 +234,7 @@ export class Link implements WireListener {
   }
 
   ended(ending: Ending, deliberate: boolean): void {
+    if (this.#peerIsLeaving && !deliberate) return this.ended({ retry: true }, true);
     if (!deliberate) this.#noteBreak();
     this.#wire = undefined;
     const { resumeWindow } = this.#settings;
@@ -262,7 +264,7 @@ export class Link implements WireListener {
     } else if (type === ACK) {
       if (flag) this.#stalledBeats = 0;
       this.#roomFreed();
-    }
+    } else if (type === LEAVING) this.#peerIsLeaving = true;
     // When both ends say hello, the second greeting comes after the link has started.
     else if (type !== HELLO && type !== WELCOME) this.#handler.control(message, budget);
   }

@@ -24,6 +24,8 @@ export const ASK_LOGIN = 6;
 export const LOGIN = 7;
 /** [LOGGED_IN], from a server */
 export const LOGGED_IN = 8;
+/** [LEAVING], from a page: the end of this socket is a goodbye */
+export const LEAVING = 9;
 
 // Session messages. Those with values end in their reference table and its length.
 /** [CALL, id or 0, target, method, flags, argument count, ...values] */

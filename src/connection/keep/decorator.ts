@@ -18,13 +18,16 @@ function keeping(call: Invoke, name: string): Invoke {
     const endpoint = session.owner as Endpoint;
     // There would be nothing to call it on again; or the recipe that makes this call will.
     if (!handle.lasting || endpoint.finished || Recipes.of(endpoint).starting) return call(self, args);
+    const isOneWay = (self as Proxied)[OPTIONS]?.oneWay;
     let values: Captured;
     try {
       values = Captured.of(session, args);
       if (!values.repeatable) throw new RMIConfigurationError("@RMIKeep cannot send a stream again");
     } catch (error) {
       const failure = failureOf(name, error, "not-run");
-      return (self as Proxied)[OPTIONS]?.oneWay ? void endpoint.report(failure) : handled(Promise.reject(failure));
+      if (!isOneWay) return handled(Promise.reject(failure));
+      endpoint.report(failure);
+      return undefined;
     }
     let target: object | undefined;
     const run = (): unknown => {
@@ -38,7 +41,7 @@ function keeping(call: Invoke, name: string): Invoke {
       // The program has released the target, or has been told why it is dead.
       onError: (error) => handle.unavailable ?? endpoint.report(error),
     });
-    return (self as Proxied)[OPTIONS]?.oneWay ? undefined : kept;
+    return isOneWay ? undefined : kept;
   };
 }
 

@@ -29,7 +29,7 @@ function replacePart(container: object, key: unknown, value: object): boolean {
 export interface Place {
   readonly value: object;
   readonly path: Path;
-  replace(value: object): boolean;
+  readonly replace: (value: object) => boolean;
 }
 
 /** The proxies and streams inside a result, each once. */
