@@ -5,6 +5,7 @@ import { boundError } from "../../base/limits.js";
 import { platformClass } from "../../base/platform.js";
 import type { FetchCodec } from "../../values/classes.js";
 import { isParsedUrl, urlCost } from "../../values/tokens.js";
+import { makeIterable } from "./iteration.js";
 
 /** Some engines search all the earlier headers for each that is added. */
 const MAX_HEADERS = 1024;
@@ -114,7 +115,10 @@ function read(text: string, sent: unknown): object {
   if (body?.locked)
     body = new ReadableStream({ start: (controller) => controller.error(new RMITransferError("the body is in use")) });
   expectOfPeer(tag === "Request" || tag === "Response", "value");
-  return (tag === "Request" ? toRequest : toResponse)(fieldsOf(fields), headers, body);
+  const message = (tag === "Request" ? toRequest : toResponse)(fieldsOf(fields), headers, body);
+  // It need not be the very stream that it was given.
+  makeIterable(message.body);
+  return message;
 }
 
 export const fetchCodec: FetchCodec = { write, read };

@@ -1,5 +1,5 @@
 // What the receiver of each live value gets. Nothing that a channel holds leads to it, so it can be collected.
-import { handled, ignore } from "../../base/errors.js";
+import { handled } from "../../base/errors.js";
 import { CALLS, Charge, type Account } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
 import { platformClass, weakly, type Weak } from "../../base/platform.js";
@@ -7,6 +7,7 @@ import { soon } from "../../base/timers.js";
 import { notThenable } from "../../calls/reply.js";
 import { whenCollected } from "../../objects/collector.js";
 import type { Consumer } from "./consumer.js";
+import { makeIterable } from "./iteration.js";
 import type { Producer } from "./producer.js";
 
 /** More than a plain error weighs. */
@@ -77,35 +78,8 @@ export function toReadable(consumer: Consumer): Watched {
     },
   };
   const stream = new (platformClass("ReadableStream"))(source, { highWaterMark: 0 });
-  // WebKit's streams cannot be used with `for await`.
-  if (!(Symbol.asyncIterator in stream)) Object.assign(stream, { values, [Symbol.asyncIterator]: values });
+  makeIterable(stream);
   return [stream, source];
-}
-
-function values(this: ReadableStream<unknown>, options?: { preventCancel?: boolean }): AsyncIterableIterator<unknown> {
-  let reader: ReadableStreamDefaultReader<unknown> | undefined = this.getReader();
-  const finish = (value?: unknown): IteratorResult<unknown> => {
-    reader?.releaseLock();
-    reader = undefined;
-    return { done: true, value };
-  };
-  const iterator: AsyncIterableIterator<unknown> = {
-    [Symbol.asyncIterator]: () => iterator,
-    async next() {
-      try {
-        const item = await reader?.read();
-        return item?.done === false ? item : finish();
-      } catch (error) {
-        finish();
-        throw error;
-      }
-    },
-    async return(value?: unknown) {
-      if (!options?.preventCancel) await reader?.cancel(value).catch(ignore);
-      return finish(value);
-    },
-  };
-  return iterator;
 }
 
 interface Sink extends UnderlyingSink<unknown> {
