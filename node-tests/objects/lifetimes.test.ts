@@ -509,6 +509,10 @@ describe("lifetimes", () => {
       expect(await churn(20_000, "churn", 150_000)).to.be.within(1, 19_999);
     });
 
+    it("so it does at a limit that the loop would fill before a collection ends", async () => {
+      expect(await churn(1000, "churn", 10_000)).to.be.within(1, 999);
+    });
+
     it("a table that was filled and then dropped is collected, although nothing arrives in it", async () => {
       expect(await churn(1000, "fill", 100)).to.equal(1000);
     });

@@ -21,6 +21,12 @@ export const SOCKET = 7;
 
 export type Purpose = 0 | 1 | 2 | 3 | 4 | 5 | 6 | 7;
 
+/** The program's objects that one peer holds. Their memory is not known, only their number. */
+export interface Exported {
+  readonly size: number;
+  askToCollect(): void;
+}
+
 /** What one session holds. By itself it only counts; a server's accounts also answer to its ledger. */
 export class Account {
   total = 0;
@@ -45,6 +51,9 @@ export class Account {
   get throttled(): boolean {
     return false;
   }
+
+  /** The peer holds one more. */
+  exported?(table: Exported): void;
 
   /** The session has ended, and so have its calls. What is left is the program's to keep or to drop. */
   close(): void {}

@@ -24,6 +24,7 @@ export interface SessionPort {
   readonly account: Account;
   readonly link: Pick<Link, "send" | "sendLater" | "scheduleFlush" | "congested" | "buffered" | "unsent">;
   readonly defaultScope: Scope;
+  readonly promptsCollections: boolean;
   /** Why the session ended, once it has. */
   readonly failure: RMIError | undefined;
   /** Starts a message with values. */

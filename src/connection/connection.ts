@@ -59,7 +59,7 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
       liveValues: session.rooms?.liveValues?.size ?? 0,
       bufferedBytes: session.link.buffered,
       ...traffic,
-      ...observer?.statistics,
+      ...observer?.statistics(session.exports.scopes),
     };
   }
 

@@ -50,7 +50,7 @@ type Listener = (value: never) => unknown;
 const MAX_RETIRED = 4;
 
 /** @internal What this side says of itself in a handshake. */
-export function introduce({ name, limits, features }: Settings, root: object | undefined): Greeting {
+export function introduce({ name, limits, features, promptCollections }: Settings, root: object | undefined): Greeting {
   return {
     name,
     limits: statedLimits(limits),
@@ -58,6 +58,7 @@ export function introduce({ name, limits, features }: Settings, root: object | u
     resizes: true,
     revokes: true,
     keeps: true,
+    collects: promptCollections !== false,
     pipelines: features.pipelining !== undefined,
     root: root && (describe(root)?.tokens ?? null),
   };

@@ -47,7 +47,9 @@ export interface ConnectionOptions {
   onCallError?: (error: unknown, call: FailedCall<RMIConnection>) => unknown;
   /** Whether a `RegExp` is taken from the peer. Default: true. */
   allowRegExp?: boolean;
-  /** Keeps `statistics.methods`. Default: false. */
+  /** Whether the garbage collector is prompted to find dropped proxies, here and at the peer. Default: true. */
+  promptCollections?: boolean;
+  /** Keeps `statistics.methods` and `statistics.objects`. Default: false. */
   collectStatistics?: boolean;
   /** 0 to 4. Default: the environment's FARCALL_TRACE, or 0. */
   traceLevel?: number;

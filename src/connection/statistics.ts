@@ -1,3 +1,4 @@
+import type { ObjectStatistics } from "../features/observability/objects.js";
 import type { MethodsByDirection } from "../features/observability/statistics.js";
 
 export interface RMIStatistics {
@@ -16,4 +17,6 @@ export interface RMIStatistics {
   framesReceived: number;
   /** With `collectStatistics`: by method name, the calls made and the calls served. */
   methods?: MethodsByDirection;
+  /** With `collectStatistics`: by the name of their class, the objects that the peer holds. */
+  objects?: Record<string, ObjectStatistics>;
 }

@@ -92,7 +92,7 @@ export class Acceptor<Request> implements ClientHost {
   constructor(options: AcceptOptions<Request>, shutDown: () => void, surroundings: Surroundings<Request> = {}) {
     this.options = applyProfile(options);
     const limits = resolveLimits(this.options.limits);
-    this.#ledger = new Ledger(limits.maxTotalBytes ?? surroundings.memory ?? Infinity);
+    this.#ledger = new Ledger(limits.maxTotalBytes ?? surroundings.memory ?? Infinity, options.promptCollections);
     this.#settings = this.#settingsFor(this.options);
     this.timeout = checkDuration("connectionTimeout", options.connectionTimeout ?? 10_000, 1);
     this.#shutDown = shutDown;

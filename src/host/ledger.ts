@@ -1,9 +1,9 @@
 // What all the sessions of one server hold, and what is done as that nears limits.maxTotalBytes.
 import { RMILimitError, type RMIError } from "../base/errors.js";
-import { Account, OUTBOX, SOCKET, type Purpose } from "../base/ledger.js";
+import { Account, OUTBOX, SOCKET, type Exported, type Purpose } from "../base/ledger.js";
 import { KiB } from "../base/limits.js";
 import { after, soon, type Timer } from "../base/timers.js";
-import { collectSoon } from "../objects/collector.js";
+import { Shortage } from "./shortage.js";
 
 // Shares of the limit. Past each, a heavy connection...
 /** ...gets no more results or stream items until it has taken those that it was sent. */
@@ -39,6 +39,7 @@ interface Reservation {
 export class ServerAccount extends Account {
   /** Absent once it has been ended, though calls may still be running. */
   holder: Holder | undefined;
+  exports: Exported | undefined;
   #closed = false;
 
   constructor(readonly ledger: Ledger) {
@@ -60,10 +61,15 @@ export class ServerAccount extends Account {
     return this.ledger.refusal(this, bytes);
   }
 
+  override exported(table: Exported): void {
+    if (!this.#closed) this.exports = table;
+    this.ledger.shortage?.check();
+  }
+
   override close(): void {
     if (this.#closed) return;
     this.#closed = true;
-    this.holder = undefined;
+    this.holder = this.exports = undefined;
     this.ledger.accounts.delete(this);
     this.ledger.add(-this.total);
   }
@@ -72,12 +78,19 @@ export class ServerAccount extends Account {
 export class Ledger {
   total = 0;
   readonly accounts = new Set<ServerAccount>();
+  /** Absent without `promptCollections`. */
+  readonly shortage: Shortage | undefined;
   /** Large messages that wait for room, oldest first. */
   readonly #reservations = new Set<Reservation>();
   #patience: Timer | undefined;
   #reviewing = false;
 
-  constructor(readonly limit: number) {}
+  constructor(
+    readonly limit: number,
+    promptCollections = true,
+  ) {
+    if (promptCollections) this.shortage = new Shortage(this, PAUSE);
+  }
 
   /** Without an account, for what each socket costs by being there. */
   add(bytes: number, account?: ServerAccount): void {
@@ -100,7 +113,7 @@ export class Ledger {
     if (total <= REFUSE * this.limit || this.isLight(account, bytes)) return undefined;
     // Nobody else needs the room.
     if (this.total - account.total <= this.limit / 16 && total <= STOP_READING * this.limit) return undefined;
-    collectSoon();
+    this.shortage?.relieve();
     return this.#error("is among the heaviest, and is refused more for now");
   }
 
@@ -181,6 +194,6 @@ export class Ledger {
       left -= weightOf(account);
       account.holder?.evict(this.#error("was among the heaviest, and was ended"));
     }
-    collectSoon();
+    this.shortage?.relieve();
   }
 }

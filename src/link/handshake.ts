@@ -31,6 +31,8 @@ export interface Greeting {
   revokes?: boolean;
   /** Whether the sender knows WITH_KEY, STALE and LEAVING. */
   keeps?: boolean;
+  /** Whether the sender takes COLLECT. */
+  collects?: boolean;
   /** Whether the sender knows ASK_LOGIN, LOGIN and LOGGED_IN. */
   logins?: boolean;
   /** In a WELCOME: the server is still setting the connection up, and will send READY. */

@@ -64,6 +64,8 @@ export const CLOSING = 15;
 export const DRAINED = 16;
 /** [REVOKE, export id] */
 export const REVOKE = 17;
+/** [COLLECT, gateways that it may yet cross] */
+export const COLLECT = 18;
 /** [STALE], from a gateway: what it relays to this client has lost its own session */
 export const STALE = 22;
 

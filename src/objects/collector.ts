@@ -1,111 +1,205 @@
-// Everything that depends on when the garbage collector runs.
+// Everything that depends on when the garbage collector runs. It does not feel the memory that a proxy holds in another
+// process, so it is prompted: with large buffers, which every engine counts, and which take no memory while untouched.
 import { MiB } from "../base/limits.js";
-import { every, type Timer } from "../base/timers.js";
+import { every, soon, type Timer } from "../base/timers.js";
 
-/** V8 counts this as external memory and starts a major collection. Untouched, it costs no resident memory. */
-const BALLAST_BYTES = 128 * MiB;
-/** For the whole process, as is the heap: a collection serves every table, and no peer can force them faster. */
-const MIN_PROMPT_INTERVAL = 20;
+/** Without these, nothing is freed by being dropped. */
+export const canCollect = typeof WeakRef === "function" && typeof FinalizationRegistry === "function";
+
+/** There a finalizer may do no I/O, only a resizable buffer is left untouched, and a worker has 128 MB in all. */
+const inWorkerd = globalThis.navigator?.userAgent === "Cloudflare-Workers";
+/** V8 starts a major collection for anything over 64 MiB. */
+const BALLAST_BYTES = (inWorkerd ? 66 : 128) * MiB;
+/** One is enough for Node, and lets it mark in the background. Chromium takes two, and JavaScriptCore four or more. */
+const MAX_BALLASTS = inWorkerd ? 1 : 8;
+
+// The time between prompts, as a multiple of what a collection takes. That bounds their share of the process's time.
+/** It doubles with each prompt, up to this, while there is no sign of garbage. */
+const PATIENT = 250;
+/** When the last one freed something, or a peer has asked. */
+const EAGER = 50;
+/** When a small table is filling up, or the last prompt had no effect. */
+const URGENT = 3;
+
+/** The least milliseconds between two prompts, and between two looks at a table. */
+const MIN_INTERVAL = 20;
+const FIRST_DELAY = 500;
+const LAST_DELAY = 20_000;
+/** A peer fills a smaller table with little effort, so that must not keep a large heap collecting. */
 const SMALL_TABLE = 50_000;
-/** Between the prompts for a table that stays crowded. */
-const FIRST_REMINDER = 100;
-const LAST_REMINDER = 10_000;
-/** Between the prompts of `collectSoon`. */
-const SOON_INTERVAL = 3000;
+/** A table with a higher limit is collected as if it had this one. */
+const LARGEST_TABLE = inWorkerd ? 20_000 : 1_000_000;
 
-/** Written to, so that the allocation cannot be optimised away. */
-const lastPrompt = { at: -Infinity, bytes: 0, took: 0 };
+// These are for the whole process, as is the heap: a collection serves every table, and no peer can force them faster.
+let promptedAt = -Infinity;
+/** Whether the last prompt has yet to bring a collection. */
+let awaited = false;
+/** The milliseconds that one takes. */
+let cost = 0;
+let patience = URGENT;
+let ballasts = 1;
+/** Dropped at the next prompt. It has lived through one, so only a full collection can find it dead. */
+let witness = {};
 
-/** A collection is timed by the death of a marker, whose held value is the time of its prompt. */
-const stopwatch = new FinalizationRegistry<number>((at) => (lastPrompt.took = Math.min(500, performance.now() - at)));
+const stopwatch =
+  canCollect &&
+  new FinalizationRegistry(() => {
+    if (!awaited) return;
+    awaited = false;
+    // It rises by steps, because one that seems slow may have come by itself, long after a prompt that failed.
+    cost = Math.min(performance.now() - promptedAt, 2 * cost + MIN_INTERVAL);
+    ballasts = Math.max(1, 0.9 * ballasts);
+  });
 
 /** Does nothing if any table has prompted within `interval`. */
-function promptCollection(interval: number): boolean {
+function prompt(interval: number, leastBallasts = 1): boolean {
   const now = performance.now();
-  if (now - lastPrompt.at < interval) return false;
-  lastPrompt.at = now;
-  stopwatch.register({}, now);
+  if (!stopwatch || now - promptedAt < interval) return false;
+  promptedAt = now;
+  awaited = true;
+  patience = Math.min(2 * patience, PATIENT);
+  stopwatch.register(witness, 0);
+  witness = {};
   try {
-    lastPrompt.bytes = new ArrayBuffer(BALLAST_BYTES).byteLength;
+    const length = Math.min(Math.ceil(Math.max(ballasts, leastBallasts)), MAX_BALLASTS);
+    const resizable = inWorkerd ? { maxByteLength: BALLAST_BYTES } : undefined;
+    Array.from({ length }, () => new ArrayBuffer(BALLAST_BYTES, resizable));
   } catch {
     // With so little memory left, a collection is under way anyhow.
   }
   return true;
 }
 
-let soonReminder: Timer | undefined;
-
-/**
- * For what only a finalizer can free, which an idle process would never run: a relayed proxy that its last peer has let
- * go of, which the program might hold too, and the calls of a lost session that will never finish.
- */
-export function collectSoon(): void {
-  soonReminder ??= every(FIRST_REMINDER, () => {
-    if (!promptCollection(SOON_INTERVAL)) return;
-    clearInterval(soonReminder);
-    soonReminder = undefined;
-  });
+/** Prompts if the process can afford it, and not within `interval` of the last; sooner and harder if that one failed. */
+function promptInTime(interval: number): boolean {
+  if (!awaited || ballasts >= MAX_BALLASTS) return prompt(interval + patience * cost);
+  if (!prompt(FIRST_DELAY / 2 + URGENT * cost, 2 * ballasts)) return false;
+  ballasts *= 2;
+  return true;
 }
 
-/**
- * Finalizes the entries of one table. A collector does not feel the memory that they hold on the other side, and may
- * leave a million of them alone; so as the table nears its limit, a collection is prompted.
- */
+/** For a table that is filling up. There is no time to find out how much ballast the engine takes: the fuller, the more. */
+export function promptUrgently(size: number, limit: number): boolean {
+  return prompt(MIN_INTERVAL + (limit < SMALL_TABLE ? URGENT * cost : 0), (16 * size) / limit - 4);
+}
+
+/** For when there is garbage that only a finalizer can free. Says whether the process could afford it. */
+export function promptEagerly(): boolean {
+  patience = EAGER;
+  return promptInTime(FIRST_DELAY);
+}
+
+let passedOnAt = -Infinity;
+
+/** A peer has asked for a collection. Says whether its request may be passed on, which takes a look at every session. */
+export function takeRequest(): boolean {
+  // Not left to a table's timer, which in a hidden tab may take a minute.
+  promptEagerly();
+  const now = performance.now();
+  if (now - passedOnAt < FIRST_DELAY) return false;
+  passedOnAt = now;
+  return true;
+}
+
+/** Finalizes the entries of one table, and prompts collections: now and then, and often as it nears its limit. */
 export class Collector<Held> {
+  readonly #prompts: boolean;
   // One for each table, not for the process: what it holds leads back to the session, which must be collectable.
-  readonly #registry: FinalizationRegistry<Held>;
+  readonly #registry: FinalizationRegistry<Held> | false;
   readonly #limit: number;
+  readonly #finalize: (held: Held) => void;
+  readonly #size: () => number;
+  readonly #least: number;
+  /** In workerd, the dead wait for the table's next entry or its timer, which run in the request that has the socket. */
+  readonly #dead: Held[] = [];
   /** Entries to add before the next prompt, and the gap between prompts. */
   #countdown = 0;
   #gap: number;
   #finalized = 0;
-  readonly #size: (() => number) | undefined;
-  #reminder: Timer | undefined;
+  #timer: Timer | undefined;
+  /** Between looks at the table. It doubles while nothing comes or goes, and is 0 while there is no timer. */
+  #delay = 0;
 
-  /** With `size`, a table that stays over half full goes on prompting, until `stop`. */
-  constructor(limit: number, finalize: (held: Held) => void, size?: () => number) {
+  /** While the table has at least `least` entries it has a timer, until `stop`. */
+  constructor(
+    host: { readonly promptsCollections: boolean },
+    limit: number,
+    finalize: (held: Held) => void,
+    size: () => number,
+    least = limit / 2,
+  ) {
+    this.#prompts = host.promptsCollections;
+    this.#finalize = finalize;
     this.#size = size;
-    this.#limit = Math.min(limit, 1_000_000);
+    this.#least = least;
+    this.#limit = Math.min(limit, LARGEST_TABLE);
     this.#gap = this.#limit / 32;
-    this.#registry = new FinalizationRegistry((held) => {
-      this.#finalized++;
-      finalize(held);
-    });
+    this.#registry = canCollect && new FinalizationRegistry((held) => this.found(held));
   }
 
   /** `held` must not lead to `target`. `size` is that of the table. */
   watch(target: object, held: Held, size: number): void {
+    if (!this.#registry) return;
     this.#registry.register(target, held);
+    if (this.#dead.length > 0) soon(() => this.bury());
+    if (size >= this.#least) this.#stir();
     const limit = this.#limit;
-    if (size >= limit / 2 && this.#size && !this.#reminder) this.#remind(FIRST_REMINDER);
-    if (size < limit / 4 || --this.#countdown > 0) return;
-    // A peer fills a small table with little effort, so that must not keep a large heap collecting.
-    if (!promptCollection(Math.max(MIN_PROMPT_INTERVAL, limit < SMALL_TABLE ? 3 * lastPrompt.took : 0))) return;
+    if (size < limit / 4 || --this.#countdown > 0 || !this.#prompts || !promptUrgently(size, limit)) return;
     // If the last prompt freed little, the program really holds these, so back off; but never past the room left.
     this.#gap = this.#finalized < this.#gap / 4 ? 2 * this.#gap : limit / 32;
     this.#countdown = Math.max(limit / 32, Math.min(this.#gap, (size < limit ? limit - size : size) / 4));
     this.#finalized = 0;
   }
 
-  stop(): void {
-    clearInterval(this.#reminder);
-    this.#reminder = undefined;
+  /** For a finalizer. */
+  found(held: Held): void {
+    this.#finalized++;
+    patience = EAGER;
+    if (inWorkerd) return void this.#dead.push(held);
+    this.#finalize(held);
+    if (this.#delay) this.#stir();
   }
 
-  /** Nothing arrives in a full table, so without this, proxies that were dropped after it filled would block it. */
-  #remind(delay: number): void {
-    this.#reminder = every(delay, () => {
-      this.stop();
-      if (this.#size!() < this.#limit / 2) return;
-      promptCollection(delay / 2);
-      this.#remind(Math.min(2 * delay, LAST_REMINDER));
+  /** Some entries are probably dead, or their owner needs them to be. */
+  hurry(): void {
+    if (!this.#prompts || !this.#delay) return;
+    patience = EAGER;
+    this.#stir();
+  }
+
+  /** Finalizes the dead that are waiting. */
+  bury(): void {
+    for (const held of this.#dead.splice(0)) this.#finalize(held);
+  }
+
+  stop(): void {
+    clearInterval(this.#timer);
+    this.#delay = 0;
+  }
+
+  #stir(): void {
+    if (this.#delay !== FIRST_DELAY) this.#lookAfter(FIRST_DELAY, FIRST_DELAY);
+  }
+
+  #lookAfter(delay: number, wait: number): void {
+    this.stop();
+    this.#delay = delay;
+    this.#timer = every(wait, () => {
+      this.bury();
+      const size = this.#size();
+      if (size < this.#least) return this.stop();
+      // Nothing arrives in a full table, so proxies that were dropped after it filled must not be left to block it.
+      if (size >= this.#limit / 2) patience = EAGER;
+      const next = Math.min(2 * delay, LAST_DELAY);
+      // A look follows soon after a prompt, to see whether it worked.
+      this.#lookAfter(next, this.#prompts && promptInTime(delay / 2) ? FIRST_DELAY : next);
     });
   }
 }
 
-const departures = new FinalizationRegistry<() => void>((run) => run());
+const departures = canCollect && new FinalizationRegistry<() => void>((run) => run());
 
-/** `run` must not lead to `target`. */
+/** `run` must not lead to `target`, and must send nothing. */
 export function whenCollected(target: object, run: () => void): void {
-  departures.register(target, run);
+  if (departures) departures.register(target, run);
 }

@@ -5,19 +5,23 @@ import { TABLES, type Account } from "../base/ledger.js";
 import { MAX_CLASSES, MAX_CLASS_TEXT, boundError, limitError, type Limits } from "../base/limits.js";
 import { appended } from "../base/lists.js";
 import type { Link } from "../link/link.js";
-import { DESCRIBE } from "../link/protocol.js";
+import { COLLECT, DESCRIBE } from "../link/protocol.js";
+import { plainMessage } from "../link/sender.js";
 import { TokenWriter } from "../values/token-writer.js";
 import { isCount, weigh, type Token } from "../values/tokens.js";
-import { collectSoon } from "./collector.js";
 import type { Description } from "./contracts.js";
 import { describe } from "./description.js";
-import { handleOf, type Export, type Scope } from "./references.js";
+import { handleOf, type Export, type Scope, type ScopeHost } from "./references.js";
 import { onUnreferenced } from "./remote-object.js";
 
 export interface ExportHost {
   readonly link: Link;
   readonly sendLimits: Limits;
   readonly account: Account;
+  /** Whether the peer may be sent COLLECT. */
+  readonly asksToCollect: boolean;
+  /** Only with an observer are the entries' ages kept. */
+  readonly owner: { readonly observer?: object | undefined };
   report(error: unknown): void;
 }
 
@@ -27,6 +31,19 @@ const EXPORT_BYTES = 200;
 /** An old Map keeps what passes through it from dying young (see IdTable), so a small one is replaced this often. */
 const RENEWAL = 1024;
 
+/** The least milliseconds between requests to collect, and the gateways that one may cross. */
+const REQUEST_INTERVAL = 500;
+const MAX_HOPS = 3;
+/** A page looks at its memory once in so many exports, and is short of it past that share. */
+const MEMORY_CHECK = 16;
+const SHORT_SHARE = 0.5;
+
+/** Only Chromium tells. */
+function isPageShortOfMemory(): boolean {
+  const { memory } = performance as { memory?: { usedJSHeapSize: number; jsHeapSizeLimit: number } };
+  return !!memory && memory.usedJSHeapSize > SHORT_SHARE * memory.jsHeapSizeLimit;
+}
+
 /** For objects with the hook: how many sessions and scopes hold each, in the whole process. */
 const holders = shared("holders", new WeakMap<object, number>());
 
@@ -35,7 +52,7 @@ export function addHolder(object: object): void {
   if (onUnreferenced in object && !handleOf(object)) holders.set(object, (holders.get(object) ?? 0) + 1);
 }
 
-export function removeHolder(object: object, host: ExportHost): void {
+export function removeHolder(object: object, host: Pick<ExportHost, "report">): void {
   const count = holders.get(object);
   if (!count) return;
   holders.set(object, count - 1);
@@ -47,7 +64,7 @@ export function removeHolder(object: object, host: ExportHost): void {
 }
 
 /** For a reference in a result that is never sent. As nobody will release it, it is as if that were done. */
-export function releaseUnsent(object: object, host: ExportHost): void {
+export function releaseUnsent(object: object, host: Pick<ExportHost, "report">): void {
   addHolder(object);
   removeHolder(object, host);
 }
@@ -80,6 +97,9 @@ export class ExportTable {
   /** Where to look for an object: the scopes that have had exports, and the entries that only calls still use. */
   #scopes: Set<Scope> | undefined;
   #stillInUse: Set<Export> | undefined;
+  /** The sessions whose proxies it has relayed. */
+  #sources: WeakSet<ScopeHost> | undefined;
+  #nextRequest = 0;
 
   constructor(host: ExportHost) {
     this.#host = host;
@@ -91,6 +111,20 @@ export class ExportTable {
 
   get(id: unknown): Export | undefined {
     return this.#byId?.get(id);
+  }
+
+  get scopes(): Iterable<Scope> {
+    return this.#scopes ?? [];
+  }
+
+  /** Asks the peer to find the proxies that it has dropped. With a `source`, only if some may have come from there. */
+  askToCollect(hops = MAX_HOPS, source?: ScopeHost): void {
+    const { link, asksToCollect } = this.#host;
+    if (!asksToCollect || this.size === 0 || link.congested || (source && !this.#sources?.has(source))) return;
+    const now = performance.now();
+    if (now < this.#nextRequest) return;
+    this.#nextRequest = now + REQUEST_INTERVAL;
+    link.send(plainMessage([COLLECT, Math.min(hops, MAX_HOPS)]));
   }
 
   plan(plan: ExportPlan, object: object, position: number): void {
@@ -140,7 +174,9 @@ export class ExportTable {
   unuse(entry: Export): void {
     if (--entry.users > 0) return;
     this.#stillInUse?.delete(entry);
-    if (handleOf(entry.object)) collectSoon();
+    // Only a finalizer can free a relayed proxy, because the program might hold it too.
+    const relayed = handleOf(entry.object);
+    if (relayed) relayed.scope.host.imports.hurry();
     else removeHolder(entry.object, this.#host);
   }
 
@@ -162,14 +198,20 @@ export class ExportTable {
   }
 
   #add(object: object, scope: Scope, description: Description | undefined): Export {
-    const entry = { id: ++this.lastId, object, scope, description, count: 0, users: 1, revoked: false };
+    const { account, owner } = this.#host;
+    const since = owner.observer && performance.now();
+    const entry = { id: ++this.lastId, object, scope, description, count: 0, users: 1, revoked: false, since };
     const { exported } = scope;
     if (!exported) (this.#scopes ??= new Set()).add(scope);
     const renews = !exported || (entry.id % RENEWAL === 0 && exported.size < RENEWAL / 2);
     scope.exported = (renews ? new Map(exported) : exported).set(object, entry);
     (this.#byId ??= new IdTable()).add(entry);
-    this.#host.account.charge(TABLES, EXPORT_BYTES);
+    account.charge(TABLES, EXPORT_BYTES);
+    account.exported?.(this);
     addHolder(object);
+    const relayed = handleOf(object);
+    if (relayed) (this.#sources ??= new WeakSet()).add(relayed.scope.host);
+    if (entry.id % MEMORY_CHECK === 0 && isPageShortOfMemory()) this.askToCollect();
     return entry;
   }
 

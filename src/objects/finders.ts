@@ -2,7 +2,7 @@ import { whenCollected } from "./collector.js";
 import type { Finder, Handle } from "./references.js";
 
 function collected(handle: Handle): void {
-  handle.scope.host.imports.drop(handle, "it was collected");
+  handle.scope.host.imports.collected(handle);
 }
 
 export function addFinder(handle: Handle, finder: Finder): void {

@@ -2,13 +2,13 @@ import { RMIResourceUnavailableError, expectOfPeer } from "../base/errors.js";
 import { IdTable } from "../base/id-table.js";
 import { TABLES, type Account } from "../base/ledger.js";
 import { limitError, type Limits } from "../base/limits.js";
-import { every, type Timer } from "../base/timers.js";
+import { after, every, type Timer } from "../base/timers.js";
 import type { Link } from "../link/link.js";
 import { RELEASE } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import { isCount, weigh, type Token } from "../values/tokens.js";
-import { Collector } from "./collector.js";
+import { Collector, canCollect, promptUrgently } from "./collector.js";
 import { readDescription } from "./description.js";
 import { checkClassBounds } from "./exports.js";
 import { createProxy, prototypeFor, release } from "./proxy.js";
@@ -20,6 +20,7 @@ export interface ImportHost {
   readonly sendLimits: Limits;
   readonly resolver: ClassResolver;
   readonly account: Account;
+  readonly promptsCollections: boolean;
 }
 
 /** The memory of a proxy with its handle and its finalizer, and of one method on the prototype of a class. */
@@ -29,6 +30,16 @@ const METHOD_BYTES = 300;
 const RELEASE_TOKENS = 100;
 /** The milliseconds for which a proxy that is expected to be released stays young, out of the collector's sight. */
 const YOUTH = 100;
+
+// A loop can drop proxies faster than they are collected. So once the table is that full, messages wait...
+const STALL_SHARE = 3 / 4;
+/** ...until it is down to this share, which it must also be before they wait again... */
+const RESUME_SHARE = 5 / 8;
+/** ...or for these milliseconds, if the program really holds them. */
+const LONGEST_STALL = 1000;
+const STALL_POLL = 50;
+/** A lower limit is filled by the calls in flight alone. */
+const LEAST_STALLED_LIMIT = 1000;
 
 /** What the operands of a DESCRIBE can take, once a prototype is built from them. */
 export function weighClass(tokens: readonly Token[]): number {
@@ -40,6 +51,9 @@ const successors = new WeakMap<object, object>();
 
 /** The peer's objects that this side holds. */
 export class ImportTable {
+  /** Whether messages must wait for a collection. It resumes their delivery itself. */
+  stalled = false;
+  #mayStall = false;
   readonly #host: ImportHost;
   #byId: IdTable<Handle & { id: number }> | undefined;
   #highestId = 0;
@@ -156,10 +170,22 @@ export class ImportTable {
     if (this.#byId?.get(id) === handle) {
       this.#byId.delete(id);
       this.#host.account.charge(TABLES, -IMPORT_BYTES);
+      if (this.size === 0) this.#collector?.stop();
     }
     handle.scope.imported?.delete(handle);
     this.#queueRelease(id, handle.arrivals);
     handle.arrivals = 0;
+  }
+
+  /** For a finalizer other than the table's own. */
+  collected(handle: Handle): void {
+    if (this.size > 0 && this.#collector) this.#collector.found(handle);
+    else finalize(handle);
+  }
+
+  /** Looks for dropped proxies sooner than it would. */
+  hurry(): void {
+    this.#collector?.hurry();
   }
 
   /** Releases gather until the end of the tick, or until a call that may count on them. */
@@ -209,11 +235,32 @@ export class ImportTable {
   }
 
   #watch(handle: Handle): void {
+    if (!canCollect) return;
     const proxy = handle.proxy!;
     handle.weak = new WeakRef(proxy);
     handle.strong = undefined;
-    this.#collector ??= new Collector(this.#host.sendLimits.maxReferences, finalize, () => this.size);
+    this.#collector ??= new Collector(this.#host, this.#host.sendLimits.maxReferences, finalize, () => this.size, 1);
     this.#collector.watch(proxy, handle, this.size);
+    const limit = this.#host.sendLimits.maxReferences;
+    if (this.size < RESUME_SHARE * limit)
+      this.#mayStall = limit >= LEAST_STALLED_LIMIT && this.#host.promptsCollections;
+    else if (this.#mayStall && this.size > STALL_SHARE * limit) this.#stall(limit);
+  }
+
+  #stall(limit: number): void {
+    const deadline = performance.now() + LONGEST_STALL;
+    this.#mayStall = false;
+    this.stalled = true;
+    // Unlike the collector's own timer, this keeps the process alive: the program is waiting for those messages.
+    const poll = (): unknown => {
+      this.#collector?.bury();
+      this.#mayStall = this.size < RESUME_SHARE * limit;
+      this.stalled = !this.#mayStall && performance.now() < deadline;
+      if (!this.stalled) return this.#host.link.resumeDelivery();
+      promptUrgently(this.size, limit);
+      return after(STALL_POLL, poll);
+    };
+    after(STALL_POLL, poll);
   }
 
   #queueRelease(id: number, count: number): void {

@@ -46,6 +46,8 @@ export interface ScopeHost {
     release(handle: Handle): void;
     drop(handle: Handle, reason: string): void;
     giveBack(handle: Handle): void;
+    collected(handle: Handle): void;
+    hurry(): void;
   };
   /** The same for every session of one connection. */
   readonly location: object;
@@ -89,6 +91,8 @@ export interface Export {
   users: number;
   /** Calls that were waiting for something when it was revoked must not start. */
   revoked: boolean;
+  /** When it was first sent, if the connection has an observer. */
+  readonly since: number | undefined;
 }
 
 /** What finds a proxy's object again in each new session. */

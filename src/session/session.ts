@@ -17,6 +17,7 @@ import { dropUnsent } from "../calls/unsent.js";
 import type { Greeting } from "../link/handshake.js";
 import { Link, type LinkHandler } from "../link/link.js";
 import type { Ending } from "../link/wire.js";
+import { takeRequest } from "../objects/collector.js";
 import { checkRoot, type Description } from "../objects/contracts.js";
 import { describe, readDescription } from "../objects/description.js";
 import { ExportTable, addHolder, removeHolder } from "../objects/exports.js";
@@ -25,7 +26,7 @@ import { createProxy } from "../objects/proxy.js";
 import { DEFAULT_SCOPE, Scope, handleOf, type RemoteClass } from "../objects/references.js";
 import { isReference, remote } from "../objects/remote-object.js";
 import type { ClassResolver, FetchCodec } from "../values/classes.js";
-import type { Budget, Token } from "../values/tokens.js";
+import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
 import { absentRoom } from "./absent-room.js";
 import { Closing } from "./closing.js";
@@ -48,7 +49,7 @@ export interface SessionOwner extends CallOwner {
   sessionEnded(session: Session, ending: Ending): void;
 }
 
-/** For `revoke`. Their heartbeats keep them alive anyway. */
+/** For `revoke`, and for requests to collect. Their heartbeats keep them alive anyway. */
 export const liveSessions = shared("sessions.1", new Set<Session>());
 
 /**
@@ -83,6 +84,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   readonly peerKeeps: boolean;
   readonly peerFetches: boolean;
   readonly peerResizes: boolean;
+  readonly asksToCollect: boolean;
   /** Those that are open. Most sessions use none, and a server may hold a great many. */
   rooms: Partial<Rooms> | undefined;
   /** Null for a function, and absent if the peer has no root. */
@@ -109,6 +111,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     this.peerResizes = greeting.resizes === true;
     this.peerRevokes = greeting.revokes === true;
     this.peerKeeps = greeting.keeps === true;
+    this.asksToCollect = greeting.collects === true && this.promptsCollections;
     this.#peerRoot = greeting.root && readDescription(greeting.root);
     if (stub) checkRoot(stub, this.#peerRoot?.stubs);
     if (greeting.root) account.charge(TABLES, weighClass(greeting.root));
@@ -126,6 +129,10 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
 
   get over(): boolean {
     return this.failure !== undefined || this.closing !== undefined;
+  }
+
+  get promptsCollections(): boolean {
+    return this.owner.options.promptCollections !== false;
   }
 
   get idle(): boolean {
@@ -269,12 +276,13 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   // For the link.
 
   get pausing(): boolean {
-    return this.#pacing?.pausedFor !== undefined;
+    return this.#pacing?.pausedFor !== undefined || this.imports.stalled;
   }
 
   receive(message: Token[], budget: Budget): boolean {
     const type = message[0];
     const { supervisor } = this;
+    if (this.imports.stalled) return false;
     if (supervisor && !supervisor.turn.isOpen) return (this.#pacing ??= new Pacing(this)).pause("turn");
     if (type === P.CALL) {
       if (this.link.congested || supervisor?.holdsCalls) return false;
@@ -343,6 +351,13 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
         return this.imports.learnClass(message);
       case P.REVOKE:
         return this.imports.revoked(operand);
+      case P.COLLECT:
+        expectOfPeer(isCount(operand), "message");
+        if (!this.promptsCollections || this.imports.size === 0) return;
+        this.imports.hurry();
+        if (takeRequest() && operand > 0)
+          for (const { exports } of liveSessions) exports.askToCollect(operand - 1, this);
+        return;
       case P.READY:
         expectOfPeer(!this.peerReady, "handshake");
         this.peerReady = true;

@@ -17,5 +17,6 @@ export interface SessionSettings extends CallSettings {
   readonly limits: Limits;
   readonly heartbeat: Heartbeat;
   readonly allowRegExp?: boolean;
+  readonly promptCollections?: boolean;
   readonly features: RoomFeatures;
 }

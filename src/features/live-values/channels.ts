@@ -78,12 +78,18 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
   #lastReceivedId = 0;
   /** A signal has one channel, however often it is sent. */
   readonly #signals = new WeakMap<object, Producer>();
-  readonly #streamCollector = new Collector(MAX_STREAMS, endUnused, () => this.#received.streams);
+  readonly #streamCollector: Collector<Channel>;
   readonly #signalCollector: Collector<Channel>;
 
   constructor(readonly session: SessionPort) {
     this.#blobRoom = new BlobRoom(session.limits.maxBlobBytes);
-    this.#signalCollector = new Collector(session.sendLimits.maxReferences, endUnused, () => this.#sent.singles);
+    this.#streamCollector = new Collector(session, MAX_STREAMS, endUnused, () => this.#received.streams, 1);
+    this.#signalCollector = new Collector(
+      session,
+      session.sendLimits.maxReferences,
+      endUnused,
+      () => this.#sent.singles,
+    );
   }
 
   get size(): number {
@@ -240,6 +246,7 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
 
   #count({ id, kind }: Channel, change: number): void {
     (id > 0 ? this.#sent : this.#received).add(kind, change);
+    if (this.#received.streams === 0) this.#streamCollector.stop();
     this.session.account.charge(TABLES, change * weighChannel(kind));
   }
 }

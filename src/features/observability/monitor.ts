@@ -1,6 +1,8 @@
 import type { CallSettled, Observer } from "../../calls/seams.js";
 import { CANCEL } from "../../link/protocol.js";
+import type { Scope } from "../../objects/references.js";
 import type { Token } from "../../values/tokens.js";
+import { countObjects, type ObjectStatistics } from "./objects.js";
 import { MethodTable, type MethodsByDirection } from "./statistics.js";
 import {
   TRACE_CALLS,
@@ -17,7 +19,7 @@ let lastTraced = 0;
 
 /** From CANCEL on. */
 const MESSAGE_NAMES =
-  "cancel forget release describe scope item part end credit stop ready closing drained revoke".split(" ");
+  "cancel forget release describe scope item part end credit stop ready closing drained revoke collect".split(" ");
 
 /** The statistics and the trace of one connection. */
 export class Monitor implements Observer {
@@ -38,9 +40,11 @@ export class Monitor implements Observer {
     this.#level = checkTraceLevel(level);
   }
 
-  get statistics(): { methods?: MethodsByDirection } {
-    const methods = this.#methods;
-    return methods ? { methods: { outgoing: methods.outgoing.read(), incoming: methods.incoming.read() } } : {};
+  /** `scopes` are those with exports. */
+  statistics(scopes: Iterable<Scope>): { methods?: MethodsByDirection; objects?: Record<string, ObjectStatistics> } {
+    if (!this.#methods) return {};
+    const { outgoing, incoming } = this.#methods;
+    return { methods: { outgoing: outgoing.read(), incoming: incoming.read() }, objects: countObjects(scopes) };
   }
 
   callStarted(incoming: boolean, method: string, args: unknown[], oneWay: boolean): CallSettled | undefined {
