@@ -11,6 +11,8 @@ export interface KeepOptions {
   signal?: AbortSignal;
   /** Told why a later run failed, which ends the recipe. Default: the connection's `"error"` listeners. */
   onError?: (error: unknown) => unknown;
+  /** @internal Takes each later result, with what is kept put in its places. The recipe then outlasts its proxies. */
+  onResult?: (result: unknown) => void;
 }
 
 interface Caller {
@@ -82,7 +84,7 @@ function closedError({ error }: Endpoint): Error {
 class Recipe implements ResultOwner {
   readonly #endpoint: Endpoint;
   readonly #recipes: Recipes;
-  readonly #result = new KeptResult(this);
+  readonly #result: KeptResult;
   /** Absent once it has ended. */
   #run: (() => unknown) | undefined;
   #onError: KeepOptions["onError"];
@@ -97,8 +99,9 @@ class Recipe implements ResultOwner {
   #backOff: Timer | undefined;
   #stopListening: (() => void) | undefined;
 
-  constructor(endpoint: Endpoint, run: () => unknown, { signal, onError }: KeepOptions, caller: Caller) {
+  constructor(endpoint: Endpoint, run: () => unknown, { signal, onError, onResult }: KeepOptions, caller: Caller) {
     this.#endpoint = endpoint;
+    this.#result = new KeptResult(this, onResult);
     this.#recipes = Recipes.of(endpoint);
     this.#run = run;
     this.#onError = onError;

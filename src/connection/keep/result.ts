@@ -54,21 +54,33 @@ export class KeptResult implements Finder, StreamOwner {
   readonly #handles = new Map<Handle, Path>();
   readonly #streams = new Map<KeptStream, Path>();
   #unsubscribe: AnyFunction | undefined;
+  readonly #onResult: ((result: unknown) => void) | undefined;
+  /** The result that the program has, only if it takes the later ones too. */
+  #latest: unknown;
 
-  constructor(owner: ResultOwner) {
+  constructor(owner: ResultOwner, onResult: ((result: unknown) => void) | undefined) {
     this.#owner = owner;
+    this.#onResult = onResult;
   }
 
   get isRunning(): boolean {
     return this.#owner.isRunning;
   }
 
-  /** Takes the first result, and gives it as the program gets it. `location` is that of the connection's proxies. */
-  adopt(result: unknown, location: object): unknown {
+  /**
+   * Takes the first result, and gives it as the program gets it. `location` is that of the connection's proxies. For a
+   * later result, `held` leads from its parts to those that the program has already.
+   */
+  adopt(result: unknown, location: object, held?: Map<unknown, unknown>): unknown {
     if (typeof result === "function") return this.#adoptFunction(result as AnyFunction);
+    if (this.#onResult) this.#latest = result;
     for (const { value, path, replace } of placesIn(result)) {
       const handle = handleOf(value);
-      if (!handle) {
+      const earlier = held?.get(value) as object | undefined;
+      if (earlier) {
+        if (value === result) return earlier;
+        replace(earlier);
+      } else if (!handle) {
         const stream = new KeptStream(this);
         const standIn = stream.open(value);
         this.#streams.set(stream, path);
@@ -118,6 +130,12 @@ export class KeptResult implements Finder, StreamOwner {
         handle.scope.host.imports.drop(handle, "its recipe's new result has no such object in that place");
       }
     }
+    if (!this.#onResult || this.isStream) return;
+    const findEarlier = finderIn(this.#latest);
+    const held = new Map<unknown, unknown>();
+    for (const [handle, path] of this.#handles) held.set(find(path), handle.proxy);
+    for (const path of this.#streams.values()) held.set(find(path), findEarlier(path));
+    this.#onResult(this.adopt(result, session.location, held));
   }
 
   /** The recipe has ended, and the program wants nothing of it any more. */
@@ -162,7 +180,7 @@ export class KeptResult implements Finder, StreamOwner {
   }
 
   #endIfEmpty(): void {
-    if (this.#handles.size + this.#streams.size === 0) this.#owner.end();
+    if (this.#handles.size + this.#streams.size === 0 && (!this.#onResult || this.isStream)) this.#owner.end();
   }
 
   #letGo(): Handle[] {

@@ -17,7 +17,7 @@ export interface StreamOwner {
 
 const DONE: IteratorResult<unknown> = { done: true, value: undefined };
 
-function toSource(stream: object): Source {
+export function toSource(stream: object): Source {
   if (liveKindOf(stream) === "readable") {
     const reader = (stream as ReadableStream<unknown>).getReader();
     return { next: () => reader.read() as Promise<IteratorResult<unknown>>, stop: () => reader.cancel() };
