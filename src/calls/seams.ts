@@ -187,6 +187,8 @@ export type CallSettled = (failed: boolean, value: unknown) => void;
 export interface Restorer {
   /** Whether some proxy waits for it. */
   readonly busy: boolean;
+  /** Set while its own code runs. The calls of that are not carried into a later session, where it will run again. */
+  readonly starting?: object | undefined;
   /** The session is lost, or is only finishing its calls. */
   lost(): void;
   /** Never rejects. */

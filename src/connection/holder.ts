@@ -52,6 +52,8 @@ class HeldCall implements Attempt {
 
   constructor(
     readonly holder: Holder,
+    /** Whether it may go on in a later session, and does not only wait for a recipe in this one. */
+    readonly outlasts: boolean,
     readonly order: number,
     readonly handle: Handle,
     readonly self: object,
@@ -64,7 +66,7 @@ class HeldCall implements Attempt {
   sent(values: Captured): boolean {
     this.values = values;
     this.sentIn = this.handle.scope.host as Session;
-    return ++this.attempts < MAX_ATTEMPTS && values.repeatable && this.holder.sent(this);
+    return this.outlasts && ++this.attempts < MAX_ATTEMPTS && values.repeatable && this.holder.sent(this);
   }
 
   rescue(failure: RMIError): Promise<unknown> | undefined {
@@ -116,13 +118,22 @@ export class Holder {
     const { session, finished } = this.#host;
     const { outgoing } = handle.scope.host as Session;
     const isHeld = this.#holds(handle, options);
-    const mayWait = isUsable(session) ? this.#isRestoring : isHeld && !this.#servesCallback(session);
+    const mayWait = isUsable(session) ? this.#someRestorer("busy") : isHeld && !this.#servesCallback(session);
     // A call on a pending result is tied to that result's session.
     if (finished || !(isHeld || mayWait) || (handle.id as number) < 0 || options?.signal?.aborted) {
       return outgoing.transmit(handle, self, method, args, options);
     }
     const timeout = options?.timeout ?? session.owner.options.timeout ?? Infinity;
-    const call = new HeldCall(this, ++this.#made, handle, self, method, options, options?.oneWay ? Infinity : timeout);
+    const call = new HeldCall(
+      this,
+      isHeld,
+      ++this.#made,
+      handle,
+      self,
+      method,
+      options,
+      options?.oneWay ? Infinity : timeout,
+    );
     if (!mayWait) return outgoing.transmit(handle, self, method, args, options, call);
     if (isUsable(session)) call.madeIn = session;
     try {
@@ -136,7 +147,6 @@ export class Holder {
 
   /** Whether the call, which is now queued, is to be sent again if its session is lost. */
   sent(call: HeldCall): boolean {
-    if (!this.#holds(call.handle, call.options)) return false;
     return !call.options?.oneWay || (!call.sentIn!.link.connected && this.#unsentOneWay.push(call) > 0);
   }
 
@@ -177,11 +187,15 @@ export class Holder {
   }
 
   lost(): void {
+    for (const call of this.#waiting) {
+      if (call.outlasts) continue;
+      call.settle(Promise.reject(failureOf(call.method, new RMIIOFailureError("the session is lost"), "not-run")));
+    }
     for (const call of this.#unsentOneWay.splice(0)) this.wait(call).catch((error) => this.#host.report(error));
   }
 
   #holds(handle: Handle, options: CallOptions | undefined): boolean {
-    if (!handle.lasting) return false;
+    if (!handle.lasting || this.#someRestorer("starting")) return false;
     return (
       this.#settings.holdCalls > 0 ||
       options?.idempotent ||
@@ -189,8 +203,8 @@ export class Holder {
     );
   }
 
-  get #isRestoring(): boolean {
-    for (const restorer of this.#host.restorers ?? []) if (restorer.busy) return true;
+  #someRestorer(is: "busy" | "starting"): boolean {
+    for (const restorer of this.#host.restorers ?? []) if (restorer[is]) return true;
     return false;
   }
 
@@ -206,9 +220,10 @@ export class Holder {
   }
 
   #canGo(call: HeldCall): boolean {
-    const { lasting, gone } = call.handle;
+    const { session } = this.#host;
     // There is nothing to wait for if it can only fail.
-    return (!lasting && gone) || (isUsable(this.#host.session) && this.#unbound(call).length === 0);
+    if (!call.handle.lasting && call.handle.gone) return true;
+    return isUsable(session) && this.#unbound(call).length === 0;
   }
 
   #refusal(call: HeldCall, { sendLimits }: Session): RMIError | undefined {

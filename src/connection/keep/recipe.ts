@@ -4,6 +4,7 @@ import { after, type Timer } from "../../base/timers.js";
 import type { Restorer } from "../../calls/seams.js";
 import type { Endpoint } from "../endpoint.js";
 import { isUsable } from "../holder.js";
+import { isStream } from "./places.js";
 import { KeptResult, discard, type ResultOwner } from "./result.js";
 
 export interface KeepOptions {
@@ -200,7 +201,6 @@ class Recipe implements ResultOwner {
   async #runOnce(): Promise<void> {
     const losses = this.#losses;
     const holds = this.#result.countHolds();
-    const startedWithSession = isUsable(this.#endpoint.session);
     // Whether all that the run did was done in the session that there is now.
     const isCurrent = (): boolean => losses === this.#losses && isUsable(this.#endpoint.session);
     if (!this.#run) return;
@@ -212,8 +212,7 @@ class Recipe implements ResultOwner {
       this.#succeeded(result, isCurrent(), holds);
     } catch (error) {
       this.#running = false;
-      const lostItsSession = !isCurrent() && (startedWithSession || losses !== this.#losses);
-      this.#failed(error, lostItsSession);
+      this.#failed(error, !isCurrent());
     }
     this.#endpoint.holder?.flush();
     this.refresh();
@@ -232,18 +231,23 @@ class Recipe implements ResultOwner {
 
   #succeeded(result: unknown, isCurrent: boolean, holds: Parameters<KeptResult["renew"]>[2]): void {
     if (!this.#run) return discard(result);
-    if (this.#caller) {
-      const kept = this.#result.adopt(result, this.#endpoint);
-      this.#takeCaller()!.resolve(kept);
-      this.#stale = false;
-      if (!isCurrent && !this.isStream) this.#invalidate();
-    } else if (isCurrent || this.isStream) {
-      this.#recipes.unbound.delete(this);
-      this.#result.renew(result, this.#endpoint.session, holds);
-    } else {
+    // A stream fails by itself when its session goes, and a closing connection has no later one.
+    const isLast = !this.#endpoint.holder || this.#endpoint.finished;
+    if (!isCurrent && !isStream(result) && !isLast) {
       discard(result);
-      this.#invalidate();
+      return this.#putOff(new RMIIOFailureError("The recipe lost its session, and no other came in time"));
     }
+    this.#stale = false;
+    this.#recipes.unbound.delete(this);
+    if (!this.#caller) return this.#result.renew(result, this.#endpoint.session, holds);
+    const kept = this.#result.adopt(result, this.#endpoint);
+    this.#takeCaller()!.resolve(kept);
+  }
+
+  /** `error` is for a caller who still has no result when calls would have stopped waiting. */
+  #putOff(error: unknown): void {
+    if (this.#caller) this.#caller.deadline ??= after(this.#endpoint.holder!.patience, () => this.#giveUp(error));
+    this.#invalidate();
   }
 
   #failed(error: unknown, lostItsSession: boolean): void {
@@ -253,8 +257,7 @@ class Recipe implements ResultOwner {
     // The link that failed may also be a gateway's, which is dialling again.
     const goesOn = holder && !endpoint.finished && (lostItsSession || error instanceof RMIIOFailureError);
     if (!goesOn) return this.#giveUp(error);
-    if (this.#caller) this.#caller.deadline ??= after(holder.patience, () => this.#giveUp(error));
-    this.#invalidate();
+    this.#putOff(error);
     if (!lostItsSession && isUsable(endpoint.session)) this.#retry();
   }
 
