@@ -23,7 +23,7 @@ export function isA(value: unknown, name: string, tag = tagOf(value)): boolean {
 }
 
 export function isError(value: unknown, tag = tagOf(value)): value is Error {
-  return isA(value, "Error", tag) || tag === "DOMException";
+  return value instanceof Error || tag === "Error" || tag === "DOMException";
 }
 
 /** Not any thenable: asking one of those for its result may start its work. */
@@ -69,9 +69,10 @@ export function behindWrapper(value: object): object | undefined {
 }
 
 export function liveKindOf(value: object): LiveKind | undefined {
+  if (ArrayBuffer.isView(value)) return undefined;
   const tag = tagOf(value);
-  // The commonest by far, of what is asked about.
-  if (tag === "Date" || ArrayBuffer.isView(value)) return undefined;
+  // Rows of data are full of these, and are spared the search.
+  if ((tag === "Date" || tag === "Map" || tag === "Set") && !(Symbol.asyncIterator in value)) return undefined;
   if (isA(value, "Promise", tag)) return "promise";
   if (isA(value, "AbortSignal", tag)) return (value as AbortSignal).aborted ? undefined : "signal";
   if (isA(value, "ReadableStream", tag)) return "readable";
