@@ -1,0 +1,141 @@
+// A fast path changes no result, so nothing else notices when it stops being taken. docs/architecture.md says what
+// each is worth, and where the tests of the others are.
+import { expect } from "chai";
+import { release, RemoteObject } from "farcall";
+import { WebSocket } from "ws";
+import { IdTable } from "../../src/base/id-table.js";
+import { defaultLimits } from "../../src/base/limits.js";
+import { NodeSocketTransport } from "../../src/transports/node-socket.js";
+import { encode } from "../../src/values/codec.js";
+import * as encoder from "../../src/values/encoder.js";
+import { ValueWriter, type WriteContext } from "../../src/values/writer.js";
+import { afterTest } from "../support/clean-up.js";
+import { inMemory, overSocket } from "../support/connections.js";
+
+/** The calls of a method from now until the test ends. */
+function watch(holder: any, name: string) {
+  const real = holder[name];
+  const calls: { arguments: any[]; this: any }[] = [];
+  afterTest(() => void (holder[name] = real));
+  holder[name] = function (this: unknown, ...args: unknown[]) {
+    calls.push({ arguments: args, this: this });
+    return real.apply(this, args);
+  };
+  return calls;
+}
+
+const times = <T>(count: number, make: (index: number) => T) => Array.from({ length: count }, (_, n) => make(n));
+const rows = times(100, (id) => ({ id, name: `row ${id}`, place: { city: "Oslo" } }));
+const newWriter = () =>
+  new ValueWriter([0], { sendLimits: defaultLimits, isReference: () => false } as unknown as WriteContext);
+const tokensOf = (value: unknown) => newWriter().write(value, "value").finish().tokens;
+
+class Thing extends RemoteObject {}
+const root = { echo: (value: unknown) => value, make: () => new Thing() };
+
+describe("the fast path is taken:", () => {
+  it("Node writes frames with its own encoder, and short ASCII without the UTF-8 codec", () => {
+    expect(encode).to.equal(encoder.encode);
+    const measured = watch(Buffer, "byteLength");
+    encode([["add", "süß"]]);
+    expect(measured.map((call) => call.arguments[0])).to.deep.equal(["süß"]);
+  });
+
+  it("short strings travel joined", () => {
+    expect(tokensOf(rows).filter((token) => typeof token === "string")).to.have.length(1);
+  });
+
+  it("long text that is not Latin travels as UTF-16", () => {
+    const text = "連".repeat(1000);
+    expect(tokensOf(text)).to.deep.include(Buffer.from(text, "utf16le"));
+  });
+
+  it("the tokens of a long array get their room in one step", () => {
+    const writer = newWriter();
+    let room = 0;
+    const numbers = Object.defineProperty(times(2000, Number), 100, { get: () => (room = writer.tokens.length) });
+    writer.write(numbers, "value");
+    expect(room).to.be.at.least(2000);
+  });
+
+  it("rows are checked against a guess of their keys, which are not listed", () => {
+    const listed = watch(Object, "keys");
+    tokensOf(rows);
+    expect(listed.filter((call) => !Array.isArray(call.arguments[0])).length).to.be.within(1, 3);
+  });
+
+  it("fields are read in a for-in loop", () => {
+    let walks = 0;
+    // Only such a loop asks for the prototype after it has asked for the keys.
+    const record = new Proxy(rows[0], {
+      ownKeys: (target) => ((walks ||= 1), Reflect.ownKeys(target)),
+      getPrototypeOf: (target) => (walks && walks++, Reflect.getPrototypeOf(target)),
+    });
+    tokensOf(record);
+    expect(walks).to.be.above(1);
+  });
+
+  it("objects that all differ in their keys are read into hash tables, and rows are not", async () => {
+    const { api } = await inMemory({ rows: () => rows, odd: () => times(100, (n) => ({ [`key${n}`]: n })) });
+    const rehomed = watch(Object, "setPrototypeOf");
+    const countFor = (objects: object[]) => rehomed.filter((call) => objects.includes(call.arguments[0])).length;
+    expect(countFor(await api.rows())).to.equal(0);
+    expect(countFor(await api.odd())).to.be.above(80);
+  });
+
+  it("short frames go to the socket without ws's send, from both ends", async () => {
+    const { api } = await overSocket(root);
+    const sent = watch(WebSocket.prototype, "send");
+    await api.echo("short");
+    expect(sent.length).to.equal(0);
+    await api.echo("long".repeat(2000));
+    expect(sent.length).to.equal(2);
+  });
+
+  it("the parts of a large message leave in one write", async () => {
+    const { api } = await overSocket(root);
+    const together = watch(NodeSocketTransport.prototype, "together");
+    await api.echo(new Uint8Array(100_000));
+    expect(together.length).to.equal(2);
+  });
+
+  it("a flush is scheduled without queueMicrotask", async () => {
+    const { api } = await overSocket(root);
+    const queued = watch(globalThis, "queueMicrotask");
+    await api.echo(1);
+    expect(queued.length).to.equal(0);
+  });
+
+  it("calls and references that come and go are kept by id in IdTables, not in Maps", async () => {
+    const { api } = await inMemory(root);
+    release(await api.make());
+    const [added, mapped] = [watch(IdTable.prototype, "add"), watch(Map.prototype, "set")];
+    for (let count = 0; count < 10; count++) release(await api.make());
+    const ids = added.map((call) => call.arguments[0].id);
+    expect(ids, "a call, an export and an import each").to.have.length(30);
+    expect(mapped.filter(({ arguments: [key, entry] }) => ids.includes(key) && entry?.id === key).length).to.equal(0);
+  });
+
+  it("the Map of a scope's exports is replaced before it grows old", async () => {
+    const { api } = await inMemory(root);
+    const mapped = watch(Map.prototype, "set");
+    for (let round = 0; round < 11; round++) (await Promise.all(times(100, () => api.make()))).forEach(release);
+    const exported = mapped.filter((call) => call.arguments[0] instanceof Thing);
+    expect(new Set(exported.map((call) => call.this)).size).to.equal(2);
+  });
+
+  it("a program that releases its proxies pays for no WeakRef", async () => {
+    const { api } = await inMemory(root);
+    const watched = new Set<object>();
+    const Real = WeakRef;
+    afterTest(() => (globalThis.WeakRef = Real));
+    globalThis.WeakRef = new Proxy(Real, { construct: (_, [target]) => (watched.add(target), new Real(target)) });
+    const proxies: object[] = [];
+    while (proxies.length < 50) {
+      proxies.push(await api.make());
+      release(proxies.at(-1));
+    }
+    // Nothing is known of the program when the first arrives.
+    expect(proxies.filter((proxy) => watched.has(proxy))).to.have.length(1);
+  });
+});
