@@ -7,11 +7,14 @@ import { Relay } from "../support/relay.js";
 import { deferred } from "../support/waiting.js";
 
 const SIZE = 200_000;
-const root = { filled: (byte: number, size = SIZE) => new Uint8Array(size).fill(byte) };
+const root = {
+  filled: (byte: number, size = SIZE) => new Uint8Array(size).fill(byte),
+  text: (code: number) => String.fromCharCode(code).repeat(SIZE),
+};
 const summary = (bytes: Uint8Array) => [bytes.length, ...new Set(bytes)];
 
 /** A served end whose transport keeps the views that it is given, and claims that `unsent` bytes are still with it. */
-async function keepingViews(unsent: number) {
+async function keepingViews(unsent: number, method: keyof typeof root = "filled") {
   const [near, far] = memoryTransportPair();
   const views: Uint8Array[] = [];
   const keeping: Transport = {
@@ -26,7 +29,7 @@ async function keepingViews(unsent: number) {
   };
   const [client] = await Promise.all([connect<typeof root>(near), connect(keeping, { root })]);
   afterTest(() => client.closeWait());
-  for (const byte of [1, 2, 3]) await client.root.filled(byte);
+  for (const byte of [1, 2, 3]) await client.root[method](byte);
   return new Set(views.map((view) => view.buffer)).size;
 }
 
@@ -39,6 +42,10 @@ describe("large results", () => {
     expect(await keepingViews(10 * SIZE)).to.equal(3);
   });
 
+  it("share one on the same terms if they travel inside their frame", async () => {
+    expect([await keepingViews(0, "text"), await keepingViews(10 * SIZE, "text")]).to.deep.equal([1, 3]);
+  });
+
   it("arrive unchanged on two connections, through cuts", async () => {
     const { server, api } = await overSocket(root);
     const relay = await Relay.to(server.port);
@@ -47,6 +54,7 @@ describe("large results", () => {
     const lane = async (proxy, first: number) => {
       for (let byte = first; byte < first + 20; byte++) {
         expect(summary(await proxy.filled(byte, SIZE - byte))).to.deep.equal([SIZE - byte, byte]);
+        expect((await proxy.text(byte)) === root.text(byte), "the text").to.equal(true);
       }
     };
     await Promise.all([lane(api, 0), lane(api, 50), lane(shaky.root, 100), lane(shaky.root, 150)]);

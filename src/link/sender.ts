@@ -25,7 +25,7 @@ export function plainMessage(tokens: Token[]): Message {
 }
 
 interface SentFrame {
-  /** Absent if the session cannot resume. */
+  /** Absent if the session cannot resume, and they are too few to recycle. */
   bytes: Uint8Array | undefined;
   attachments: Attachment[] | undefined;
   weight: number;
@@ -115,11 +115,13 @@ export class Sender {
   /** Frees the frames up to that one. `passedOn` is the count of bytes that have surely left this process. */
   acknowledge(sequence: number, passedOn = 0): void {
     for (; this.acknowledged < sequence; this.acknowledged++) {
-      const { weight, attachments, end, messages } = this.#sent.shift()!;
+      const { bytes, weight, attachments, end, messages } = this.#sent.shift()!;
       this.#unacknowledgedMessages -= messages;
       this.#account.charge(OUTBOX, -weight);
       // The peer's word is not enough: it may acknowledge what it has yet to read.
-      if (attachments && end <= passedOn) for (const [, bytes] of attachments) recycle(bytes);
+      if (weight < BULK_BYTES || end > passedOn) continue;
+      if (bytes) recycle(bytes);
+      for (const [, part] of attachments ?? []) recycle(part);
     }
   }
 
@@ -145,7 +147,7 @@ export class Sender {
     if (attachments) for (const attachment of attachments) weight += attachment[1].length;
     this.#account.charge(OUTBOX, weight);
     const sent = {
-      bytes: this.#keepsFrames ? bytes : undefined,
+      bytes: this.#keepsFrames || bytes.length >= BULK_BYTES ? bytes : undefined,
       attachments,
       weight,
       end: Infinity,

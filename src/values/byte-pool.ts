@@ -1,5 +1,5 @@
-// Large byte strings are copied when their call is made. A fresh buffer for each costs several times the copy itself,
-// in page faults and collections, so those of acknowledged frames are used again.
+// Large byte strings are copied when their call is made, and large frames when they are encoded. A fresh buffer for each
+// costs several times the copy itself, in page faults and collections, so those of acknowledged frames are used again.
 import { MiB } from "../base/limits.js";
 import { copyBytes, weakly, type Weak } from "../base/platform.js";
 import { loans } from "./binary.js";

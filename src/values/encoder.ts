@@ -1,6 +1,8 @@
 // Node's CBOR encoder. A frame is only scalars in two levels of arrays, which a flat loop writes in about 60% of the
 // time that cbor-x takes.
 import { KiB } from "../base/limits.js";
+import { capture } from "./byte-pool.js";
+import { BULK_BYTES } from "./tokens.js";
 
 // Major types, as the high bits of a first byte (RFC 8949, section 3).
 const UNSIGNED = 0x00;
@@ -106,11 +108,16 @@ function writeArray(start: number, items: readonly unknown[]): number {
   return end;
 }
 
-/** A small result is a view of Node's pool, which also holds other connections' frames. Its bytes never change. */
+/**
+ * A small result is a view of Node's pool, which also holds other connections' frames, and a large one of the byte pool.
+ * Its bytes never change, unless it is given to `recycle`.
+ */
 export function encode(item: unknown[]): Uint8Array {
   const end = writeArray(0, item);
-  const bytes = Buffer.allocUnsafe(end);
-  bytes.set(new Uint8Array(view.buffer, 0, end));
+  const written = new Uint8Array(view.buffer, 0, end);
   if (scratch.length > 16 * SCRATCH_BYTES) resize(0, 0);
+  if (end >= BULK_BYTES) return capture(written);
+  const bytes = Buffer.allocUnsafe(end);
+  bytes.set(written);
   return bytes;
 }

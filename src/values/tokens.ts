@@ -117,10 +117,14 @@ export function isCount(token: unknown): token is number {
 
 /** Roughly the memory that tokens and their values take. `extraItems` is what they count beyond one for each token. */
 export function weighValues(tokens: readonly Token[], extraItems: number): number {
-  let weight = weigh(tokens) + 16 * tokens.length + 64 * extraItems;
-  for (const token of tokens) {
-    // One character past Latin-1 doubles the memory of its whole string.
-    if (typeof token === "string" && token.length > 32 && /[\u0100-\uffff]/.test(token)) weight += token.length;
+  let weight = 32 * tokens.length + 64 * extraItems;
+  // A server weighs every call, so this is one pass, and without an iterator.
+  for (let index = 0; index < tokens.length; index++) {
+    const token = tokens[index];
+    if (typeof token === "string") {
+      // One character past Latin-1 doubles the memory of its whole string.
+      weight += token.length > 32 && /[\u0100-\uffff]/.test(token) ? 2 * token.length : token.length;
+    } else if (typeof token === "object" && token) weight += token.length;
   }
   return weight;
 }
