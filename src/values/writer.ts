@@ -57,13 +57,6 @@ export class ValueWriter extends TokenWriter {
     }
   }
 
-  /** The commonest cases of `#value`, small enough for an engine to inline in a loop. */
-  #element(value: unknown, depth: number): void {
-    if (typeof value === "string") this.string(value);
-    else if (typeof value === "number" ? value > 0 : typeof value === "boolean") this.put(value as T.Token);
-    else this.#value(value, depth);
-  }
-
   #value(value: unknown, depth: number): void {
     if (typeof value === "string") this.string(value, depth === 0);
     else if (typeof value === "number") {
@@ -137,7 +130,7 @@ export class ValueWriter extends TokenWriter {
     try {
       for (const start = this.written; index < length; index++) {
         if (index === SAMPLE) this.presize(start + ((this.written - start) / SAMPLE) * length);
-        this.#element(array[index], depth);
+        this.#value(array[index], depth);
       }
     } catch (error) {
       throw this.#within(`[${index}]`, error);
@@ -175,7 +168,7 @@ export class ValueWriter extends TokenWriter {
       // Engines read fields fastest in this loop. The second is for an object that a getter has changed.
       for (const key in record) {
         if (key !== keys[index]) break;
-        this.#element(record[key], depth);
+        this.#value(record[key], depth);
         index++;
       }
       for (; index < keys.length; index++) this.#value(record[keys[index]], depth);
