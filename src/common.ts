@@ -25,6 +25,7 @@ export {
 } from "./base/errors.js";
 export type { Limits } from "./base/limits.js";
 export type { MethodStatistics } from "./features/observability/statistics.js";
+export { mapRemote } from "./features/pipelining/map/map-remote.js";
 export type { Pending, Pipeline, Pipelined } from "./features/pipelining/pipeline-types.js";
 export { pipeline } from "./features/pipelining/pipeline.js";
 export type { Transport, TransportEvents } from "./link/transport.js";

@@ -4,6 +4,8 @@ import type { CallSettings } from "./context.js";
 
 /** A session, as a feature sees it while it prepares a call. */
 export interface CallerPort extends WriteContext {
+  /** Whether the peer replays a MAP. */
+  readonly peerMaps: boolean;
   readonly owner: { readonly options: Pick<CallSettings, "timeout"> };
 }
 

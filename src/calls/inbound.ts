@@ -52,6 +52,8 @@ export class InboundMessage implements Inbound {
   /** After it is read: what that counted against maxItems beyond the tokens, and how deeply the values nest. */
   items = 0;
   depth = 0;
+  /** After it is read: what the entries of its reference table stood for. */
+  resolved: unknown[] | undefined;
   readonly #context: CallContext;
   readonly #budget: Budget;
   #references: unknown[] | undefined;
@@ -152,6 +154,7 @@ export class InboundMessage implements Inbound {
     const context = this.#context;
     if (this.#exports?.some((entry) => entry.revoked)) throw revokedError();
     const references = this.#references?.map((entry) => (entry instanceof Placeholder ? entry.get() : entry));
+    this.resolved = references;
     const reader = new ValueReader(this.tokens, start, context, this.#budget, references);
     const values = new Array<unknown>(count);
     const { items } = this.#budget;

@@ -27,7 +27,7 @@ const FIRST_VALUE = 6;
 /** The memory of a call that waits or runs, without its arguments. */
 const CALL_BYTES = 700;
 /** Engines overflow their stack at not many more. */
-const MAX_ARGUMENTS = 32_768;
+export const MAX_ARGUMENTS = 32_768;
 /** After starting this many asynchronous methods, dispatch lets their results out, and so sees a full buffer. */
 const BURST = 64;
 
@@ -100,9 +100,18 @@ export class Incoming {
     const call = new ServedCall(context, id, method, message);
     if (id && flags & KEEP) call.kept = context.room("pipelining").keep(id, message.scope);
     if (entry) (call.entry = entry).users++;
-    this.active++;
+    this.serve(call, target, flags & WITHDRAWN ? givenUp() : found ? undefined : missingExport(context, address));
+  }
 
-    const refusal = flags & WITHDRAWN ? givenUp() : found ? this.#admit(call) : missingExport(context, address);
+  /** For a call that has no id of the peer's. */
+  nextKey(): number {
+    return --this.#lastOneWayKey;
+  }
+
+  serve(call: ServedCall, target: Target | undefined, fault?: RMIError): void {
+    const { message } = call;
+    this.active++;
+    const refusal = fault ?? this.#admit(call);
     if (refusal) return this.#refuse(call, refusal);
     target?.prepare?.(message);
     if (message.ready) this.#start(call, target);
@@ -177,7 +186,10 @@ export class Incoming {
     let result: unknown;
     let later: boolean;
     try {
-      result = options.incomingInterceptors ? this.#intercept(call, callee, args) : invoke(call, callee, args);
+      result =
+        options.incomingInterceptors && !callee.isComposite
+          ? this.#intercept(call, callee, args)
+          : invoke(call, callee, args);
       later = isThenable(result);
     } catch (error) {
       this.#threw(call, error);
@@ -243,7 +255,7 @@ export class Incoming {
     if (call.key) return;
     this.#context.account.charge(TABLES, CALL_BYTES);
     this.#burst += this.#context.supervisor?.hasCostlyResults(call.method) ? BURST : 1;
-    call.key = call.id || --this.#lastOneWayKey;
+    call.key = call.id || this.nextKey();
     (this.#running ??= new IdTable()).add({ id: call.key, call });
     if (this.#context.failure) call.abort(this.#context.failure);
   }
@@ -266,7 +278,7 @@ export class Incoming {
     // An interceptor or a check has refused it, so nobody has its arguments, and nobody may get them later.
     if (!call.started) call.abort();
     if (error === undefined || error !== call.failure) {
-      const sent = publicError(this.#context, error, nameOf(call.method), call.id > 0);
+      const sent = publicError(this.#context, error, nameOf(call.method), call.id !== 0);
       return this.#finish(call, THROW, !call.id ? error : call.started && !call.relayed ? asRan(sent) : sent);
     }
     const failure = error as RMIError;
@@ -275,7 +287,7 @@ export class Incoming {
 
   #finish(call: ServedCall, type: number, value: unknown): void {
     const context = this.#context;
-    if (call.id) reply(call, type, value);
+    if (call.id) (call.reply ?? reply)(call, type, value);
     // What a listener returns is often a mere accident of an arrow function, and not the caller's to end.
     else if (type === RETURN) dropUnsent(context, value, call.method === null);
     else context.report(value);

@@ -1,6 +1,6 @@
 import { handled } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
-import { CALL_STATIC, CALL_VARIABLE, CONSTRUCT, GET_VARIABLE } from "../link/protocol.js";
+import { CALL_STATIC, CALL_VARIABLE, CONSTRUCT, GET_VARIABLE, MAP } from "../link/protocol.js";
 import type { MethodKey } from "../objects/references.js";
 
 export interface InterceptedCall<Connection> {
@@ -26,6 +26,7 @@ const operationNames: Record<number, string> = {
   [CONSTRUCT]: "(new)",
   [CALL_STATIC]: "(static)",
   [CALL_VARIABLE]: "(message)",
+  [MAP]: "(map)",
 };
 
 export function nameOf(method: MethodKey): string {

@@ -60,7 +60,7 @@ export interface ObjectPort {
   readonly root: object | undefined;
   readonly rootDescription: Description | undefined;
   readonly rootRevoked: boolean;
-  readonly exports: Pick<ExportTable, "unuse" | "removeAllIn">;
+  readonly exports: Pick<ExportTable, "hold" | "unuse" | "removeAllIn">;
   readonly imports: Pick<ImportTable, "drop" | "flushReleases">;
   /** The context variable of that name. */
   variable(name: unknown): unknown;
@@ -149,6 +149,8 @@ export interface Callee {
   skip?: number;
   /** The export to keep in use while it runs, if the call was not addressed to that. */
   entry?: Export | undefined;
+  /** It only makes further calls, and the interceptors see those in its place. */
+  readonly isComposite?: boolean;
 }
 
 /** Keeps the results of the calls that ask for it. */
@@ -227,6 +229,8 @@ export type RoomName = keyof Rooms;
 /** A feature that has a room in each session, from its first use there. */
 export interface RoomFeature<Name extends RoomName> {
   readonly name: Name;
+  /** Of pipelining: whether it replays a MAP. */
+  readonly maps?: true;
   open(session: SessionPort, objects: ObjectPort): Rooms[Name];
   /** Of live values. It needs no room. */
   readonly fetchCodec?: FetchCodec;

@@ -15,6 +15,8 @@ export class ServedCall {
   entry: Export | undefined;
   /** Where its result is kept for pipelined calls. */
   kept: KeptResult | undefined;
+  /** Takes its reply, in place of the peer. */
+  reply: ((call: ServedCall, type: number, value: unknown) => void) | undefined;
   /** For the observer. */
   settled: CallSettled | undefined;
   /** For the supervisor. */
@@ -34,7 +36,7 @@ export class ServedCall {
 
   constructor(
     readonly context: CallContext,
-    /** 0 for a one-way call. */
+    /** 0 for a one-way call, and negative for one that a composite call makes. */
     readonly id: number,
     readonly method: MethodKey,
     readonly message: InboundMessage,

@@ -60,6 +60,7 @@ export function introduce({ name, limits, features, promptCollections }: Setting
     keeps: true,
     collects: promptCollections !== false,
     pipelines: features.pipelining !== undefined,
+    maps: features.pipelining?.maps,
     root: root && (describe(root)?.tokens ?? null),
   };
 }

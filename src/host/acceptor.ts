@@ -14,6 +14,7 @@ import { serving } from "../calls/served-call.js";
 import type { RMIConnection } from "../connection/connection.js";
 import { introduce } from "../connection/endpoint.js";
 import { allFeatures } from "../connection/features.js";
+import { mappingFeature } from "../features/pipelining/map/serving.js";
 import { outstanding, type Outstanding } from "../connection/login.js";
 import { resolveOptions } from "../connection/options.js";
 import { readHandshake, sendWelcome, type Greeting, type Handshake } from "../link/handshake.js";
@@ -212,7 +213,7 @@ export class Acceptor<Request> implements ClientHost {
   }
 
   #settingsFor(options: AcceptOptions<Request>): ServerSettings {
-    const settings = resolveOptions(options, allFeatures);
+    const settings = resolveOptions(options, { ...allFeatures, pipelining: mappingFeature });
     // A larger message could never be let in, so its sender is told not to try.
     const maxMessageBytes = Math.min(settings.limits.maxMessageBytes, Math.floor(this.#ledger.limit / 2));
     const errorPolicy = new ServerErrors({ ...settings, maskErrors: options.maskErrors }, this.#log);

@@ -27,6 +27,8 @@ export interface Greeting {
   /** Whether the sender takes Headers, URLSearchParams, Request and Response; and resizable buffers. */
   fetches?: boolean;
   resizes?: boolean;
+  /** Whether the sender replays a MAP. */
+  maps?: boolean;
   /** Whether the sender knows REVOKE. */
   revokes?: boolean;
   /** Whether the sender knows WITH_KEY, STALE and LEAVING. */

@@ -88,6 +88,8 @@ export const CONSTRUCT = 1;
 export const CALL_STATIC = 2;
 /** (variable name, method, ...arguments) */
 export const CALL_VARIABLE = 3;
+/** (plan, captures), with a kept result as the target. */
+export const MAP = 4;
 
 // Entries of a reference table.
 /** export id, class number */

@@ -170,6 +170,15 @@ export class ExportTable {
     if (entry && (entry.count -= count) <= 0) this.#remove(entry);
   }
 
+  /** Uses an object that the peer has no id for, until `unuse`. It can be revoked meanwhile. */
+  hold(object: object, scope: Scope): Export {
+    const description = scope.exported?.get(object)?.description ?? describe(object);
+    const entry = { id: 0, object, scope, description, count: 0, users: 1, revoked: false };
+    (this.#stillInUse ??= new Set()).add(entry);
+    addHolder(object);
+    return entry;
+  }
+
   /** Ends one use of an export. */
   unuse(entry: Export): void {
     if (--entry.users > 0) return;

@@ -80,6 +80,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   retired = false;
   rootRevoked = false;
   readonly peerPipelines: boolean;
+  readonly peerMaps: boolean;
   readonly peerRevokes: boolean;
   readonly peerKeeps: boolean;
   readonly peerFetches: boolean;
@@ -109,6 +110,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     this.peerPipelines = greeting.pipelines === true;
     this.peerFetches = greeting.fetches === true;
     this.peerResizes = greeting.resizes === true;
+    this.peerMaps = greeting.maps === true;
     this.peerRevokes = greeting.revokes === true;
     this.peerKeeps = greeting.keeps === true;
     this.asksToCollect = greeting.collects === true && this.promptsCollections;

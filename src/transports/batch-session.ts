@@ -54,7 +54,7 @@ export class BatchSession extends Session {
 
   /** There is no greeting to wait for. Every server of batches knows all that the first of them knew. */
   constructor(settings: Settings) {
-    super(ownerWith(settings), introduce(settings, undefined), 0);
+    super(ownerWith(settings), { ...introduce(settings, undefined), maps: true }, 0);
     this.#settings = settings;
   }
 

@@ -61,18 +61,18 @@ export class Snapshot {
   }
 
   #readAs(choose: (type: AnyClass, name: string) => AnyClass, references: readonly unknown[]): unknown {
-    const { resolver, sendLimits } = this.#context;
+    const { resolver, sendLimits, fetchCodec } = this.#context;
     const getClass = (name: string): AnyClass | undefined => {
       // Those in a pre-encoded value have not been seen.
       const type = this.classes.get(name) ?? resolver.getClass(name);
       return type && choose(type, name);
     };
-    return this.read({ limits: sendLimits, resolver: { getClass, getName: () => undefined } }, references);
+    return this.read({ limits: sendLimits, fetchCodec, resolver: { getClass, getName: () => undefined } }, references);
   }
 
   #write(value: unknown, name: string, leaves: ((value: object) => unknown) | undefined): ValueWriter {
     const context = this.#context;
-    const { sendLimits, resolver, exposeStacks, autoRemote, maskError } = context;
+    const { sendLimits, resolver, exposeStacks, autoRemote, maskError, fetchCodec, peerFetches, peerResizes } = context;
     const getName = (type: AnyClass): string | undefined => {
       const known = resolver.getName(type) ?? valueClasses.get(type)?.name;
       if (known !== undefined) this.classes.set(known, type);
@@ -83,6 +83,9 @@ export class Snapshot {
       exposeStacks,
       autoRemote,
       maskError,
+      fetchCodec,
+      peerFetches,
+      peerResizes,
       resolver: { getName, getClass: () => undefined },
       isReference: (object, plain) => context.isReference(object, plain) || Boolean(leaves?.(object)),
       unwrap: (object) => context.unwrap(object),

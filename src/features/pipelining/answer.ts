@@ -10,11 +10,9 @@ import { KEPT_RESULTS, TABLES } from "../../base/ledger.js";
 import { boundError, limitError } from "../../base/limits.js";
 import { copyBytes } from "../../base/platform.js";
 import { revokedError } from "../../calls/inbound.js";
-import { findMethod } from "../../calls/invocation.js";
 import { EarlierError } from "../../calls/pending.js";
 import type { Callee, Inbound, KeptResult, ObjectPort, SessionPort, Target } from "../../calls/seams.js";
 import { CALL, FAIL, RETURN } from "../../link/protocol.js";
-import { describe } from "../../objects/description.js";
 import { handleOf, type Export, type MethodKey, type Scope } from "../../objects/references.js";
 import { isByReference } from "../../objects/remote-object.js";
 import { withhold } from "../../values/byte-pool.js";
@@ -22,6 +20,7 @@ import { ValueReader } from "../../values/reader.js";
 import { isBuiltByRead } from "../../values/snapshot.js";
 import { weighValues, type Token } from "../../values/tokens.js";
 import type { ValueWriter } from "../../values/writer.js";
+import { findCallee, isStreamValue, type Reachable } from "./callee.js";
 import { follow } from "./follow.js";
 
 /** What the copies for one message may still count against maxItems, and the memory that they take. */
@@ -37,7 +36,7 @@ type Sent = Pick<ValueWriter, "tokens" | "references">;
  * A result that is kept for pipelined calls. They see a copy of what was sent, not the method's own value, so they
  * reach exactly what the caller could have reached by waiting.
  */
-export class Answer implements KeptResult, Target {
+export class Answer implements KeptResult, Target, Reachable {
   readonly hasPath = true;
   readonly #session: SessionPort;
   readonly #objects: ObjectPort;
@@ -94,31 +93,12 @@ export class Answer implements KeptResult, Target {
   /** What a pipelined call reaches in the result. */
   find(key: MethodKey, _args: unknown[], path: unknown): Callee {
     if (!Array.isArray(path)) throw new RMICallForbiddenError("a pipelined call needs a path");
-    let method = key;
-    let target = this.#at(path);
-    if (!this.#isReference(target) && typeof method === "string") {
-      // Not a method, then, but perhaps a function that a by-value result holds.
-      target = this.#at([...(path as unknown[]), method]);
-      method = null;
-    }
-    const object = target as object;
-    if (!this.#isReference(object) || (!isByReference(object) && liveKindOf(object))) {
-      throw new RMICallForbiddenError("a pipeline can only call remote objects and functions");
-    }
-    const entry = this.#exportOf(object);
-    const { root, rootDescription } = this.#objects;
-    const callee = findMethod(
-      object,
-      object === root ? rootDescription : (entry?.description ?? describe(object)),
-      method,
-    );
-    callee.entry = entry;
-    return callee;
+    return findCallee(this.#objects, this, path, key);
   }
 
   /** A part of the result, as an argument of its own. */
   copyAt(path: readonly unknown[], copies: Copies): unknown {
-    const value = this.#at(path);
+    const value = this.at(path);
     if (!isObject(value)) return value;
     const { maxItems, maxBufferedBytes } = this.#session.limits;
     // A few bytes ask for each copy, so both the message and the result have an allowance.
@@ -132,9 +112,8 @@ export class Answer implements KeptResult, Target {
     this.#copiedWeight += weight;
     if ((copies.items -= items) < 0) throw limitError("maxItems", maxItems - copies.items, maxItems);
     for (const reference of references ?? []) {
-      const kind = isByReference(reference) ? undefined : liveKindOf(reference);
-      if (!kind) this.#exportOf(reference);
-      else if (kind === "iterable" || kind === "readable" || kind === "writable") {
+      if (isByReference(reference) || !liveKindOf(reference)) this.exportOf(reference);
+      else if (isStreamValue(reference)) {
         throw new RMITransferError("a stream in a pending result is on its way to the caller; await it first");
       }
     }
@@ -179,11 +158,11 @@ export class Answer implements KeptResult, Target {
     return new ValueReader(tokens, start, context, { items: Infinity }, references).read();
   }
 
-  #isReference(value: unknown): boolean {
+  isReference(value: unknown): boolean {
     return this.#copy!.references.has(value);
   }
 
-  #at(path: readonly unknown[]): unknown {
+  at(path: readonly unknown[]): unknown {
     const reply = this.#reply!;
     if (reply instanceof EarlierError) throw reply;
     if (!this.#copy) {
@@ -192,11 +171,11 @@ export class Answer implements KeptResult, Target {
       // Not among the kept results, whose limit the caller can reckon with only by what it was sent.
       if (this.#users > 0) this.#session.account.charge(TABLES, this.#weight);
     }
-    return follow(this.#copy.value, path, (value) => this.#isReference(value) || isBuiltByRead(value));
+    return follow(this.#copy.value, path, (value) => this.isReference(value) || isBuiltByRead(value));
   }
 
   /** The export of a reference in the result, if it has one. */
-  #exportOf(reference: object): Export | undefined {
+  exportOf(reference: object): Export | undefined {
     const { scope } = this;
     if (scope.closed) throw new RMIResourceUnavailableError("its scope is closed");
     const handle = handleOf(reference);

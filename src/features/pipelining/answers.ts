@@ -14,6 +14,7 @@ import type {
   Room,
   Route,
   SessionPort,
+  Target,
   TargetResolver,
 } from "../../calls/seams.js";
 import { PIPED } from "../../link/protocol.js";
@@ -48,7 +49,7 @@ export class Answers implements Room, ReferenceKind, Route, TargetResolver, Resu
     return answer;
   }
 
-  resolve(target: number | string): Answer {
+  resolve(target: number | string): Target {
     return this.#get(-(target as number));
   }
 

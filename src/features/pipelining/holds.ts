@@ -34,15 +34,28 @@ export class Holds {
 
   /** This runs before the program is given the result. What fails here fails the call too. */
   addComing({ step, path }: Coming): void {
-    const hold = (result: unknown): void => {
-      const value = this.#proxies && follow(result, path, (part) => isObject(part) && isByReference(part));
-      if (isObject(value)) this.add(new Snapshot(value, this.#context, "a result").references);
+    const isOpaque = (part: unknown): boolean => isObject(part) && isByReference(part);
+    step.withResult((result) => this.#proxies && this.addValue(follow(result, path, isOpaque))).catch(ignore);
+  }
+
+  addValue(value: unknown): void {
+    this.add(this.#referencesIn(value));
+  }
+
+  /** Takes over the holds with which a result arrives. */
+  adopt(step: Coming["step"]): void {
+    const take = (result: unknown): void => {
+      for (const reference of this.#referencesIn(result)) if (!this.#proxies?.push(reference)) release(reference);
     };
-    step.withResult(hold).catch(ignore);
+    step.withResult(take).catch(ignore);
   }
 
   release(): void {
     this.#proxies?.forEach(release);
     this.#proxies = undefined;
+  }
+
+  #referencesIn(value: unknown): readonly object[] {
+    return isObject(value) ? new Snapshot(value, this.#context, "a result").references : [];
   }
 }

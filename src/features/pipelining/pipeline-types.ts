@@ -86,3 +86,19 @@ export type Pipelined<T> = 0 extends 1 & T
           : [NonNullable<T>] extends [object]
             ? Properties<NonNullable<T>>
             : unknown);
+
+/** What a map's function returns, with each pending result in it replaced by its value. */
+type Settled<T> = 0 extends 1 & T
+  ? T
+  : T extends Pending<infer Value>
+    ? Value
+    : T extends ByReference | SomeFunction | Opaque | Date
+      ? T
+      : T extends readonly unknown[] | Record<string, unknown>
+        ? { [Key in keyof T]: Settled<T[Key]> }
+        : T;
+
+/** The result of `mapRemote`. */
+export type Mapped<List, Result> = List extends readonly unknown[]
+  ? (Settled<Result> | Extract<List[number], null | undefined>)[]
+  : List;

@@ -1,17 +1,26 @@
+import { shared } from "../../base/copies.js";
 import { RMICallForbiddenError, RMIConfigurationError, asFailure, quote } from "../../base/errors.js";
 import { portOf } from "../../calls/caller-port.js";
 import { BEHIND, pendingBehind } from "../../calls/pending.js";
 import type { AnyFunction } from "../../objects/contracts.js";
 import { describe } from "../../objects/description.js";
 import { createView } from "../../objects/proxy.js";
-import { Handle, OPTIONS, handleOf, type CallOptions, type Proxied } from "../../objects/references.js";
+import { Handle, OPTIONS, handleOf, type CallOptions, type MethodKey, type Proxied } from "../../objects/references.js";
 import { isByReference } from "../../objects/remote-object.js";
 import { follow } from "./follow.js";
 import type { Pipeline } from "./pipeline-types.js";
 import { Postponed } from "./postponed.js";
-import { Step, StepResult } from "./step.js";
+import { Step, StepResult, type CallLocally } from "./step.js";
 
-function isRemote(value: unknown): boolean {
+/** Notes a call in place of making it, and gives the step that stands for its result. */
+export interface Recording {
+  call(target: StepResult, args: unknown[]): Step;
+}
+
+/** That of the `mapRemote` whose function is running, if any. */
+export const recording = shared<{ current: Recording | undefined }>("recording.1", { current: undefined });
+
+export function isRemote(value: unknown): boolean {
   return Object(value) === value && isByReference(value as object);
 }
 
@@ -19,7 +28,7 @@ function isPending(value: unknown): value is Promise<unknown> {
   return pendingBehind(value) !== undefined;
 }
 
-function followLocally(value: unknown, path: string[]): unknown {
+export function followLocally(value: unknown, path: string[]): unknown {
   try {
     return follow(value, path, isRemote);
   } catch (error) {
@@ -27,8 +36,14 @@ function followLocally(value: unknown, path: string[]): unknown {
   }
 }
 
-/** Calls a method of a result that is here, by the same rule as the callee would have. */
-function callOn(value: unknown, path: string[], args: unknown[], options: CallOptions | undefined): unknown {
+/** Calls a method of a result that is here, by the same rule as the callee would have. A bare call skips its stub. */
+function callOn(
+  value: unknown,
+  path: string[],
+  args: unknown[],
+  options: CallOptions | undefined,
+  isBare: boolean,
+): unknown {
   const name = path.at(-1);
   const holder = followLocally(value, path.slice(0, -1));
   const isMethod = name !== undefined && isRemote(holder);
@@ -37,11 +52,15 @@ function callOn(value: unknown, path: string[], args: unknown[], options: CallOp
     if (!handleOf(target) && args.some(isPending)) {
       // A local object gets its arguments as they are, so they must be there first.
       const given = args.map(async (arg) => [isPending(arg) ? await arg : arg]);
-      return Promise.all(given).then((all) => callOn(value, path, all.flat(), options));
+      return Promise.all(given).then((all) => callOn(value, path, all.flat(), options, isBare));
     }
-    const view = handleOf(target) && options ? createView(target, options) : target;
-    if (!isMethod && typeof view === "function") return (view as AnyFunction)(...args);
-    if (isMethod && describe(target)?.methods.has(name)) return (view as Record<string, AnyFunction>)[name](...args);
+    const handle = handleOf(target);
+    const view = handle && options ? createView(target, options) : target;
+    if (isMethod ? describe(target)?.methods.has(name) : typeof view === "function") {
+      if (!isMethod) return (view as AnyFunction)(...args);
+      if (!handle || !isBare) return (view as Record<string, AnyFunction>)[name](...args);
+      return handle.scope.host.outgoing.call(handle, view, name, args, (view as Proxied)[OPTIONS]);
+    }
   }
   throw asFailure(
     new RMICallForbiddenError(
@@ -51,27 +70,34 @@ function callOn(value: unknown, path: string[], args: unknown[], options: CallOp
 }
 
 /** For a result that no callee keeps. */
-function callWhenSettled(earlier: Step, path: string[], args: unknown[], options?: CallOptions): Promise<unknown> {
+function callWhenSettled(
+  earlier: Step,
+  path: string[],
+  isBare: boolean,
+  args: unknown[],
+  options?: CallOptions,
+): Promise<unknown> {
   const { origin, result } = earlier;
-  if (!origin || result) return earlier.withResult((value) => callOn(value, path, args, options));
+  if (!origin || result) return earlier.withResult((value) => callOn(value, path, args, options, isBare));
   return new Postponed(portOf(origin), path.at(-1) ?? null, args, options, false).until(
     (goOn) => earlier.withResult(goOn),
-    (captured, rest, value) => callOn(value, path, captured, rest),
+    (captured, rest, value) => callOn(value, path, captured, rest, isBare),
   );
 }
 
-function callAfter(earlier: Step, path: string[], args: unknown[], step: Step): unknown {
+/** Sends a call to a part of a result that the callee keeps. */
+export function sendAfter(
+  earlier: Step,
+  path: string[],
+  method: MethodKey,
+  args: unknown[],
+  step: Step,
+  callLocally: CallLocally,
+): unknown {
   const { options, id, scope } = earlier;
-  if (earlier.result) return callOn(earlier.result.value, path, args, { ...options, pipe: step });
-  const callLocally = callWhenSettled.bind(undefined, earlier, path);
-  if (!id || !scope) return callLocally(args, options);
-
-  step.path = path.slice(0, -1);
+  step.path = path;
   step.earlier = { step: earlier, callLocally };
-  const result = scope.host.outgoing.call(new Handle(scope, -id), earlier, path.at(-1) ?? null, args, {
-    ...options,
-    pipe: step,
-  });
+  const result = scope!.host.outgoing.call(new Handle(scope!, -id!), earlier, method, args, { ...options, pipe: step });
   // If the earlier call failed too, its error is the one to report: its stub's decorators have seen it.
   return result?.catch(async (error: unknown) => {
     await earlier.promise;
@@ -79,13 +105,15 @@ function callAfter(earlier: Step, path: string[], args: unknown[], step: Step): 
   });
 }
 
-function nextStep(earlier: Step, path: string[], args: unknown[]): Step {
-  const step = new Step(earlier.options, earlier.origin);
-  try {
-    step.follow(callAfter(earlier, path, args, step));
-  } catch (error) {
-    step.follow(Promise.reject(error));
-  }
+export function nextStep(earlier: Step, path: string[], args: unknown[], isBare = false): Step {
+  const { options, origin, result } = earlier;
+  const step = new Step(options, origin);
+  step.attempt(() => {
+    if (result) return callOn(result.value, path, args, { ...options, pipe: step }, isBare);
+    const callLocally = callWhenSettled.bind(undefined, earlier, path, isBare);
+    if (!earlier.id) return callLocally(args, options);
+    return sendAfter(earlier, path.slice(0, -1), path.at(-1) ?? null, args, step, callLocally);
+  });
   return step;
 }
 
@@ -107,7 +135,7 @@ class StandIn extends StepResult implements ProxyHandler<AnyFunction> {
   }
 
   apply(_target: unknown, _this: unknown, args: unknown[]): unknown {
-    return standIn(nextStep(this.step, this.path, args), []);
+    return standIn(recording.current?.call(this, args) ?? nextStep(this.step, this.path, args), []);
   }
 
   get(_target: unknown, key: string | symbol): unknown {
@@ -120,13 +148,13 @@ class StandIn extends StepResult implements ProxyHandler<AnyFunction> {
       };
     }
     if (key === BEHIND) return this;
-    if (key === Symbol.toPrimitive) return () => "[pending result]";
+    if (key === Symbol.toPrimitive) return () => step.toText();
     if (typeof key === "symbol" || key === "toJSON" || key in Object.prototype) return undefined;
     return standIn(step, [...path, key]);
   }
 }
 
-function standIn(step: Step, path: string[], isStart = false): unknown {
+export function standIn(step: Step, path: string[], isStart = false): unknown {
   return new Proxy(() => {}, new StandIn(step, path, isStart));
 }
 
@@ -134,8 +162,5 @@ function standIn(step: Step, path: string[], isStart = false): unknown {
 export function pipeline<T extends object>(proxy: T): Pipeline<T> {
   if (!isRemote(proxy))
     throw new RMIConfigurationError("pipeline() takes a proxy, or an object that travels by reference");
-  const start = new Step((proxy as Proxied)[OPTIONS], handleOf(proxy));
-  start.promise = Promise.resolve(proxy);
-  start.result = { value: proxy };
-  return standIn(start, [], true) as Pipeline<T>;
+  return standIn(Step.settled(proxy, (proxy as Proxied)[OPTIONS], handleOf(proxy)), [], true) as Pipeline<T>;
 }

@@ -6,6 +6,8 @@ import type { Pipe } from "../../calls/seams.js";
 import type { Call, CallOptions, Handle, Scope } from "../../objects/references.js";
 import { Postponed } from "./postponed.js";
 
+export type CallLocally = (args: unknown[], options: CallOptions) => Promise<unknown>;
+
 /** One call of a pipeline, as its caller sees it. */
 export class Step implements Pipe {
   /** While the callee keeps the result: the call's id and scope. */
@@ -18,7 +20,7 @@ export class Step implements Pipe {
   result: { value: unknown } | undefined;
   /** For a call on an earlier result: the keys into that, its step, and what to do if it is no longer kept. */
   path: string[] | undefined;
-  earlier: { step: Step; callLocally(args: unknown[], options: CallOptions): Promise<unknown> } | undefined;
+  earlier: { step: Step; callLocally: CallLocally } | undefined;
   #waiting: ((value: unknown) => void)[] | undefined;
 
   constructor(
@@ -26,6 +28,28 @@ export class Step implements Pipe {
     /** The proxy at the start of the chain. Absent for a local object. */
     readonly origin: Handle | undefined,
   ) {}
+
+  /** One that stands for a value which is here. */
+  static settled(value: unknown, options: CallOptions | undefined, origin: Handle | undefined): Step {
+    const step = new Step(options, origin);
+    step.promise = handled(Promise.resolve(value));
+    step.result = { value };
+    return step;
+  }
+
+  /** What its pending results turn into, where text is wanted. */
+  toText(): string {
+    return "[pending result]";
+  }
+
+  /** Follows what `call` gives or throws. */
+  attempt(call: () => unknown): void {
+    try {
+      this.follow(call());
+    } catch (error) {
+      this.follow(Promise.reject(error));
+    }
+  }
 
   /** `promise` settles only after the calls that wait here, so the program cannot overtake them. */
   follow(result: unknown): void {

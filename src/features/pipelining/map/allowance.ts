@@ -1,0 +1,39 @@
+import { KEPT_RESULTS } from "../../../base/ledger.js";
+import { boundError, limitError } from "../../../base/limits.js";
+import type { SessionPort } from "../../../calls/seams.js";
+import type { Budget } from "../../../values/tokens.js";
+
+/** The memory that one item stands for. */
+export const ITEM_BYTES = 64;
+
+/**
+ * What one map may make its callee do, with all the maps inside it: no more than one message could have spelled out.
+ * Nothing is given back before the map ends, so this bounds its work as well as its memory.
+ */
+export class Allowance implements Budget {
+  items: number;
+  readonly #session: SessionPort;
+  #bytes = 0;
+
+  constructor(session: SessionPort) {
+    this.#session = session;
+    this.items = session.limits.maxItems;
+  }
+
+  spend(items: number, bytes = ITEM_BYTES * items): void {
+    const { account, limits } = this.#session;
+    if ((this.items -= items) < 0) throw limitError("maxItems", limits.maxItems - this.items, limits.maxItems);
+    const held = account.held(KEPT_RESULTS) + bytes;
+    const most = 2 * limits.maxBufferedBytes;
+    if (held > most) throw boundError("Twice limits.maxBufferedBytes, for maps and kept results,", held, most);
+    const refusal = account.refusal(bytes);
+    if (refusal) throw refusal;
+    account.charge(KEPT_RESULTS, bytes);
+    this.#bytes += bytes;
+  }
+
+  release(): void {
+    this.#session.account.charge(KEPT_RESULTS, -this.#bytes);
+    this.#bytes = 0;
+  }
+}

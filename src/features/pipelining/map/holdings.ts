@@ -1,0 +1,131 @@
+import { RMIResourceUnavailableError, RMITransferError, ignore } from "../../../base/errors.js";
+import { isObject, liveKindOf } from "../../../base/kinds.js";
+import { limitError } from "../../../base/limits.js";
+import type { CompositeCall } from "../../../calls/composite-call.js";
+import { revokedError } from "../../../calls/inbound.js";
+import type { Callee, Inbound, ObjectPort, SessionPort } from "../../../calls/seams.js";
+import { release } from "../../../objects/proxy.js";
+import { handleOf, type Export } from "../../../objects/references.js";
+import { isByReference } from "../../../objects/remote-object.js";
+import { Snapshot, isBuiltByRead } from "../../../values/snapshot.js";
+import { findCallee, isStreamValue } from "../callee.js";
+import { follow } from "../follow.js";
+import type { Allowance } from "./allowance.js";
+
+/** The memory that holding a reference takes, without its object. */
+const REFERENCE_BYTES = 200;
+
+/**
+ * The values that a map works on. Each is a copy of what would have been sent, so the map reaches exactly what the
+ * caller could have reached by waiting. No method ever gets one of these copies.
+ */
+export class Holdings {
+  readonly #session: SessionPort;
+  readonly #objects: ObjectPort;
+  readonly #call: CompositeCall;
+  readonly #allowance: Allowance;
+  /** With an entry if it is an object that would have been exported. */
+  readonly #references = new Map<unknown, Export | undefined>();
+  /** The live values that its calls have returned, which must be ended unless they are sent. */
+  readonly #unsent = new Set<object>();
+
+  constructor(session: SessionPort, objects: ObjectPort, call: CompositeCall, allowance: Allowance) {
+    this.#session = session;
+    this.#objects = objects;
+    this.#call = call;
+    this.#allowance = allowance;
+  }
+
+  /** Takes a copy of a value that the peer could name, or of the result of one of the map's calls. */
+  keep(value: unknown, isResult: boolean): unknown {
+    if (typeof value === "number") return value;
+    const snapshot = new Snapshot(value, this.#call.values, "result");
+    const added = [...new Set(snapshot.references)].filter((reference) => !this.#references.has(reference));
+    const { maxReferences } = this.#session.sendLimits;
+    const count = this.#references.size + added.length;
+    if (count > maxReferences) throw limitError("maxReferences", count, maxReferences);
+    this.#allowance.spend(0, snapshot.weight + REFERENCE_BYTES * added.length);
+    const copy = snapshot.sealed();
+    for (const reference of added) this.#hold(reference, isResult);
+    return copy;
+  }
+
+  isHeld(value: unknown): boolean {
+    return this.#references.has(value);
+  }
+
+  isOpaque(value: unknown): boolean {
+    return this.isHeld(value) || isBuiltByRead(value);
+  }
+
+  at(value: unknown, path: readonly unknown[]): unknown {
+    return follow(value, path, (part) => this.isOpaque(part));
+  }
+
+  find(holder: unknown, method: string | null): Callee {
+    const reachable = {
+      at: (path: readonly unknown[]) => this.at(holder, path),
+      isReference: (value: unknown) => this.isHeld(value),
+      exportOf: (reference: object) => this.#exportOf(reference),
+    };
+    return findCallee(this.#objects, reachable, [], method);
+  }
+
+  /** A copy of its own for a method, as it would have come back from the peer. */
+  argument(value: unknown, message: Inbound): unknown {
+    if (typeof value === "string") this.#allowance.spend(0, value.length);
+    if (!isObject(value)) return value;
+    const snapshot = new Snapshot(value, this.#call.values, "a pending result");
+    const { items, weight, references } = snapshot;
+    this.#allowance.spend(items, weight);
+    message.charge.add(weight);
+    for (const reference of references) {
+      if (isStreamValue(reference)) throw new RMITransferError("a stream cannot be an argument of a call in a map");
+      this.#exportOf(reference);
+      // Each method may release the peer's object, as if it had arrived for that call alone.
+      const handle = handleOf(reference);
+      if (!handle?.holds || handle.scope.host !== this.#call.scope.host) continue;
+      handle.holds++;
+      message.onDiscard(() => release(reference));
+    }
+    return snapshot.read(this.#call.values);
+  }
+
+  /** The map's result is about to be sent. Throws if it may not be. */
+  handOver(result: unknown): void {
+    const anyRevoked = this.#objects.rootRevoked || [...this.#references.values()].some((entry) => entry?.revoked);
+    if (!anyRevoked && this.#unsent.size === 0) return;
+    const { references } = new Snapshot(result, this.#call.values, "result");
+    for (const reference of references) this.#exportOf(reference);
+    for (const reference of references) this.#unsent.delete(reference);
+  }
+
+  release(): void {
+    for (const value of this.#unsent) this.#session.dropUnsent(value);
+    for (const entry of this.#references.values()) if (entry) this.#objects.exports.unuse(entry);
+    this.#unsent.clear();
+    this.#references.clear();
+  }
+
+  #hold(reference: object, isResult: boolean): void {
+    const { scope } = this.#call;
+    const handle = handleOf(reference);
+    const object = handle?.proxy ?? reference;
+    const kind = isByReference(reference) ? undefined : liveKindOf(reference);
+    const isExport = !kind && object !== this.#objects.root && handle?.scope.host !== scope.host;
+    this.#references.set(reference, isExport ? this.#objects.exports.hold(object, scope) : undefined);
+    if (!kind || !isResult) return;
+    this.#unsent.add(reference);
+    // Nothing listens to it until the map ends, and a failure that nothing hears ends a Node process.
+    if (kind === "promise") (reference as Promise<unknown>).catch(ignore);
+    else (reference as { on?(event: string, listener: () => void): void }).on?.("error", ignore);
+  }
+
+  #exportOf(reference: object): Export | undefined {
+    if (this.#call.scope.closed) throw new RMIResourceUnavailableError("its scope is closed");
+    const entry = this.#references.get(reference);
+    const isRoot = (handleOf(reference)?.proxy ?? reference) === this.#objects.root;
+    if (entry?.revoked || (isRoot && this.#objects.rootRevoked)) throw revokedError();
+    return entry;
+  }
+}

@@ -1,0 +1,140 @@
+import { asFailure, isFailure, restate } from "../../../base/errors.js";
+import { isObject } from "../../../base/kinds.js";
+import type { Snapshot } from "../../../values/snapshot.js";
+import type { WriteContext } from "../../../values/writer.js";
+import { Holds } from "../holds.js";
+import { followLocally, isRemote, nextStep, standIn } from "../pipeline.js";
+import { Step } from "../step.js";
+import { notAList, passesThrough } from "./plan.js";
+import { isPlaceholder, sourceOf, type RecordedBody, type Source } from "./recorder.js";
+
+/** For one element: the steps that stand where the placeholders did. */
+type Slots = readonly Step[];
+
+/** A map that its callee cannot replay: this side makes the pipelined calls for each element, once the list is here. */
+export class LocalReplay {
+  readonly #context: WriteContext;
+  readonly #holds: Holds;
+  /** The calls that were made, less those that are known not to have run. */
+  #calls = 0;
+  #failed = false;
+  #hasAdopted = false;
+
+  constructor(context: WriteContext) {
+    this.#context = context;
+    this.#holds = new Holds(context);
+  }
+
+  async run(list: Source, body: RecordedBody): Promise<unknown> {
+    this.#hold(list);
+    this.#holdCaptures(body);
+    try {
+      // The other half stays for the program's own calls.
+      const result = await this.#map(list, body, [], this.#context.sendLimits.maxPendingCalls / 2);
+      // Like any result, it has a hold of its own on each of its proxies.
+      if (result && (list.step.origin || this.#hasAdopted))
+        for (const part of result) new Holds(this.#context).addValue(part);
+      return result;
+    } catch (error) {
+      this.#failed = true;
+      // That one call did not run says nothing of the others.
+      throw didNotRun(error) && this.#calls > 0 ? asFailure(restate(error, "", "unknown")) : error;
+    } finally {
+      this.#holds.release();
+    }
+  }
+
+  #hold(source: Source): void {
+    if (!isPlaceholder(source.step) && source.step.origin) this.#holds.addComing(source);
+  }
+
+  #holdCaptures({ steps, result }: RecordedBody): void {
+    this.#holds.add(result.references);
+    for (const step of steps) {
+      const { from } = step;
+      this.#hold("body" in step ? from : { step: from.step, path: from.path.slice(0, -1) });
+      if ("body" in step) this.#holdCaptures(step.body);
+      else this.#holds.add(step.args.references);
+    }
+  }
+
+  /** `room` is how many calls it may have under way. */
+  #map(from: Source, body: RecordedBody, outer: Slots, room: number): Promise<unknown[] | null | undefined> {
+    return from.step.withResult(async (value) => {
+      const list = followLocally(value, from.path);
+      if (passesThrough(list)) return list;
+      if (!Array.isArray(list) || isRemote(list)) throw asFailure(notAList());
+      const elements = Array.from<unknown>(list);
+      const steps = Math.max(1, body.steps.length);
+      const lanes = Math.min(elements.length, Math.max(1, Math.floor(room / steps)));
+      let next = 0;
+      const lane = async (): Promise<void> => {
+        while (next < elements.length && !this.#failed) {
+          const index = next++;
+          if (passesThrough(elements[index])) continue;
+          const element = Step.settled(elements[index], from.step.options, from.step.origin);
+          [elements[index]] = await this.#element(body, [...outer, element], room / lanes / steps);
+        }
+      };
+      await Promise.all(Array.from({ length: lanes }, lane));
+      return elements;
+    }) as Promise<unknown[] | null | undefined>;
+  }
+
+  /** In an array, because the result may be a promise that another result holds. */
+  async #element({ steps, result }: RecordedBody, slots: Step[], room: number): Promise<[unknown]> {
+    const first = slots.length;
+    for (const recorded of steps) {
+      const from = resolved(recorded.from, slots);
+      if ("body" in recorded) slots.push(stepAfter(from.step, this.#map(from, recorded.body, [...slots], room)));
+      else slots.push(this.#call(from, recorded.args, slots));
+    }
+    await Promise.all(slots.slice(first).map((step) => step.promise));
+    return filled(result, slots);
+  }
+
+  #call({ step: earlier, path }: Source, args: Snapshot, slots: Slots): Step {
+    let step: Step;
+    if (earlier.origin) {
+      const parts = args.references.map((reference) => {
+        const source = sourceOf(reference) && resolved(sourceOf(reference)!, slots);
+        return source ? standIn(source.step, source.path) : reference;
+      });
+      step = nextStep(earlier, path, args.sealed(parts) as unknown[], true);
+      // The program never gets the objects along the way, so it could not release them.
+      this.#holds.adopt(step);
+      this.#hasAdopted = true;
+    } else {
+      // A local object gets its arguments as they are, so they must be there first.
+      const call = filled(args, slots).then(([given]) => nextStep(earlier, path, given as unknown[], true).promise);
+      step = stepAfter(earlier, call);
+    }
+    this.#calls++;
+    step.promise.catch((error: unknown) => didNotRun(error) && this.#calls--);
+    return step;
+  }
+}
+
+function didNotRun(error: unknown): boolean {
+  return isObject(error) && isFailure(error) && error.outcome === "not-run";
+}
+
+function resolved(source: Source, slots: Slots): Source {
+  return isPlaceholder(source.step) ? { step: slots[source.step.index], path: source.path } : source;
+}
+
+function stepAfter({ options, origin }: Step, result: Promise<unknown>): Step {
+  const step = new Step(options, origin);
+  step.follow(result);
+  return step;
+}
+
+/** A copy of a recorded value, with each pending result in it replaced by its value. */
+async function filled(snapshot: Snapshot, slots: Slots): Promise<[unknown]> {
+  const sources = snapshot.references.map(sourceOf).map((source) => source && resolved(source, slots));
+  await Promise.all(sources.flatMap((source) => (source && !source.step.result ? [source.step.promise] : [])));
+  const parts = sources.map((source, index) =>
+    source ? followLocally(source.step.result!.value, source.path) : snapshot.references[index],
+  );
+  return [snapshot.copy(parts)];
+}

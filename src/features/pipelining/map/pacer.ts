@@ -1,0 +1,59 @@
+import { nextTask } from "../../../base/next-task.js";
+import { Queue } from "../../../base/queue.js";
+import { after, soon } from "../../../base/timers.js";
+import type { Turn } from "../../../calls/seams.js";
+
+/** Milliseconds until a session whose calls are held is asked again. */
+const HELD_INTERVAL = 10;
+
+export interface Paced {
+  /** Does one small piece of its work, if it can. With anything but "idle", it wants to be asked again. */
+  advance(): "more" | "pause" | "held" | "idle";
+}
+
+/** Runs the maps of one session by turns, in that session's share of the server's time. */
+export class Pacer {
+  readonly #turn: Turn | undefined;
+  readonly #line = new Queue<Paced>();
+  readonly #inLine = new Set<Paced>();
+  #scheduled = false;
+
+  constructor(turn: Turn | undefined) {
+    this.#turn = turn;
+  }
+
+  /** Nothing runs from within this. */
+  wake(map: Paced): void {
+    this.#join(map);
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    soon(this.#takeTurn);
+  }
+
+  #join(map: Paced): void {
+    if (this.#inLine.has(map)) return;
+    this.#inLine.add(map);
+    this.#line.push(map);
+  }
+
+  /** A turn's tasks go before its messages. Every other turn is left to those, or a CANCEL would never be read. */
+  #yield(): void {
+    const goOnLater = (): void => nextTask(this.#takeTurn);
+    if (this.#turn) this.#turn.take(goOnLater);
+    else goOnLater();
+  }
+
+  readonly #takeTurn = (): void => (this.#turn ? this.#turn.take(this.#work) : this.#work());
+
+  readonly #work = (): void => {
+    for (let map; (map = this.#line.shift());) {
+      this.#inLine.delete(map);
+      const state = map.advance();
+      if (state !== "idle") this.#join(map);
+      if (this.#line.length === 0) break;
+      if (state === "held") return void after(HELD_INTERVAL, this.#takeTurn);
+      if (state === "pause" || this.#turn?.isOpen === false) return this.#yield();
+    }
+    this.#scheduled = false;
+  };
+}

@@ -1,0 +1,234 @@
+import { RMIError, expectOfPeer } from "../../../base/errors.js";
+import { isObject } from "../../../base/kinds.js";
+import { boundError } from "../../../base/limits.js";
+import { appended } from "../../../base/lists.js";
+import { Queue } from "../../../base/queue.js";
+import { CompositeCall, type Reply } from "../../../calls/composite-call.js";
+import { MAX_ARGUMENTS } from "../../../calls/incoming.js";
+import { publicFailure } from "../../../calls/reply.js";
+import type { Callee, Inbound, ObjectPort, SessionPort } from "../../../calls/seams.js";
+import { FAIL, RETURN } from "../../../link/protocol.js";
+import { ValueReader, type ReadContext } from "../../../values/reader.js";
+import { Allowance, ITEM_BYTES } from "./allowance.js";
+import { Holdings } from "./holdings.js";
+import type { Paced, Pacer } from "./pacer.js";
+import { notAList, passesThrough } from "./plan.js";
+import { PlanReader, type Body, type Part, type Template } from "./read-plan.js";
+
+/** The value of one slot, for one element. */
+interface Cell {
+  ready: boolean;
+  value?: unknown;
+  waiting?: (() => void)[] | undefined;
+}
+
+type Done = (value: unknown) => void;
+
+const noClasses = { getClass: () => undefined, getName: () => undefined };
+
+/** One map at its callee. All its work is in small tasks, which the pacer asks for. Its first failure ends it. */
+export class Replay implements Paced {
+  readonly #session: SessionPort;
+  readonly #pacer: Pacer;
+  readonly #call: CompositeCall;
+  readonly #allowance: Allowance;
+  readonly #holdings: Holdings;
+  readonly #tasks = new Queue<() => void>();
+  #captures: Cell[] = [];
+  #metadataCost = 0;
+  #reply: Reply | undefined;
+  #ended!: () => void;
+
+  /** Only in the synchronous start of the call. */
+  constructor(session: SessionPort, objects: ObjectPort, pacer: Pacer) {
+    this.#session = session;
+    this.#pacer = pacer;
+    this.#call = new CompositeCall(() => this.#fail(new RMIError("the map was given up")));
+    this.#allowance = new Allowance(session);
+    this.#holdings = new Holdings(session, objects, this.#call, this.#allowance);
+  }
+
+  /** Resolves when there is a reply to give. */
+  start(list: unknown, plan: unknown, captures: unknown): Promise<void> {
+    const ended = new Promise<void>((resolve) => (this.#ended = resolve));
+    this.#call.replyWith(
+      () => this.#conclude(),
+      () => this.#release(),
+    );
+    this.#attempt(() => {
+      const body = this.#accept(plan, captures);
+      this.#map(this.#holdings.keep(list, false), body, [], (result) => this.#end([RETURN, result]));
+    });
+    return ended;
+  }
+
+  advance(): ReturnType<Paced["advance"]> {
+    if (this.#reply || this.#tasks.length === 0 || this.#call.isCrowded) return "idle";
+    if (this.#call.isHeld) return "held";
+    this.#attempt(this.#tasks.shift()!);
+    return this.#call.takePause() ? "pause" : "more";
+  }
+
+  #accept(plan: unknown, captures: unknown): Body {
+    // Each capture is an entry of the reference table, and one that is copied comes once. What a value class's `read`
+    // has made of the peer's data must be neither called nor sent back.
+    const references = new Set(this.#call.references);
+    expectOfPeer(Array.isArray(captures) && captures.length <= this.#call.references.length, "map");
+    this.#captures = Array.from(captures, (capture: unknown) => {
+      expectOfPeer(!isObject(capture) || references.delete(capture) || this.#holdings.isHeld(capture), "map");
+      return { ready: true, value: this.#holdings.keep(capture, false) };
+    });
+    this.#metadataCost = Object.keys(this.#call.metadata ?? {}).length;
+    const reader = new PlanReader(captures.length, this.#allowance);
+    const body = reader.body(plan, 0);
+    this.#allowance.spend(0, reader.weight);
+    return body;
+  }
+
+  #map(list: unknown, body: Body, outer: readonly Cell[], done: Done): void {
+    if (passesThrough(list)) return done(list);
+    if (!Array.isArray(list) || this.#holdings.isOpaque(list)) throw notAList();
+    if (list.length === 0) return done([]);
+    this.#allowance.spend(list.length);
+    const results = Array.from<unknown>({ length: list.length });
+    let left = list.length;
+    const startAt = (index: number): void => {
+      this.#element(list[index], body, outer, (result) => {
+        results[index] = result;
+        if (--left === 0) done(results);
+      });
+      if (index + 1 < list.length) this.#add(() => startAt(index + 1));
+    };
+    this.#add(() => startAt(0));
+  }
+
+  #element(element: unknown, { steps, result, cost }: Body, outer: readonly Cell[], done: Done): void {
+    if (passesThrough(element)) return done(element);
+    this.#allowance.spend(cost);
+    const cells: Cell[] = [...outer, { ready: true, value: element }];
+    for (const step of steps) {
+      const cell: Cell = { ready: false };
+      const slot = cells.push(cell) - 1;
+      const fill: Done = (value) => {
+        Object.assign(cell, { ready: true, value });
+        for (const goOn of cell.waiting ?? []) goOn();
+        cell.waiting = undefined;
+      };
+      const { from } = step;
+      if ("body" in step) {
+        this.#when(this.#cellsOf([from], cells), () => {
+          this.#allowance.spend(slot);
+          this.#map(this.#valueOf(from, cells), step.body, cells.slice(0, slot), fill);
+        });
+      } else {
+        const { method, args } = step;
+        this.#when(this.#cellsOf([from, ...args.parts], cells), () => this.#serve(from, method, args, cells, fill));
+      }
+    }
+    // Also the calls whose results nobody wants, or their errors would be lost.
+    this.#when([...cells.slice(outer.length), ...this.#cellsOf(result.parts, cells)], () => {
+      const parts = result.parts.map((part) => this.#valueOf(part, cells));
+      const { limits, allowRegExp, fetchCodec } = this.#call.values;
+      done(this.#read(result, parts, { limits, allowRegExp, fetchCodec, resolver: noClasses }));
+    });
+  }
+
+  #serve(from: Part, method: string | null, template: Template, cells: Cell[], done: Done): void {
+    const holdings = this.#holdings;
+    const find = (args: unknown[], message: Inbound): Callee => {
+      this.#allowance.spend(this.#metadataCost);
+      const callee = holdings.find(this.#valueOf(from, cells), method);
+      const parts = template.parts.map((part) => holdings.argument(this.#valueOf(part, cells), message));
+      const given = this.#read(template, parts, this.#call.values, message);
+      expectOfPeer(Array.isArray(given), "map");
+      if (given.length > MAX_ARGUMENTS) throw boundError("The number of arguments", given.length, MAX_ARGUMENTS);
+      for (const argument of given) args.push(argument);
+      return callee;
+    };
+    this.#call.serve(method, find, ([type, value]) => {
+      this.#pacer.wake(this);
+      if (type !== RETURN) return this.#end([type, value]);
+      let isKept = false;
+      this.#attempt(() => {
+        const copy = holdings.keep(value, true);
+        isKept = true;
+        done(copy);
+      });
+      if (!isKept) this.#session.dropUnsent(value);
+    });
+  }
+
+  /** `message` pays for the value while its call runs, which may be longer than the map does. */
+  #read({ tokens, weight }: Template, parts: unknown[], context: ReadContext, message?: Inbound): unknown {
+    const allowance = this.#allowance;
+    allowance.spend(0, weight);
+    const { items } = allowance;
+    const value = new ValueReader(tokens, 1, context, allowance, parts).read();
+    const grown = ITEM_BYTES * (items - allowance.items);
+    allowance.spend(0, grown);
+    message?.charge.add(weight + grown);
+    return value;
+  }
+
+  #cellsOf(parts: readonly Part[], cells: Cell[]): Cell[] {
+    return parts.map(({ slot }) => (slot < 0 ? this.#captures[~slot] : cells[slot]));
+  }
+
+  #valueOf(part: Part, cells: Cell[]): unknown {
+    return this.#holdings.at(this.#cellsOf([part], cells)[0].value, part.path);
+  }
+
+  #when(cells: Cell[], task: () => void): void {
+    const awaited = cells.filter((cell) => !cell.ready);
+    let left = awaited.length;
+    if (left === 0) this.#add(task);
+    const goOn = (): unknown => --left === 0 && this.#add(task);
+    for (const cell of awaited) cell.waiting = appended(cell.waiting, goOn);
+  }
+
+  #add(task: () => void): void {
+    this.#tasks.push(task);
+    this.#pacer.wake(this);
+  }
+
+  #attempt(task: () => void): void {
+    if (this.#reply) return;
+    try {
+      task();
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  #fail(error: unknown): void {
+    this.#end([FAIL, publicFailure(error, "not-run", 600)]);
+  }
+
+  #end(reply: Reply): void {
+    this.#reply ??= reply;
+    this.#ended();
+  }
+
+  #conclude(): Reply {
+    let [type, value] = this.#reply!;
+    try {
+      if (type === RETURN) this.#holdings.handOver(value);
+    } catch (error) {
+      [type, value] = [FAIL, publicFailure(error, "not-run", 600)];
+    }
+    // That one call did not run says nothing of the others.
+    if (type === FAIL && (value as RMIError).outcome === "not-run" && this.#call.mayHaveRun) {
+      (value as RMIError).outcome = "unknown";
+    }
+    return [type, value];
+  }
+
+  /** Calls that still run keep this object, and must not keep its values. */
+  #release(): void {
+    while (this.#tasks.shift());
+    this.#captures = [];
+    this.#reply = [FAIL, undefined];
+    this.#holdings.release();
+    this.#allowance.release();
+  }
+}

@@ -1,0 +1,49 @@
+import { RMICallForbiddenError } from "../../../base/errors.js";
+import type { ObjectPort, RoomFeature, SessionPort, Target } from "../../../calls/seams.js";
+import { MAP } from "../../../link/protocol.js";
+import type { MethodKey } from "../../../objects/references.js";
+import type { Answer } from "../answer.js";
+import { Answers } from "../answers.js";
+import { Pacer } from "./pacer.js";
+import { Replay } from "./replay.js";
+
+/** Takes a MAP on a kept result, too. */
+class MappingAnswers extends Answers {
+  readonly #session: SessionPort;
+  readonly #objects: ObjectPort;
+  #pacer: Pacer | undefined;
+
+  constructor(session: SessionPort, objects: ObjectPort) {
+    super(session, objects);
+    this.#session = session;
+    this.#objects = objects;
+  }
+
+  override resolve(target: number | string, method?: MethodKey): Target {
+    const answer = super.resolve(target) as Answer;
+    if (method !== MAP) return answer;
+    return {
+      scope: answer.scope,
+      hasPath: true,
+      prepare: (message) => answer.prepare(message),
+      find: (_method, _args, path) => {
+        if (!Array.isArray(path)) throw new RMICallForbiddenError("a pipelined call needs a path");
+        const list = answer.copyAt(path, { items: this.#session.limits.maxItems, weight: 0 });
+        const run = (plan: unknown, captures: unknown): unknown =>
+          new Replay(this.#session, this.#objects, (this.#pacer ??= new Pacer(this.#session.turn))).start(
+            list,
+            plan,
+            captures,
+          );
+        return { target: undefined, method: null, run, isComposite: true };
+      },
+    };
+  }
+}
+
+/** Pipelining as a server has it. Other callees leave the replay out, and their callers do it for them. */
+export const mappingFeature: RoomFeature<"pipelining"> = {
+  name: "pipelining",
+  maps: true,
+  open: (session, objects) => new MappingAnswers(session, objects),
+};
