@@ -26,6 +26,11 @@ export interface ValueClass {
   sharingThemselves: WeakSet<object>;
 }
 
+/** @internal In a copy of what was written: an instance that its own data held by reference, and must hold so again. */
+export class SharedInstance {
+  constructor(readonly instance: object) {}
+}
+
 /** @internal Takes Headers, URLSearchParams, Request and Response apart, and makes them again. */
 export interface FetchCodec {
   write(value: object, tag: string): [text: string, body: unknown];

@@ -5,7 +5,7 @@ import { MiB, limitError } from "../base/limits.js";
 import { appended } from "../base/lists.js";
 import { bytesOf, isBinaryType, lenders } from "./binary.js";
 import { isBuiltIn, isDense, isFetchType } from "./built-ins.js";
-import { PreEncoded, builtInError, valueClasses, type AnyClass, type ValueClass } from "./classes.js";
+import { PreEncoded, SharedInstance, builtInError, valueClasses, type AnyClass, type ValueClass } from "./classes.js";
 import { Shapes } from "./shapes.js";
 import { TokenWriter } from "./token-writer.js";
 import * as T from "./tokens.js";
@@ -208,6 +208,7 @@ export class ValueWriter extends TokenWriter {
     const valueClass = valueClasses.get(type!);
     const tag = tagOf(value);
     if (tag === "PreEncoded") return this.#preEncoded(value as PreEncoded, depth);
+    if (type === SharedInstance) return this.#reference((value as SharedInstance).instance);
     if (this.#sharing?.has(value)) return this.#reference(value);
     const error = isError(value, tag);
     if (!valueClass && !error && prototype && !isBuiltIn(value, prototype, tag)) {

@@ -1,11 +1,11 @@
 // Headers, URLSearchParams, Request and Response. Each travels as JSON text, and its body as a stream.
 import { RMITransferError, expectOfPeer } from "../../base/errors.js";
+import { makeIterable } from "../../base/iteration.js";
 import { isA, isObject, liveKindOf } from "../../base/kinds.js";
 import { boundError } from "../../base/limits.js";
 import { platformClass } from "../../base/platform.js";
 import type { FetchCodec } from "../../values/classes.js";
 import { isParsedUrl, urlCost } from "../../values/tokens.js";
-import { makeIterable } from "./iteration.js";
 
 /** Some engines search all the earlier headers for each that is added. */
 const MAX_HEADERS = 1024;

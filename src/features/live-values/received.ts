@@ -1,5 +1,6 @@
 // What the receiver of each live value gets. Nothing that a channel holds leads to it, so it can be collected.
 import { handled } from "../../base/errors.js";
+import { makeIterable } from "../../base/iteration.js";
 import { CALLS, Charge, type Account } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
 import { platformClass, weakly, type Weak } from "../../base/platform.js";
@@ -7,7 +8,6 @@ import { soon } from "../../base/timers.js";
 import { notThenable } from "../../calls/reply.js";
 import { whenCollected } from "../../objects/collector.js";
 import type { Consumer } from "./consumer.js";
-import { makeIterable } from "./iteration.js";
 import type { Producer } from "./producer.js";
 
 /** More than a plain error weighs. */
@@ -78,8 +78,7 @@ export function toReadable(consumer: Consumer): Watched {
     },
   };
   const stream = new (platformClass("ReadableStream"))(source, { highWaterMark: 0 });
-  makeIterable(stream);
-  return [stream, source];
+  return [makeIterable(stream), source];
 }
 
 interface Sink extends UnderlyingSink<unknown> {

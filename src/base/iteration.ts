@@ -1,5 +1,5 @@
 // WebKit's streams cannot be used with `for await`. Those that arrive are given the means; the platform's are left alone.
-import { ignore } from "../../base/errors.js";
+import { ignore } from "./errors.js";
 
 function values(this: ReadableStream<unknown>, options?: { preventCancel?: boolean }): AsyncIterableIterator<unknown> {
   let reader: ReadableStreamDefaultReader<unknown> | undefined = this.getReader();
@@ -27,6 +27,7 @@ function values(this: ReadableStream<unknown>, options?: { preventCancel?: boole
   return iterator;
 }
 
-export function makeIterable(stream: object | null): void {
+export function makeIterable<Stream extends object | null>(stream: Stream): Stream {
   if (stream && !(Symbol.asyncIterator in stream)) Object.assign(stream, { values, [Symbol.asyncIterator]: values });
+  return stream;
 }
