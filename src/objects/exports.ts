@@ -173,7 +173,7 @@ export class ExportTable {
   /** Uses an object that the peer has no id for, until `unuse`. It can be revoked meanwhile. */
   hold(object: object, scope: Scope): Export {
     const description = scope.exported?.get(object)?.description ?? describe(object);
-    const entry = { id: 0, object, scope, description, count: 0, users: 1, revoked: false };
+    const entry = { id: 0, object, scope, description, count: 0, users: 1, revoked: false, since: undefined };
     (this.#stillInUse ??= new Set()).add(entry);
     addHolder(object);
     return entry;
