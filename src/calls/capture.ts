@@ -1,7 +1,7 @@
 import { isBytes, liveKindOf } from "../base/kinds.js";
 import { copyBytes } from "../base/platform.js";
 import { isByReference } from "../objects/remote-object.js";
-import type { AnyClass } from "../values/classes.js";
+import { SharedInstance, valueClasses, type AnyClass } from "../values/classes.js";
 import { ValueReader, type ReadContext } from "../values/reader.js";
 import { sealedClass } from "../values/sealed.js";
 import type { Token } from "../values/tokens.js";
@@ -48,13 +48,20 @@ export class Captured {
   }
 
   /** Fresh copies that are sent as the originals were, with the same references in them. */
-  read({ limits, resolver }: ReadContext): { args: unknown[]; metadata: Record<string, unknown> | undefined } {
+  read({ limits, resolver, fetchCodec }: ReadContext): {
+    args: unknown[];
+    metadata: Record<string, unknown> | undefined;
+  } {
     const getClass = (name: string): AnyClass | undefined => {
       const type = resolver.getClass(name);
       return type && sealedClass(type, name);
     };
-    const context = { limits, resolver: { getClass, getName: () => undefined } };
-    const reader = new ValueReader(this.#tokens, this.start, context, { items: Infinity }, this.references);
+    const context = { limits, fetchCodec, resolver: { getClass, getName: () => undefined } };
+    const references = this.references.map((reference) => {
+      const sharesItself = valueClasses.get(reference.constructor as AnyClass)?.sharingThemselves.has(reference);
+      return sharesItself && !isByReference(reference) ? new SharedInstance(reference) : reference;
+    });
+    const reader = new ValueReader(this.#tokens, this.start, context, { items: Infinity }, references);
     const values = Array.from({ length: this.count }, () => reader.read());
     const args = values.splice(this.count - this.argumentCount);
     return { args, metadata: this.hasMetadata ? (values.pop() as Record<string, unknown>) : undefined };

@@ -1,4 +1,5 @@
 import { ignore, guarded } from "../base/errors.js";
+import { isA } from "../base/kinds.js";
 import { soon } from "../base/timers.js";
 import type { Transport, TransportEvents } from "../link/transport.js";
 import type { WorkerRequest } from "./worker-request.js";
@@ -52,7 +53,7 @@ export class StandardSocketTransport implements Transport {
     this.#events = events;
     socket.binaryType = "arraybuffer";
     socket.addEventListener("message", ({ data }) => {
-      events.message(data instanceof ArrayBuffer ? new Uint8Array(data) : data);
+      events.message(isA(data, "ArrayBuffer") ? new Uint8Array(data as ArrayBuffer) : data);
     });
     socket.addEventListener("error", ended);
     socket.addEventListener("close", ended);

@@ -1,4 +1,5 @@
 import { RMIIOFailureError, guarded, handled, ignore } from "../../base/errors.js";
+import { makeIterable } from "../../base/iteration.js";
 import { liveKindOf } from "../../base/kinds.js";
 import { whenCollected } from "../../objects/collector.js";
 
@@ -51,7 +52,7 @@ export class KeptStream {
     this.add(first);
     const anchor = liveKindOf(first) === "readable" ? new ReadableSource(this) : new KeptIterator(this);
     whenCollected(anchor, this.stop.bind(this));
-    return anchor instanceof KeptIterator ? anchor : new ReadableStream(anchor, { highWaterMark: 0 });
+    return anchor instanceof KeptIterator ? anchor : makeIterable(new ReadableStream(anchor, { highWaterMark: 0 }));
   }
 
   add(stream: object): void {
