@@ -49,9 +49,18 @@ export class CompositeCall {
     return this.#call.metadata;
   }
 
+  /** The memory of its message, for which the ledger is charged only until the reply. */
+  get weight(): number {
+    return this.#call.message.charge.bytes;
+  }
+
+  get hasRunningCalls(): boolean {
+    return this.#running.size > 0;
+  }
+
   /** Whether any of its calls has reached its method, or still may. */
   get mayHaveRun(): boolean {
-    return this.#hasRun || this.#running.size > 0;
+    return this.#hasRun || this.hasRunningCalls;
   }
 
   /** Whether it should wait for one of its calls to end. The caller cannot count them, so half the room stays its own. */

@@ -166,6 +166,14 @@ describe("a map at a server", () => {
     });
   }
 
+  it("pays for its values until the calls that outlast its failure have ended", async () => {
+    const { api, gate, server, settled } = await open();
+    await rejection(map(api.ids(1), () => [api.gated(), api.failAt(api.text(1_000_000).length, 1_000_000)]));
+    expect(server.statistics.heldBytes).to.be.above(1_000_000);
+    gate.resolve();
+    await settled();
+  });
+
   it("holds no more objects than maxReferences", async () => {
     const { api, log } = await open({ limits: { maxReferences: 10 } });
     expect((await rejection(map(api.ids(50), (id) => (api.user(id), id)))).message).to.include("maxReferences");

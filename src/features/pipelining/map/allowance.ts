@@ -28,7 +28,12 @@ export class Allowance implements Budget {
     if (held > most) throw boundError("Twice limits.maxBufferedBytes, for maps and kept results,", held, most);
     const refusal = account.refusal(bytes);
     if (refusal) throw refusal;
-    account.charge(KEPT_RESULTS, bytes);
+    this.takeOver(bytes);
+  }
+
+  /** Pays for what is held already. */
+  takeOver(bytes: number): void {
+    this.#session.account.charge(KEPT_RESULTS, bytes);
     this.#bytes += bytes;
   }
 

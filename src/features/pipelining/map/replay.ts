@@ -37,6 +37,7 @@ export class Replay implements Paced {
   #captures: Cell[] = [];
   #metadataCost = 0;
   #reply: Reply | undefined;
+  #hasReplied = false;
   #ended!: () => void;
 
   /** Only in the synchronous start of the call. */
@@ -146,6 +147,7 @@ export class Replay implements Paced {
       return callee;
     };
     this.#call.serve(method, find, ([type, value]) => {
+      if (this.#hasReplied && !this.#call.hasRunningCalls) this.#allowance.release();
       this.#pacer.wake(this);
       if (type !== RETURN) return this.#end([type, value]);
       let isKept = false;
@@ -158,7 +160,7 @@ export class Replay implements Paced {
     });
   }
 
-  /** `message` pays for the value while its call runs, which may be longer than the map does. */
+  /** `message` is that of the call which gets the value, and pays for it as any call does. */
   #read({ tokens, weight }: Template, parts: unknown[], context: ReadContext, message?: Inbound): unknown {
     const allowance = this.#allowance;
     allowance.spend(0, weight);
@@ -223,12 +225,11 @@ export class Replay implements Paced {
     return [type, value];
   }
 
-  /** Calls that still run keep this object, and must not keep its values. */
   #release(): void {
-    while (this.#tasks.shift());
-    this.#captures = [];
-    this.#reply = [FAIL, undefined];
+    this.#hasReplied = true;
     this.#holdings.release();
-    this.#allowance.release();
+    // Calls that outlast a failed map keep its plan and its values in memory.
+    if (this.#call.hasRunningCalls) this.#allowance.takeOver(this.#call.weight);
+    else this.#allowance.release();
   }
 }
