@@ -6,6 +6,7 @@ import { expect } from "chai";
 import type { Page } from "playwright";
 import { startDashboard } from "../demo/dashboard/server/dashboard.js";
 import { afterTest } from "../node-tests/support/clean-up.js";
+import { startProcess } from "../node-tests/support/processes.js";
 import { until } from "../node-tests/support/waiting.js";
 import { openPage } from "./support/pages.js";
 
@@ -201,14 +202,36 @@ describe("the dashboard", () => {
     dashboard = await startDashboard(dashboard.port, folder);
     await shows(page, "#state", "Connected");
     await shows(page, "#count", /^0$/);
-    await shows(page, "#held", /^0$/);
+    await until(async () => (await numberAt(page, "#exports .value")) === 1004);
     await page.click("#decrease");
     await shows(page, "#count", /^-1$/);
     await entry(page, "notes").click();
     await entry(page, "hello.txt").waitFor();
     await page.click("#create");
-    await page.click("#create");
     await until(async () => (await numberAt(page, "#exports .value")) === 2004);
+  });
+
+  it("restarts its server as a new process, and every panel goes on", async () => {
+    const demo = startProcess(new URL("../demo/dashboard/main.ts", import.meta.url), [], { env: { PORT: "0" } });
+    afterTest(() => (demo.child.kill("SIGTERM"), demo.exited));
+    const page = await openPage(/http\S+/.exec(await demo.line())![0]);
+    await page.click("#create");
+    await page.click("text=Start load");
+    const processes = [demo.child.pid];
+    for (let restarts = 0; restarts < 2; restarts++) {
+      await page.click("#restart");
+      await shows(page, "#resume-note", `has taken over from ${processes.at(-1)}`);
+      processes.push(Number(/\d+/.exec((await page.textContent("#resume-note"))!)));
+      await shows(page, "#about", `process ${processes.at(-1)}`);
+      await page.click("#increase");
+      await shows(page, "#count", /^1$/);
+      await until(async () => (await numberAt(page, "#exports .value")) === 1004);
+    }
+    expect(new Set(processes).size).to.equal(3);
+    expect([await page.textContent("#load"), await page.textContent("#load-note")]).to.deep.equal(["Stop load", ""]);
+    demo.child.kill("SIGINT");
+    expect([await demo.exited, demo.stderr()]).to.deep.equal([0, ""]);
+    expect(() => process.kill(processes.at(-1)!, 0)).to.throw("ESRCH");
   });
 
   it("keeps the names of files and of other tabs as text", async () => {

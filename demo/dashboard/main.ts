@@ -1,6 +1,6 @@
 // `npm start` runs this. The contracts are in shared/, their implementations in server/, and their users in page/.
 import { rmSync } from "node:fs";
-import { startDashboard } from "./server/dashboard.js";
+import { startRestartable } from "./server/restarts.js";
 import { createSampleFolder } from "./server/sample-folder.js";
 
 const setting = process.env.PORT || "8400";
@@ -13,10 +13,10 @@ if (!/^\d+$/.test(setting) || port > 65_535) {
 const folder = await createSampleFolder();
 process.on("exit", () => rmSync(folder, { recursive: true, force: true }));
 
-const dashboard = await startDashboard(port, folder).catch((error: NodeJS.ErrnoException) => {
+const dashboard = await startRestartable(port, folder).catch((error: NodeJS.ErrnoException) => {
   if (error.code !== "EADDRINUSE" && error.code !== "EACCES") throw error;
   console.log(`Port ${port} is ${error.code === "EACCES" ? "not allowed" : "in use"}, so a free one is taken.`);
-  return startDashboard(0, folder);
+  return startRestartable(0, folder);
 });
 
 // Not `once`: under npm, Ctrl+C arrives twice, and the second would end the process before it has cleaned up.

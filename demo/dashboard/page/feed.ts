@@ -1,6 +1,5 @@
-import { Topic, type RMIConnection } from "farcall";
+import { Topic, keep, type RMIConnection } from "farcall";
 import { HISTORY_SECONDS, type Client, type Monitor, type Report, type Vitals } from "../shared/monitor.js";
-import { inEachSession } from "./session.js";
 
 /** One subscription to the server's reports, for all the panels that show them. */
 export class Feed {
@@ -10,11 +9,12 @@ export class Feed {
   #samples: Vitals[] = [];
 
   constructor(connection: RMIConnection<Monitor>) {
-    inEachSession(connection, async () => {
+    // A restarted server knows no listeners, so this runs again in each session.
+    keep(connection, async () => {
       // A function travels by reference: the server keeps it, and calls it twice a second.
       this.#samples = await connection.root.watch((report) => this.#add(report));
       if (this.#samples.length > 0) this.history.publish(this.#samples);
-    });
+    }).catch(reportError);
   }
 
   #add({ vitals, clients }: Report): void {

@@ -10,6 +10,7 @@ import { showFiles } from "./panels/files.js";
 import { showLoad } from "./panels/load.js";
 import { showMethods } from "./panels/methods.js";
 import { showObjects } from "./panels/objects.js";
+import { showRestart } from "./panels/restart.js";
 import { showResume } from "./panels/resume.js";
 import { showStatus } from "./panels/status.js";
 import { showVitals } from "./panels/vitals.js";
@@ -22,7 +23,7 @@ const connection = await connect("/rmi", {
   name: name.slice(0, MAX_NAME),
   collectStatistics: true,
   waitForServer: true,
-  reconnect: { maxDelay: 1000 },
+  reconnect: { maxDelay: 1000, holdCalls: 3000 },
 });
 
 /** A proxy of a stub class is an instance of that class, so the panels cannot tell it from a local object. */
@@ -44,8 +45,9 @@ showStatus(connection);
 showVitals(feed);
 showLoad(connection.root);
 showResume(connection, line);
+showRestart(connection);
 showObjects(connection, workshop, feed);
-showCounter(connection, counter);
+showCounter(counter);
 showFiles(connection, files);
 showConnections(feed, connection.self.name);
 showMethods(connection);

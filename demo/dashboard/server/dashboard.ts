@@ -14,17 +14,26 @@ export interface Dashboard {
   close(): Promise<void>;
 }
 
+export interface Succession {
+  /** Resolves when the port is free. */
+  takeOver?(): Promise<void>;
+  /** Resolves when a successor is ready, and this server has been told to close. */
+  restart?(): Promise<void>;
+}
+
 /** Serves the page and its objects on one port of the loopback address. */
-export async function startDashboard(port: number, folder: string): Promise<Dashboard> {
+export async function startDashboard(port: number, folder: string, succession: Succession = {}): Promise<Dashboard> {
   const httpServer = createServer(await buildSite());
+  await succession.takeOver?.();
   await once(httpServer.listen(port, "127.0.0.1"), "listening");
 
-  const monitor = new ProcessMonitor();
+  const monitor = new ProcessMonitor(async () => succession.restart?.());
   const [files, counter, workshop] = [new DiskFiles(folder), new SharedCounter(), new WidgetWorkshop()];
 
   const server = await new RMIServer({
     httpServer,
     path: "/rmi",
+    profile: "public",
     root: monitor,
     interceptors: { incoming: monitor.countCall },
     // A real service checks credentials here. It runs again for each resume, with the identity so far.

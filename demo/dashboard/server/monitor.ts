@@ -17,9 +17,15 @@ export class ProcessMonitor extends Monitor {
   readonly #reports = new Topic<Report>();
   readonly #history: Vitals[] = [];
   readonly #loop = monitorEventLoopDelay({ resolution: LOOP_RESOLUTION });
+  readonly #restart: () => Promise<void>;
   #timer: NodeJS.Timeout | undefined;
   #calls = 0;
   #before = this.#totals();
+
+  constructor(restart: () => Promise<void>) {
+    super();
+    this.#restart = restart;
+  }
 
   readonly countCall: RMIInterceptor = (_call, next) => {
     this.#calls++;
@@ -34,6 +40,10 @@ export class ProcessMonitor extends Monitor {
     // The topic drops the listener when its page is gone.
     this.#reports.subscribe(listener);
     return this.#history;
+  }
+
+  override restart(): Promise<void> {
+    return this.#restart();
   }
 
   override async echo(value: number): Promise<number> {

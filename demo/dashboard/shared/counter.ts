@@ -1,4 +1,4 @@
-import { RMIStub, RMIValidate, RemoteObject, declared } from "farcall";
+import { RMIKeep, RMIStub, RMIValidate, RemoteObject, declared } from "farcall";
 import * as v from "valibot";
 
 export interface Count {
@@ -15,6 +15,7 @@ export class Counter extends RemoteObject {
   }
 
   /** Calls the listener at once, and after each change. */
+  @RMIKeep()
   follow(listener: (count: Count) => void): Promise<void> {
     return declared(listener);
   }

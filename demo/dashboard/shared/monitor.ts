@@ -51,6 +51,11 @@ export class Monitor extends RemoteObject {
     return declared(listener);
   }
 
+  /** Starts a new process, and resolves when this one has begun to make way for it. */
+  restart(): Promise<void> {
+    return declared();
+  }
+
   echo(value: number): Promise<number> {
     return declared(value);
   }

@@ -1,8 +1,7 @@
-import { RMIError, type RMIConnection } from "farcall";
+import { RMIError, keep, type RMIConnection } from "farcall";
 import { FileError, PREVIEW_BYTES, type Entry, type Files, type Path } from "../../shared/files.js";
 import { byId, element, say, setText } from "../dom.js";
 import { bytes } from "../format.js";
-import { inEachSession } from "../session.js";
 import { showTransfer } from "./transfer.js";
 
 function foldersFirst(a: Entry, b: Entry): number {
@@ -65,5 +64,5 @@ export function showFiles(connection: RMIConnection, files: Files): void {
     return element("li", {}, button);
   }
 
-  inEachSession(connection, () => openFolder([]));
+  keep(connection, () => openFolder([])).catch(reportError);
 }

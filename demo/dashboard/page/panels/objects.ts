@@ -1,4 +1,4 @@
-import { release, type RMIConnection } from "farcall";
+import { keep, release, type RMIConnection } from "farcall";
 import { BATCH, type Widget, type Workshop } from "../../shared/workshop.js";
 import { drawChart } from "../chart.js";
 import { byId, onClick, say, setText } from "../dom.js";
@@ -17,7 +17,7 @@ export function showObjects(connection: RMIConnection, workshop: Workshop, feed:
   };
 
   onClick(byId("create"), note, async () => {
-    const made = await workshop.create(BATCH);
+    const made = await keep(connection, () => workshop.create(BATCH));
     const serial = await made[BATCH - 1].serial();
     hold([...widgets, ...made], `The newest says that it is number ${count(serial)}.`);
   });
@@ -30,6 +30,5 @@ export function showObjects(connection: RMIConnection, workshop: Workshop, feed:
   // All it takes is to forget the proxies.
   onClick(byId("drop"), note, () => hold([], "Dropped: freed when the browser collects garbage."));
 
-  connection.on("session", () => hold([], "A new session has none of the old one's objects."));
   drawChart(byId("exports"), feed, { pick: (vitals) => vitals.exports, format: count, least: BATCH, stepped: true });
 }

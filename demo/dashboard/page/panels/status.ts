@@ -1,7 +1,6 @@
-import type { ConnectionState, RMIConnection } from "farcall";
+import { keep, type ConnectionState, type RMIConnection } from "farcall";
 import type { Monitor } from "../../shared/monitor.js";
 import { byId, setText } from "../dom.js";
-import { inEachSession } from "../session.js";
 
 const LABELS: Record<ConnectionState, string> = {
   open: "Connected",
@@ -18,9 +17,9 @@ export function showStatus(connection: RMIConnection<Monitor>): void {
   connection.on("state", show);
   show(connection.state);
 
-  inEachSession(connection, async () => {
+  keep(connection, async () => {
     const { runtime, pid, startedAt } = await connection.root.about();
     const since = startedAt.toLocaleTimeString([], { timeStyle: "short" });
     setText(byId("about"), `${runtime} · process ${pid} · up since ${since}`);
-  });
+  }).catch(reportError);
 }

@@ -1,0 +1,22 @@
+import type { RMIConnection } from "farcall";
+import type { Monitor } from "../../shared/monitor.js";
+import { byId, onClick, say } from "../dom.js";
+
+/** Only stages the restart. The other panels go on because they fetch what they hold with `keep`. */
+export function showRestart({ root: monitor }: RMIConnection<Monitor>): void {
+  const [button, note] = [byId("restart"), byId("resume-note")];
+
+  const run = async (): Promise<void> => {
+    const before = await monitor.about();
+    say(note, "Starting a new process…");
+    await monitor.restart();
+    // This call waits for the successor, because of `holdCalls`.
+    await monitor.echo(0);
+    say(note, `Process ${(await monitor.about()).pid} has taken over from ${before.pid}.`, "good");
+  };
+
+  onClick(button, note, () => {
+    button.ariaDisabled = "true";
+    return run().finally(() => (button.ariaDisabled = "false"));
+  });
+}
