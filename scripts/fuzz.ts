@@ -1,7 +1,11 @@
-// A longer run of the fuzzer that the tests use: npm run fuzz -- [--seconds=300] [--first=N] [--count=N]
+// A longer run of the fuzzer that the tests use, with a mix of heavy clients after each round:
+// npm run fuzz -- [--seconds=300] [--first=N] [--count=N]
 import { randomInt } from "node:crypto";
 import { parseArgs } from "node:util";
+import fc from "fast-check";
 import { fuzz } from "../node-tests/fixtures/fuzz/run.js";
+import { loads } from "../node-tests/fixtures/loads/loads.js";
+import { besiege } from "../node-tests/fixtures/loads/run.js";
 import { cleanUp } from "../node-tests/support/clean-up.js";
 
 const { values } = parseArgs({
@@ -22,6 +26,8 @@ let first = start;
 try {
   do {
     console.log(`Cases ${first} to ${first + count - 1} passed:`, await fuzz(first, count).finally(cleanUp));
+    const kinds = fc.sample(fc.constantFrom(...Object.keys(loads)), { seed: first, numRuns: 10 });
+    console.log(`Heavy clients (${kinds.join("; ")}):`, await besiege(kinds).finally(cleanUp));
     first += count;
   } while (performance.now() < deadline);
 } catch (error) {

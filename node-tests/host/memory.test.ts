@@ -105,11 +105,14 @@ describe("near maxTotalBytes", () => {
     const { server, light } = await crowded();
     const heavy = await Promise.all([1, 2, 3].map(() => startClient(server.url, { reconnect: false })));
     const closed = Promise.race(heavy.map((client) => nextEvent(client, "close")));
+    // The client may never hear why: the goodbye stands behind the data that is thrown away.
+    const ended = Promise.race(server.connections.map((served) => nextEvent(served, "close")));
     // What the program sends of its own accord is not refused.
     for (const served of server.connections.slice(1) as any[]) {
       void served.getRemoteContextVariable("x".repeat(7 * MB));
     }
-    expect((await closed).message).to.include("maxTotalBytes");
+    expect((await ended).message).to.include("maxTotalBytes");
+    await closed;
     expect(await light.root.echo("light")).to.equal("light");
   });
 });
