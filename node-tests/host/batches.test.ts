@@ -1,6 +1,6 @@
 import { setImmediate } from "node:timers/promises";
 import { expect } from "chai";
-import { RemoteObject, currentCall, onUnreferenced, oneWay, withOptions } from "farcall";
+import { RemoteObject, currentCall, mapRemote, onUnreferenced, oneWay, withOptions } from "farcall";
 import { batchServers } from "../support/batches.js";
 import { deferred, rejection, until } from "../support/waiting.js";
 
@@ -28,6 +28,9 @@ class Api {
   same(value: unknown) {
     this.log.push(value);
     return value;
+  }
+  ids(length: number) {
+    return Array.from({ length }, (_, id) => id);
   }
   self() {
     return this;
@@ -77,6 +80,26 @@ for (const [name, serve] of Object.entries(batchServers)) {
       await Promise.all([...calls, api.login(1)]);
       expect(root.log.filter((entry) => entry !== "freed")).to.deep.equal(calls.map((_, n) => n));
       expect(statuses).to.have.length(2);
+    });
+
+    it("maps over a list of 100 in the same POST", async () => {
+      const { api, statuses, server } = await start({ profile: "public" });
+      const rows = await mapRemote(api.ids(100), (id: any) => ({
+        name: api.login(id).profile().name,
+        pairs: mapRemote(api.ids(2), (other: any) => api.same([id, other])),
+      }));
+      expect([rows.length, rows[99]]).to.deep.equal([
+        100,
+        {
+          name: "user 99",
+          pairs: [
+            [99, 0],
+            [99, 1],
+          ],
+        },
+      ]);
+      expect(statuses).to.deep.equal([200]);
+      await until(() => server.statistics.heldBytes === 0);
     });
 
     it("keeps values and errors as a socket does", async () => {

@@ -328,13 +328,14 @@ export class Acceptor<Request> implements ClientHost {
     session.setRoot(root as object | undefined);
     if (session.failure) return this.#refuse(admission, undefined, { retry: false, reason: this.#dismissed.get(id) });
     const greeting = {
+      ...introduce(settings, session.root),
       session: id,
       secret,
       resumeWindow,
       preparing: options.setupConnection !== undefined,
       logins: true,
     };
-    sendWelcome(admission.wire, version, { ...introduce(settings, session.root), ...greeting });
+    sendWelcome(admission.wire, version, admission.door?.trim?.(greeting) ?? greeting);
     endpoint.attach(admission.wire, 0);
     client.welcomed();
     if (options.setupConnection) {

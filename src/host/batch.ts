@@ -2,7 +2,7 @@
 // only when all of that is here does a call run.
 import { RMILimitError, RMIProtocolError, RMITimeoutError, expectOfPeer, type RMIError } from "../base/errors.js";
 import { SOCKET } from "../base/ledger.js";
-import { KiB, handshakeLimits, limitError } from "../base/limits.js";
+import { KiB, defaultLimits, handshakeLimits, limitError } from "../base/limits.js";
 import { after, soon, type Timer } from "../base/timers.js";
 import { ACK } from "../link/protocol.js";
 import { toPeerFault, type Ending, type Wire } from "../link/wire.js";
@@ -105,7 +105,13 @@ export class Batch implements Door, AnswerListener {
 
   narrow(greeting: BatchGreeting): BatchGreeting {
     if (typeof greeting.calls === "number") this.#statedCalls = greeting.calls;
-    return { ...greeting, session: undefined, root: undefined, resumeWindow: 0, logins: false };
+    const limits = greeting.limits ?? defaultLimits;
+    return { ...greeting, limits, session: undefined, root: undefined, resumeWindow: 0, logins: false };
+  }
+
+  /** The client has sent all that it will, so limits and features would tell it nothing. */
+  trim({ root, preparing }: BatchGreeting): BatchGreeting {
+    return preparing ? { root, preparing } : { root };
   }
 
   adjust(settings: ServerSettings): ServerSettings {

@@ -13,6 +13,8 @@ export interface Door {
   readonly home?: WorkerRequest | undefined;
   /** The client's greeting, without what cannot be had this way. */
   narrow?: ((greeting: Greeting) => Greeting) | undefined;
+  /** The server's greeting, without what is of no use this way. */
+  trim?(greeting: Greeting): Greeting;
   adjust?(settings: ServerSettings): ServerSettings;
   /** Before the first message. The tenant becomes that of the session. */
   opened?(tenant: Tenant): void;

@@ -88,7 +88,9 @@ export class BatchSession extends Session {
       ended: (ending) => this.fail(errorOf(ending), "peerReason" in ending),
     });
     const { listener } = wire;
-    const hello: BatchGreeting = { ...introduce(this.#settings, undefined), credentials, calls: this.outgoing.size };
+    // The server takes the default limits for granted, and a batch has no name and no root.
+    const flags = Object.entries(introduce(this.#settings, undefined)).filter(([, value]) => value === true);
+    const hello: BatchGreeting = { ...Object.fromEntries(flags), credentials, calls: this.outgoing.size };
     sendHello(wire, hello);
     this.link.attach(wire, 0);
     this.link.sender.flush(wire, 0);

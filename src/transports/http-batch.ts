@@ -110,6 +110,7 @@ export function httpBatch<Root = unknown>(address: string | URL, options: HttpBa
     {
       timeout: options.timeout,
       reconnect: false,
+      promptCollections: false,
       closeTimeout: Infinity,
       heartbeat: { interval: Infinity, timeout: Infinity },
     },
