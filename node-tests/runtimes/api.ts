@@ -38,6 +38,18 @@ class LocalCounter extends Counter {
 /** Collects garbage in whichever runtime this is. A page is given its `gc` by the test. */
 export const collect = (): unknown => (globalThis as any).Bun?.gc(true) ?? globalThis.gc?.();
 
+/** For every server of `Api`. */
+export const serverOptions = {
+  path: "/rpc",
+  httpBatch: true,
+  closeTimeout: 1000,
+  async authenticate(credentials: unknown, { headers }: { headers: any }) {
+    if (credentials === "wrong") throw new Error("not you");
+    if (credentials === "slow") await new Promise((resolve) => setTimeout(resolve, 600_000));
+    return headers.get?.("host") ?? headers.host;
+  },
+};
+
 export class Api {
   #sum = 0;
   #topic = new Topic<string>();
@@ -46,6 +58,12 @@ export class Api {
   }
   add(amount: number) {
     return (this.#sum += amount);
+  }
+  bytes(length: number) {
+    return new Uint8Array(length).fill(7);
+  }
+  identity() {
+    return currentCall()!.connection.identity;
   }
   counter() {
     return new LocalCounter();

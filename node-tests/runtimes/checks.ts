@@ -1,13 +1,13 @@
 // The core, through nothing but the public API and what every runtime has.
 import { expect } from "chai";
 import { connect, memoryTransportPair, messagePortTransport, oneWay, openMailbox, pingServer } from "farcall";
-import { pipeline, release, send, withOptions, type RMIConnection } from "farcall";
+import { httpBatch, pipeline, release, send, withOptions, type RMIConnection } from "farcall";
 import { Api, Counter, Point, collect } from "./api.js";
 
 export interface Addresses {
   url: string;
-  /** The same server, through a relay that cuts every socket after some kilobytes. */
-  flakyUrl: string;
+  /** The same server, through a relay that cuts every socket after some kilobytes. Absent if it cannot resume. */
+  flakyUrl?: string;
 }
 
 const failure = (promise: Promise<unknown>) =>
@@ -50,6 +50,11 @@ export const checks: Record<string, (api: any, connection: RMIConnection<any>, a
         const copy: Uint8Array = await api.same(bytes);
         expect([copy.length, copy.every((byte, index) => byte === bytes[index])]).to.deep.equal([length, true]);
       }
+    },
+
+    async "a result of 30 MB arrives"(api) {
+      const bytes: Uint8Array = await api.bytes(30_000_000);
+      expect([bytes.length, bytes.at(-1)]).to.deep.equal([30_000_000, 7]);
     },
 
     async "many calls run in order"(api) {
@@ -133,6 +138,12 @@ export const checks: Record<string, (api: any, connection: RMIConnection<any>, a
       expect(chunks.flatMap((chunk) => [...chunk])).to.deep.equal([97, 98, 99]);
     },
 
+    async "for await reads a stream that has arrived"(api) {
+      let text = "";
+      for await (const chunk of await api.same(new Blob(["abc"]).stream())) text += new TextDecoder().decode(chunk);
+      expect(text).to.equal("abc");
+    },
+
     async "promises, signals and files travel"(api) {
       const stop = new AbortController();
       const file = new File(["text"], "a.txt", { type: "image/png" });
@@ -151,6 +162,7 @@ export const checks: Record<string, (api: any, connection: RMIConnection<any>, a
     },
 
     async "each call runs once although the socket keeps breaking"(_api, _connection, { flakyUrl }) {
+      if (!flakyUrl) return;
       await using flaky = await connect<Api>(flakyUrl, { reconnect: { minDelay: 1 } });
       let breaks = 0;
       flaky.on("state", (state) => state === "reconnecting" && breaks++);
@@ -169,6 +181,29 @@ export const checks: Record<string, (api: any, connection: RMIConnection<any>, a
       ]);
     },
 
+    async "the hooks see the request, at a later login too"(api, connection, { url }) {
+      await connection.reauthenticate();
+      expect(await api.identity()).to.equal(new URL(url).host);
+    },
+
+    async "dependent calls take one POST"(_api, _connection, { url }) {
+      let posts = 0;
+      const api = httpBatch<any>(url, { fetch: (to, init) => (posts++, fetch(to, init)) });
+      expect([await api.same(api.counter().next()), posts]).to.deep.equal([1, 1]);
+      const large = await Promise.all([api.same(new Uint8Array(1_000_000)), api.bytes(5_000_000)]);
+      expect(large.map((bytes) => bytes.length)).to.deep.equal([1_000_000, 5_000_000]);
+    },
+
+    async "a batch that fails says whether it ran"(_api, _connection, { url }) {
+      const refused = await failure(httpBatch<any>(url, { auth: "wrong" }).same(1));
+      expect(refused).to.include({ code: "RMI_CONNECTION_REFUSED", outcome: "not-run" });
+      expect(await failure(httpBatch<any>(url).same(() => {}))).to.include({
+        code: "RMI_TRANSFER",
+        outcome: "not-run",
+      });
+      expect(await failure(httpBatch<any>(`${url}/wrong`).same(1))).to.include({ code: "RMI_IO_FAILURE" });
+    },
+
     async "a message port and the in-memory pair carry calls"() {
       const { port1, port2 } = new MessageChannel();
       for (const [near, far] of [memoryTransportPair(), [port1, port2].map((port) => messagePortTransport(port))]) {
@@ -179,20 +214,25 @@ export const checks: Record<string, (api: any, connection: RMIConnection<any>, a
     },
   };
 
+async function runCheck(check: (typeof checks)[string], addresses: Addresses) {
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  const late = new Promise((_, reject) => (timer = setTimeout(() => reject(new Error("It did not end")), 30_000)));
+  try {
+    await using connection = await connect(addresses.url, { closeTimeout: 1000 });
+    await Promise.race([check(connection.root, connection, addresses), late]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
 /** Runs each check on a connection of its own. Gives, by name, null or why it failed. */
 export async function runChecks(addresses: Addresses) {
   const results: Record<string, string | null> = {};
   for (const [name, check] of Object.entries(checks)) {
-    let timer: ReturnType<typeof setTimeout> | undefined;
-    const late = new Promise((_, reject) => (timer = setTimeout(() => reject(new Error("It did not end")), 30_000)));
-    try {
-      await using connection = await connect(addresses.url, { closeTimeout: 1000 });
-      await Promise.race([check(connection.root, connection, addresses), late]);
-      results[name] = null;
-    } catch (error: any) {
-      results[name] = `${error}\n${error?.stack}`;
-    }
-    clearTimeout(timer);
+    results[name] = await runCheck(check, addresses).then(
+      () => null,
+      (error) => `${error}\n${error?.stack}`,
+    );
   }
   return results;
 }

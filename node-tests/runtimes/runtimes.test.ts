@@ -5,6 +5,7 @@ import { expect } from "chai";
 import { build } from "esbuild";
 import { servePage } from "../../browser-tests/support/pages.js";
 import { launchChromium, launchFirefox } from "../../scripts/browsers.mjs";
+import { launchWebKit } from "../../scripts/webkit.mjs";
 import { afterTest, cleanUp } from "../support/clean-up.js";
 import { startClient } from "../support/connections.js";
 import { INSTALL_TIMEOUT, app, node, run, startInApp } from "../support/package.js";
@@ -27,17 +28,46 @@ const runtimes: Record<string, [program: string, ...flags: string[]]> = {
   Bun: [installed("bun/bin/bun.exe"), "--no-install"],
   Deno: [installed("deno/deno"), "run", "--allow-net=127.0.0.1", "--allow-env", "--v8-flags=--expose-gc"],
 };
+/** Each server's runtime and module. */
+const servers: Record<string, [runtime: string, module: string]> = {
+  ...Object.fromEntries(Object.keys(runtimes).map((name) => [name, [name, "server"]])),
+  "Bun.serve": ["Bun", "bun"],
+  "Deno.serve": ["Deno", "deno"],
+  "Hono on Bun": ["Bun", "hono"],
+  "Hono on Deno": ["Deno", "hono"],
+};
 const browsers = { Chromium: launchChromium, Firefox: launchFirefox };
 
 let folder: string;
 
+function startServer(name: string) {
+  const [runtime, module] = servers[name];
+  return startInApp(folder, ...runtimes[runtime], `checks/${module}.js`);
+}
+
+function serveChecks() {
+  const files = {
+    "/main.js": readFileSync(join(folder, "checks/page.js"), "utf8").replaceAll('from "farcall"', 'from "/farcall.js"'),
+    "/farcall.js": readFileSync(join(folder, "node_modules/farcall/dist/farcall.min.js"), "utf8"),
+  };
+  return servePage(files, "; connect-src ws://127.0.0.1:* http://127.0.0.1:*");
+}
+
+async function runInWebKit(_client: string, addresses: Addresses) {
+  const webkit = await launchWebKit({ timeout: INSTALL_TIMEOUT });
+  afterTest(() => webkit.close());
+  await webkit.goto((await serveChecks()).url);
+  return webkit.evaluate((given) => {
+    // WebKit has no gc(), but large buffers bring a collection about.
+    Object.assign(globalThis, { gc: () => new ArrayBuffer(2 ** 27) });
+    return (globalThis as any).runChecks(given);
+  }, addresses);
+}
+
 async function runInPage(client: string, addresses: Addresses) {
   const browser = await browsers[client]();
   afterTest(() => browser.close());
-  const site = await servePage({
-    "/main.js": readFileSync(join(folder, "checks/page.js"), "utf8").replaceAll('from "farcall"', 'from "/farcall.js"'),
-    "/farcall.js": readFileSync(join(folder, "node_modules/farcall/dist/farcall.min.js"), "utf8"),
-  });
+  const site = await serveChecks();
   const page = await browser.newPage();
   await page.exposeFunction("gc", () => page.requestGC());
   await page.goto(site.url);
@@ -53,10 +83,11 @@ function describePair(client: string, server: string) {
     let results: Record<string, string | null>;
     let exitCode: number;
     before(async () => {
-      const { url, stop } = await startInApp(folder, ...runtimes[server], "checks/server.js");
+      const { url, stop } = await startServer(server);
       const relay = await Relay.to(Number(new URL(url).port));
       relay.cutAfter = () => 20_000;
-      results = await (client in browsers ? runInPage : runInProcess)(client, { url, flakyUrl: `${relay.url}/rpc` });
+      const runIn = client === "WebKit" ? runInWebKit : client in browsers ? runInPage : runInProcess;
+      results = await runIn(client, { url, flakyUrl: `${relay.url}/rpc` });
       exitCode = await stop();
     });
     after(cleanUp);
@@ -71,7 +102,7 @@ describe("other runtimes", function () {
     await node(projectRoot, "scripts/install.mjs", here, "--with-scripts");
     folder = await app();
     await build({
-      entryPoints: ["client.ts", "server.ts", "page.ts"].map((name) => join(here, name)),
+      entryPoints: ["client", "page", "server", "bun", "deno", "hono"].map((name) => join(here, `${name}.ts`)),
       outdir: join(folder, "checks"),
       external: ["farcall"],
       tsconfigRaw: {},
@@ -81,12 +112,12 @@ describe("other runtimes", function () {
     });
   });
 
-  for (const client of [...Object.keys(runtimes), ...Object.keys(browsers)]) describePair(client, ownNode);
-  for (const server of Object.keys(runtimes).filter((name) => name !== ownNode)) {
+  for (const client of [...Object.keys(runtimes), ...Object.keys(browsers), "WebKit"]) describePair(client, ownNode);
+  for (const server of Object.keys(servers).filter((name) => name !== ownNode)) {
     describePair(ownNode, server);
 
     it(`a bad frame closes only its own socket on ${server}`, async () => {
-      const { url } = await startInApp(folder, ...runtimes[server], "checks/server.js");
+      const { url } = await startServer(server);
       const bystander = await startClient(url, { reconnect: false });
       for (const frame of ["text", Buffer.alloc(0), Buffer.from([0x83, 0]), Buffer.alloc(4_000_000)]) {
         for (const peer of [await RawPeer.open(url), await RawPeer.connect(url)]) {
