@@ -5,8 +5,10 @@ type Listener = (reason: unknown) => void;
 
 const listenersOf = new WeakMap<AbortSignal, Set<Listener>>();
 
-function notify(this: AbortSignal): void {
-  for (const listener of listenersOf.get(this) ?? []) listener(this.reason);
+function notify(this: AbortSignal, event?: Event): void {
+  // In workerd, `this` is the global object before the compatibility date 2025-08-01.
+  const signal = (event?.target as AbortSignal | null) ?? this;
+  for (const listener of listenersOf.get(signal) ?? []) listener(signal.reason);
 }
 
 /**

@@ -25,6 +25,8 @@ export interface SessionPort {
   readonly link: Pick<Link, "send" | "sendLater" | "scheduleFlush" | "congested" | "buffered" | "unsent">;
   readonly defaultScope: Scope;
   readonly promptsCollections: boolean;
+  /** Whether it must hold no timer while nothing happens, as with the heartbeat off. */
+  readonly restsWhenIdle: boolean;
   /** Why the session ended, once it has. */
   readonly failure: RMIError | undefined;
   /** Starts a message with values. */

@@ -25,6 +25,8 @@ const URGENT = 3;
 const MIN_INTERVAL = 20;
 const FIRST_DELAY = 500;
 const LAST_DELAY = 20_000;
+/** The last for a connection that is to hold no timer while it is idle. */
+const RESTING_DELAY = 1000;
 /** A peer fills a smaller table with little effort, so that must not keep a large heap collecting. */
 const SMALL_TABLE = 50_000;
 /** A table with a higher limit is collected as if it had this one. */
@@ -104,6 +106,7 @@ export function takeRequest(): boolean {
 /** Finalizes the entries of one table, and prompts collections: now and then, and often as it nears its limit. */
 export class Collector<Held> {
   readonly #prompts: boolean;
+  readonly #rests: boolean;
   // One for each table, not for the process: what it holds leads back to the session, which must be collectable.
   readonly #registry: FinalizationRegistry<Held> | false;
   readonly #limit: number;
@@ -122,13 +125,14 @@ export class Collector<Held> {
 
   /** While the table has at least `least` entries it has a timer, until `stop`. */
   constructor(
-    host: { readonly promptsCollections: boolean },
+    host: { readonly promptsCollections: boolean; readonly restsWhenIdle: boolean },
     limit: number,
     finalize: (held: Held) => void,
     size: () => number,
     least = limit / 2,
   ) {
     this.#prompts = host.promptsCollections;
+    this.#rests = host.restsWhenIdle;
     this.#finalize = finalize;
     this.#size = size;
     this.#least = least;
@@ -190,6 +194,7 @@ export class Collector<Held> {
       if (size < this.#least) return this.stop();
       // Nothing arrives in a full table, so proxies that were dropped after it filled must not be left to block it.
       if (size >= this.#limit / 2) patience = EAGER;
+      else if (this.#rests && delay > RESTING_DELAY) return this.stop();
       const next = Math.min(2 * delay, LAST_DELAY);
       // A look follows soon after a prompt, to see whether it worked.
       this.#lookAfter(next, this.#prompts && promptInTime(delay / 2) ? FIRST_DELAY : next);

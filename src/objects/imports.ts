@@ -21,6 +21,7 @@ export interface ImportHost {
   readonly resolver: ClassResolver;
   readonly account: Account;
   readonly promptsCollections: boolean;
+  readonly restsWhenIdle: boolean;
 }
 
 /** The memory of a proxy with its handle and its finalizer, and of one method on the prototype of a class. */

@@ -137,6 +137,10 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     return this.owner.options.promptCollections !== false;
   }
 
+  get restsWhenIdle(): boolean {
+    return this.owner.options.heartbeat.interval === Infinity;
+  }
+
   get idle(): boolean {
     return this.outgoing.size === 0 && this.incoming.active === 0;
   }
