@@ -6,9 +6,9 @@ import type { Transport } from "../link/transport.js";
 import { FRAME_WEIGHT, LARGE_PIECE, SMALL_PIECE } from "../link/wire.js";
 import { Deflation, deflateOptions } from "./deflation.js";
 import { adviceFor, type SocketError } from "./dial-advice.js";
-import { MAX_FRAGMENTS, hasTinyFragments } from "./fragments.js";
 import { MAX_SHORT_BYTES, frameShort } from "./short-frames.js";
 import { SocketTransport } from "./socket-transport.js";
+import { MAX_FRAGMENTS, bypassReceiver, hasTinyFragments } from "./ws-receiver.js";
 
 export interface WebSocketOptions {
   /** In Node: headers for the upgrade request. */
@@ -78,6 +78,11 @@ export class NodeSocketTransport extends SocketTransport {
     (raw as Owned)[OWNER] = this;
     raw.on("data", NodeSocketTransport.#listeners.bytes);
     this.reportsProgress = true;
+    bypassReceiver(this.socket, this);
+  }
+
+  deliver(bytes: Uint8Array): void {
+    this.events.message(bytes);
   }
 
   /** Takes the compression over from ws, if the two ends have agreed on it. `maxBytes` bounds what a message inflates to. */

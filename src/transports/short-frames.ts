@@ -1,14 +1,22 @@
 // A short message is put into its WebSocket frame here, and written to the TCP socket in one piece. ws's own `send`
-// adds about 5% to a call, and on a server it writes the header and the payload apart.
+// adds about 5% to a call, and on a server it writes the header and the payload apart. Short messages that arrive
+// whole are taken out of their frames here too, which spares each a Writable and two events.
 import * as ws from "ws";
 
 /** With its header, such a message still fits Node's pool of small buffers. */
 export const MAX_SHORT_BYTES = 4000;
+/** Up to here, unmasking in a loop costs less than ws's way to its native one. */
+const MAX_READ_BYTES = 512;
 
 const FINAL_BINARY = 0x82;
+const MASKED = 0x80;
 /** In place of a length that follows in two bytes. */
 const LONGER = 126;
 const MASKED_BINARY = { fin: true, opcode: 2, mask: true, readOnly: true };
+
+export interface MessageSink {
+  deliver(bytes: Uint8Array): void;
+}
 
 /** An export of ws that its declarations lack. */
 interface WithSender {
@@ -30,4 +38,24 @@ export function frameShort(payload: Uint8Array, masked: boolean): Uint8Array {
   if (length >= LONGER) frame.writeUInt16BE(length, 2);
   frame.set(payload, start);
   return frame;
+}
+
+/**
+ * Delivers the short, whole, binary messages at the start of a chunk, which must start with a frame. Returns how many
+ * bytes they took. Anything else, and so every fault, is left for ws.
+ */
+export function readShort(chunk: Uint8Array, masked: boolean, sink: MessageSink): number {
+  let position = 0;
+  while (position + 4 <= chunk.length && chunk[position] === FINAL_BINARY) {
+    let start = position + 2;
+    let length = chunk[position + 1] ^ (masked ? MASKED : 0);
+    if (length > LONGER) break;
+    if (length === LONGER) length = (chunk[start++] << 8) | chunk[start++];
+    if (masked) start += 4;
+    if (length > MAX_READ_BYTES || start + length > chunk.length) break;
+    if (masked) for (let index = 0; index < length; index++) chunk[start + index] ^= chunk[start - 4 + (index & 3)];
+    position = start + length;
+    sink.deliver(chunk.subarray(start, position));
+  }
+  return position;
 }
