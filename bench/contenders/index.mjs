@@ -15,6 +15,7 @@ const labels = {
   "farcall-no-resume": "farcall, resume off",
   "farcall-pipelined": "farcall, pipelined",
   "farcall-public": "farcall, public profile",
+  "farcall-batch": "farcall, HTTP batch",
   "farcall-bun": "farcall, RMIHost on Bun",
   "farcall-release": "farcall, as released",
   "rpc-websockets": "rpc-websockets",

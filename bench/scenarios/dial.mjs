@@ -5,7 +5,7 @@ import { contenderRows, judge } from "../harness/report.mjs";
 
 const ROUND_TRIP = 100;
 
-export const contenders = ["farcall", "farcall-release", ...peers, "ws"];
+export const contenders = ["farcall", "farcall-release", "farcall-batch", ...peers, "ws"];
 
 const targets = [
   { level: "must", metric: "roundTrips", versus: "socket.io", atMost: 1 },

@@ -12,7 +12,7 @@ import WebSocket, { WebSocketServer } from "ws";
 import { selfSigned } from "../support/certificate.js";
 import { afterTest } from "../support/clean-up.js";
 import { startClient, startServer } from "../support/connections.js";
-import { neighbours } from "../support/neighbours.js";
+import { installNeighbours, neighbour } from "../support/neighbours.js";
 import { printed } from "../support/printed.js";
 import { rejection } from "../support/waiting.js";
 
@@ -113,20 +113,22 @@ describe("a path", () => {
 });
 
 describe("a server with no path", () => {
+  before(installNeighbours);
+
   for (const order of ["before", "after"]) {
     it(`leaves socket.io its clients, if it starts ${order} it`, async () => {
       const { httpServer, port } = await listen(createServer());
       const steps = [
         () => startServer({ httpServer, root }),
         async () => {
-          const sockets = new (neighbours()("socket.io").Server)(httpServer);
+          const sockets = new (neighbour("socket.io").Server)(httpServer);
           // With a middleware, it answers an upgrade later.
           sockets.engine.use((_request, _response, next) => setTimeout(20).then(next));
           sockets.on("connection", (socket) => socket.on("name", (reply) => reply("socket.io")));
         },
       ];
       for (const step of order === "before" ? steps : steps.reverse()) await step();
-      const client = neighbours()("socket.io-client").io(`ws://127.0.0.1:${port}`, { transports: ["websocket"] });
+      const client = neighbour("socket.io-client").io(`ws://127.0.0.1:${port}`, { transports: ["websocket"] });
       afterTest(() => client.close());
       expect(await client.emitWithAck("name")).to.equal("socket.io");
       for (const path of ["", "/any"]) expect(await nameAt(`ws://127.0.0.1:${port}${path}`)).to.equal("farcall");

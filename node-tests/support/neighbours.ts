@@ -5,11 +5,12 @@ import { join } from "node:path";
 import { projectRoot } from "./processes.js";
 
 const folder = join(projectRoot, "node-tests/fixtures/neighbours");
-let installed = false;
 
 /** Their `require`. */
-export function neighbours() {
-  if (!installed) execFileSync(process.execPath, [join(projectRoot, "scripts/install.mjs"), folder]);
-  installed = true;
-  return createRequire(join(folder, "package.json"));
+export const neighbour = createRequire(join(folder, "package.json"));
+
+/** For mocha's `before`. */
+export function installNeighbours(this: Mocha.Context) {
+  this.timeout(600_000);
+  execFileSync(process.execPath, [join(projectRoot, "scripts/install.mjs"), folder]);
 }

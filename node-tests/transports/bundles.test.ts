@@ -4,7 +4,7 @@ import { promisify } from "node:util";
 import { expect } from "chai";
 import { build, type BuildOptions } from "esbuild";
 import { startServer } from "../support/connections.js";
-import { neighbours } from "../support/neighbours.js";
+import { installNeighbours, neighbour } from "../support/neighbours.js";
 import { projectRoot } from "../support/processes.js";
 
 const client = `
@@ -18,6 +18,8 @@ const countGlobalSockets = `
   globalThis.WebSocket = class extends WebSocket { counted = globalThis.opened++ };`;
 
 describe("an application whose isomorphic-ws is bound to ws 7", () => {
+  before(installNeighbours);
+
   const cases: [string, BuildOptions, number][] = [
     ["uses our own ws in Node", { platform: "node" }, 0],
     ["uses the global WebSocket in a page", { platform: "browser" }, 1],
@@ -30,7 +32,7 @@ describe("an application whose isomorphic-ws is bound to ws 7", () => {
       const { outputFiles } = await build({
         ...options,
         stdin: { contents: client, resolveDir: projectRoot },
-        alias: { "isomorphic-ws": dirname(neighbours().resolve("isomorphic-ws")) },
+        alias: { "isomorphic-ws": dirname(neighbour.resolve("isomorphic-ws")) },
         banner: { js: countGlobalSockets },
         tsconfig: join(projectRoot, "tsconfig.json"),
         external: ["*.node", "bufferutil", "cbor-extract"],

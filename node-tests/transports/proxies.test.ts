@@ -6,7 +6,7 @@ import { RMIProtocolError, connect, pingServer } from "farcall";
 import WebSocket, { WebSocketServer } from "ws";
 import { afterTest } from "../support/clean-up.js";
 import { startClient, startServer } from "../support/connections.js";
-import { neighbours } from "../support/neighbours.js";
+import { installNeighbours, neighbour } from "../support/neighbours.js";
 import { RawPeer } from "../support/raw-peer.js";
 import { rejection, until } from "../support/waiting.js";
 
@@ -36,6 +36,8 @@ async function refragmenting(url: string, size: number) {
 }
 
 describe("with a proxy on the way,", () => {
+  before(installNeighbours);
+
   it("a client and a ping go through the agent", async () => {
     const server = await startServer({ root });
     const asked: unknown[] = [];
@@ -45,7 +47,7 @@ describe("with a proxy on the way,", () => {
       for (const socket of [near, far]) socket.on("error", () => {});
       near.pipe(far).pipe(near);
     });
-    const agent = new (neighbours()("https-proxy-agent").HttpsProxyAgent)(`http://${await listen(proxy)}`);
+    const agent = new (neighbour("https-proxy-agent").HttpsProxyAgent)(`http://${await listen(proxy)}`);
     expect(await (await startClient(server.url, { agent })).root.echo(1)).to.equal(1);
     expect(await pingServer(server.url, { agent })).to.equal(true);
     expect(asked).to.deep.equal([`127.0.0.1:${server.port}`, `127.0.0.1:${server.port}`]);

@@ -1,8 +1,11 @@
+import { mock } from "node:test";
 import { setImmediate } from "node:timers/promises";
 import { expect } from "chai";
 import fc from "fast-check";
 import * as ws from "ws";
 import { bypassReceiver } from "../../src/transports/ws-receiver.js";
+import { afterTest } from "../support/clean-up.js";
+import { overSocket } from "../support/connections.js";
 
 const { Receiver, Sender } = ws as any;
 
@@ -62,5 +65,15 @@ describe("reading short frames beside ws", () => {
       { seed: 6455, numRuns: 300 },
     );
     expect(taken).to.be.above(100);
+  });
+
+  it("is what both ends of a connection do", async () => {
+    const { api } = await overSocket({ echo: (value) => value });
+    const read = mock.method(Receiver.prototype, "dataMessage");
+    afterTest(() => read.mock.restore());
+    await api.echo("short");
+    expect(read.mock.callCount()).to.equal(0);
+    await api.echo("long".repeat(200));
+    expect(read.mock.callCount()).to.equal(2);
   });
 });
