@@ -1,3 +1,4 @@
+import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "chai";
 import { RMIIOFailureError } from "farcall";
@@ -26,7 +27,8 @@ describe("tasks on three nodes", function () {
       turn = deferred();
     };
     const body = async (n: number, { environment, signal }) => {
-      while (ended.size >= allowed && !signal.aborted) await Promise.race([turn.promise, sleep(100)]);
+      const aborted = once(signal, "abort");
+      while (ended.size >= allowed && !signal.aborted) await Promise.race([turn.promise, aborted]);
       ended.add(n);
       return [n * n, environment.worker];
     };
@@ -88,7 +90,7 @@ describe("tasks on three nodes", function () {
     const cluster = await startNodes();
     const nats = await cluster.nodes[0].connect({ ignoreClusterUpdates: true, maxReconnectAttempts: -1 });
     const worker = await cluster.worker(0, [where], { ...onWorker, nats });
-    const runner = await cluster.runner(1);
+    const runner = await cluster.runner(1, { ackWait: PATIENCE });
     expect(await runner.run(where, 0)).to.equal("worker");
     await cluster.whole(STREAM);
 

@@ -161,6 +161,22 @@ describe("tasks, when the broker fails", () => {
     expect(worker.inputs, "runs on the worker").to.have.length(4);
   });
 
+  it("are queued again if the stream keeps a ticket that will not be delivered", async () => {
+    const cluster = await startCluster({ ackWait });
+    // Without the retention of a work queue, it keeps what is acknowledged, as a replica that missed that does.
+    await cluster.manager.streams.add({ name: STREAM, subjects: ["farcall.tasks.default.tickets.*"] });
+    const worker = await occupiedWorker(cluster);
+    const result = worker.runner.run(callBack, () => "ran");
+    await until(async () => (await cluster.tickets()) === 2);
+    const consumer = await cluster.manager.jetstream().consumers.get(STREAM, (await consumerOf(cluster)).name);
+    for (let taken = false; !taken;) {
+      const message = await consumer.next();
+      taken = message?.seq === 2 && (await message.ackAck());
+    }
+    await worker.free();
+    expect(await result).to.equal("ran");
+  });
+
   it("fail when their runner's connection to it is closed", async () => {
     const cluster = await startCluster();
     const worker = await occupiedWorker(cluster);

@@ -56,8 +56,8 @@ describe("the tasks' storage", () => {
     });
   }
 
-  for (const [what, options] of Object.entries({ server: smallServer, account: account("max_file: 16MB") })) {
-    it(`finds room for tickets on a ${what} that the release's bucket has filled`, async () => {
+  for (const [what, options] of Object.entries({ "a server": smallServer, "an account": account("max_file: 16MB") })) {
+    it(`finds room for tickets on ${what} that the release's bucket has filled`, async () => {
       const cluster = await startCluster({ cache: false }, options);
       await inTurn(await releasedRunner(cluster), large(released.tasks.defineTask).task, range(40));
       // Smaller values fill what is left.
@@ -103,7 +103,7 @@ describe("the tasks' storage", () => {
       subjects,
       retention: "workqueue",
       discard: "new",
-      max_bytes: 1500,
+      max_msgs: 4,
     });
     await cluster.worker([where], onWorker);
     const runner = await cluster.runner();

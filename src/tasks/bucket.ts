@@ -1,15 +1,18 @@
 import type { KV, Kvm } from "@nats-io/kv";
-import { RMIIOFailureError, messageOf } from "../base/errors.js";
+import { RMIIOFailureError } from "../base/errors.js";
 import { KiB, MiB } from "../base/limits.js";
+import { after } from "../base/timers.js";
 import type { Broker } from "../nats/broker.js";
 import type { SharedStore } from "./cache.js";
-import { Codes, NANOSECONDS, REQUESTS_AT_ONCE, has } from "./jetstream.js";
+import { Codes, NANOSECONDS, REQUESTS_AT_ONCE, has, reasonOf } from "./jetstream.js";
 import { DAY, type Settings } from "./options.js";
 import type { Streams, Wanted } from "./streams.js";
 import { TokenPool } from "./tokens.js";
 
 /** What has got no answer is left alone for this long, or each task would wait for a time-out of its own. */
 const REST = 5000;
+/** The nodes of a cluster learn of freed storage only after a while, and their refusals must not empty the bucket. */
+const CLEARING_PAUSE = 3000;
 const MAX_BYTES = 1024 * MiB;
 /** Answers pile up at the broker while a task computes, and it cuts off a client that falls `max_pending` behind. */
 const BYTES_AT_ONCE = 16 * MiB;
@@ -69,7 +72,8 @@ export class Bucket implements SharedStore {
   giveWay(): Promise<boolean> {
     return (this.#clearing ??= this.#streams
       .dropOlderHalf(`KV_${this.#name}`)
-      .finally(() => (this.#clearing = undefined)));
+      .catch((error: unknown) => (this.#report(error), false))
+      .finally(() => after(CLEARING_PAUSE, () => (this.#clearing = undefined)).unref()));
   }
 
   #use<T>(health: Health, request: (opened: Opened) => Promise<T>): Promise<T | undefined> {
@@ -126,6 +130,6 @@ export class Bucket implements SharedStore {
   #report(cause: unknown): void {
     if (performance.now() < this.#quietUntil) return;
     this.#quietUntil = performance.now() + REST;
-    this.#settings.report(new RMIIOFailureError(`Cannot use the bucket ${this.#name}: ${messageOf(cause)}`, { cause }));
+    this.#settings.report(new RMIIOFailureError(`Cannot use the bucket ${this.#name}: ${reasonOf(cause)}`, { cause }));
   }
 }

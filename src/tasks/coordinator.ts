@@ -1,22 +1,14 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { NatsConnection } from "@nats-io/transport-node";
 import { onAbort } from "../base/abort.js";
-import {
-  RMIError,
-  RMIIOFailureError,
-  RMIResourceUnavailableError,
-  ignore,
-  messageOf,
-  quote,
-  restate,
-} from "../base/errors.js";
+import { RMIError, RMIIOFailureError, RMIResourceUnavailableError, ignore, quote, restate } from "../base/errors.js";
 import { randomId } from "../base/platform.js";
 import { every, type Timer } from "../base/timers.js";
 import { serveOnNats, type NatsService } from "../nats/index.js";
 import { withOptions } from "../objects/proxy-tools.js";
 import { release } from "../objects/proxy.js";
 import type { Placement, Site } from "./environment.js";
-import { isOutage, type Patience } from "./jetstream.js";
+import { isOutage, reasonOf, type Patience } from "./jetstream.js";
 import type { Settings } from "./options.js";
 import type { TicketQueues } from "./queues.js";
 import type { Task } from "./task.js";
@@ -128,7 +120,7 @@ export class Coordinator {
       this.#jobs.set(job.id, job);
       for (const site of sites) {
         this.#post(job, site).catch((cause: unknown) => {
-          if (!job.running) job.reject(failure(job, `its ticket could not be queued: ${messageOf(cause)}`, cause));
+          if (!job.running) job.reject(failure(job, `its ticket could not be queued: ${reasonOf(cause)}`, cause));
         });
       }
     });
@@ -167,7 +159,7 @@ export class Coordinator {
   /** Nothing if it is too early to tell. */
   async #look(task: Task): Promise<Placement | undefined> {
     const { attended, away } = await this.#queues.offers(task).catch((cause: unknown) => {
-      throw new RMIIOFailureError(`Cannot find the workers of ${quote(task.name)}: ${messageOf(cause)}`, { cause });
+      throw new RMIIOFailureError(`Cannot find the workers of ${quote(task.name)}: ${reasonOf(cause)}`, { cause });
     });
     const selector = task.configuration.environmentSelector;
     const select = async (sites: Site[]): Promise<Site[]> => {
@@ -237,7 +229,12 @@ export class Coordinator {
     for (const job of this.#jobs.values()) {
       if (!job.running && !waiting.get(job.task)?.push(job)) waiting.set(job.task, [job]);
     }
-    for (const [task, jobs] of waiting) await this.#reviewTask(task, jobs).catch(this.#settings.report);
+    for (const [task, jobs] of waiting) {
+      await this.#reviewTask(task, jobs).catch((cause: unknown) => {
+        const text = `Cannot check the tickets of ${quote(task.name)}: ${reasonOf(cause)}`;
+        this.#settings.report(new RMIIOFailureError(text, { cause }));
+      });
+    }
     this.#reviewing = false;
   }
 
@@ -255,14 +252,14 @@ export class Coordinator {
       else job.reject(failure(job, "it lost its worker, and no other is left"));
     }
     for (const site of suitable) {
+      const holds = await this.#queues.inspect(task, site);
       // Tickets go from the front of a queue, so the search ends at the first that is there. Each job gets to be first.
       let searching = true;
       for (const job of jobs) {
         if (!waits(job)) continue;
         const ticket = job.tickets.get(site.id);
         const place = ticket ? ticket.place : "none";
-        if (place !== "none")
-          searching &&= place !== undefined && !(await this.#queues.holds(place, this.#ticketOf(job)));
+        if (place !== "none") searching &&= place !== undefined && !(await holds(place, this.#ticketOf(job)));
         if (place !== "none" && !searching) continue;
         // The stream is full, and the rest would fare no better.
         if (!(await this.#post(job, site)) && waits(job)) break;

@@ -1,7 +1,7 @@
 // JetStream's failures: which of them pass, and how long they are borne.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { NatsConnection } from "@nats-io/transport-node";
-import { ignore } from "../base/errors.js";
+import { ignore, messageOf } from "../base/errors.js";
 
 /** Each request's time-out runs from when it is made, so thousands at once would expire behind each other. */
 export const REQUESTS_AT_ONCE = 64;
@@ -56,6 +56,11 @@ function chainOf(error: unknown): (string | undefined)[] {
 /** Nobody listened. nats.js words this as "jetstream is not enabled", though a stream without a leader does it too. */
 export function isUnheard(error: unknown): boolean {
   return chainOf(error).includes("NoResponders");
+}
+
+/** What went wrong, in words that do not send the reader to look for a setting. */
+export function reasonOf(error: unknown): string {
+  return isUnheard(error) ? "the stream has no leader or is gone, or JetStream is not enabled" : messageOf(error);
 }
 
 /** Whether the request got no verdict: it was lost, or there was no leader to give one. */

@@ -4,7 +4,7 @@ import { messageOf } from "../base/errors.js";
 import { MiB } from "../base/limits.js";
 import type { Bucket } from "./bucket.js";
 import { parseSite, type Site } from "./environment.js";
-import { Codes, NANOSECONDS, REQUESTS_AT_ONCE, has, isUnheard, unless, type Patience } from "./jetstream.js";
+import { Codes, NANOSECONDS, REQUESTS_AT_ONCE, has, isOutage, isUnheard, unless, type Patience } from "./jetstream.js";
 import { DAY, type Settings } from "./options.js";
 import type { Presence } from "./presence.js";
 import type { Streams } from "./streams.js";
@@ -71,7 +71,7 @@ export class TicketQueues {
   readonly #requests = new TokenPool(REQUESTS_AT_ONCE);
   /** By queue. Its name is a hash of the environment, so that never changes. */
   readonly #sites = new Map<string, Site>();
-  /** The latest post that failed for good. */
+  /** The failure of the latest post that ran out of patience. */
   #failure: { error: unknown } | undefined;
 
   constructor(footing: Footing, settings: Settings) {
@@ -129,14 +129,18 @@ export class TicketQueues {
       // Otherwise each batch of a long line would spend the whole of its patience in turn.
       if (this.#failure && this.#failure !== earlier) throw this.#failure.error;
       return this.#on.patience.with(publish, passes).catch((error: unknown) => {
-        this.#failure = { error };
+        if (passes(error) || isOutage(error, this.#on.nats)) this.#failure = { error };
         throw error;
       });
     });
   }
 
-  async holds(place: number, ticket: string): Promise<boolean> {
-    return (await this.#on.manager.streams.getMessage(this.#stream, { seq: place }))?.string() === ticket;
+  /** Gives a test of whether a ticket is still to be delivered. A stream may hold on to one that is acknowledged. */
+  async inspect(task: Task, site: Site): Promise<(place: number, ticket: string) => Promise<boolean>> {
+    const { streams, consumers } = this.#on.manager;
+    const acknowledged = (await consumers.info(this.#stream, queueOf(task, site))).ack_floor.stream_seq;
+    return async (seq, ticket) =>
+      seq > acknowledged && (await streams.getMessage(this.#stream, { seq }))?.string() === ticket;
   }
 
   async #open(name: string): Promise<ConsumerInfo> {
@@ -184,11 +188,9 @@ export class TicketQueues {
     const { nats } = this.#on;
     const subject = `$JS.API.CONSUMER.NAMES.${this.#stream}`;
     for (const names: string[] = []; ;) {
-      const answer = await nats
-        .request(subject, JSON.stringify({ offset: names.length }), { timeout: REQUEST_TIMEOUT })
-        .catch((cause: unknown) => {
-          throw isUnheard(cause) ? new Error("JetStream is not enabled", { cause }) : cause;
-        });
+      const answer = await nats.request(subject, JSON.stringify({ offset: names.length }), {
+        timeout: REQUEST_TIMEOUT,
+      });
       const { total, consumers, error } = answer.json<NamesPage>();
       if (error) throw Object.assign(new Error(error.description), { code: error.err_code });
       names.push(...(consumers ?? []));

@@ -75,7 +75,7 @@ export class Streams {
   bound(info: StreamInfo, most: number): Promise<StreamInfo> {
     const { config } = info;
     return this.#adjust(info, "bound", async () =>
-      this.#halve(await fit(config, most, (changes) => this.#api.update(config.name, { ...changes, discard: "old" }))),
+      this.#halve(await fit(config, most, (changes) => this.#update(config.name, { ...changes, discard: "old" }))),
     );
   }
 
@@ -110,7 +110,7 @@ export class Streams {
     const { config } = info;
     if (!config.description?.includes(HALVE)) return info;
     const changes = { max_bytes: Math.floor(config.max_bytes / 2), description: without(config, HALVE) };
-    return this.#adjust(info, "bound", () => this.#api.update(config.name, changes));
+    return this.#adjust(info, "bound", () => this.#update(config.name, changes));
   }
 
   /** Without the option, the replicas of a stream are its operator's choice, unless it was made while nodes were away. */
@@ -120,8 +120,16 @@ export class Streams {
     const num_replicas = this.#settings.replicas ?? (isShort ? CLUSTER_REPLICAS : config.num_replicas);
     if (num_replicas === config.num_replicas && !isShort) return info;
     return this.#adjust(info, `keep ${num_replicas} replicas of`, () =>
-      this.#api.update(config.name, { num_replicas, description: without(config, REPLICATE) }),
+      this.#update(config.name, { num_replicas, description: without(config, REPLICATE) }),
     );
+  }
+
+  /** Of several runners that make the same change to a stream on a cluster, some may get no answer. */
+  async #update(name: string, changes: Partial<StreamConfig>): Promise<StreamInfo> {
+    return this.#api.update(name, changes).catch((error: Error) => {
+      if (error.name !== "TimeoutError") throw error;
+      return this.#api.update(name, changes);
+    });
   }
 
   /** A stream that cannot be changed still works as it is. */

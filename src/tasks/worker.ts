@@ -9,6 +9,7 @@ import { Broker } from "../nats/broker.js";
 import { connectOverNats } from "../nats/index.js";
 import type { Remote } from "../objects/remote-types.js";
 import { check } from "./configuration.js";
+import { reasonOf } from "./jetstream.js";
 import type { Settings } from "./options.js";
 import type { TicketQueues } from "./queues.js";
 import type { Task } from "./task.js";
@@ -27,6 +28,10 @@ interface Contact {
 /** A ticket is renewed this many times in each `ackWait`. */
 const RENEWALS = 3;
 const RETRY_DELAY = 1000;
+const HEARTBEAT = 2000;
+// nats.js tells these apart only in words. The first means that so many workers wait at the queue that no more may.
+const QUEUE_FULL = /exceeded maxwaiting/i;
+const REQUEST_LOST = /leadership change|heartbeats missed/i;
 
 /** @internal Takes tickets while it has tokens to spare, and calls their coordinators for the input. */
 export class Worker {
@@ -62,7 +67,7 @@ export class Worker {
       } catch (cause) {
         leave();
         this.#served.delete(task.id);
-        throw new RMIIOFailureError(`Cannot serve the task ${quote(task.name)}: ${messageOf(cause)}`, { cause });
+        throw new RMIIOFailureError(`Cannot serve the task ${quote(task.name)}: ${reasonOf(cause)}`, { cause });
       }
     }
   }
@@ -82,12 +87,15 @@ export class Worker {
   async #pull(task: Task, first: Consumer, perform: Perform): Promise<void> {
     const { signal } = this.#stop;
     const count = task.configuration.computationTokens;
+    const expires = Math.max(1000, this.#settings.ackWait);
+    // A request dies with the queue's leader, which shows only in missed heartbeats.
+    const idle_heartbeat = Math.min(expires / 2, HEARTBEAT);
     for (let consumer: Consumer | undefined = first; !signal.aborted;) {
       try {
         // Not before a token is free: until then the next ticket is better left to another worker.
         (await this.#intake.take(Math.min(count, 1), signal))();
         consumer ??= await this.#queues.open(task, signal);
-        const messages = await consumer.fetch({ max_messages: 1, expires: Math.max(1000, this.#settings.ackWait) });
+        const messages = await consumer.fetch({ max_messages: 1, expires, idle_heartbeat });
         const stopListening = onAbort(signal, () => messages.stop());
         if (signal.aborted) messages.stop();
         try {
@@ -97,12 +105,13 @@ export class Worker {
         }
       } catch (cause) {
         if (signal.aborted || this.#nats.isClosed() || this.#nats.isDraining()) return;
-        // A queue at which no more workers may wait is well served, and its limit cannot be raised.
-        if (!/exceeded maxwaiting/i.test(messageOf(cause))) {
-          const text = `Cannot take tickets for the task ${quote(task.name)}: ${messageOf(cause)}`;
+        // The broker may have lost the stream or the consumer.
+        if (!QUEUE_FULL.test(messageOf(cause))) consumer = undefined;
+        // If more than the request is lost, opening the queue will say so.
+        if (REQUEST_LOST.test(messageOf(cause))) continue;
+        if (!consumer) {
+          const text = `Cannot take tickets for the task ${quote(task.name)}: ${reasonOf(cause)}`;
           this.#settings.report(new RMIIOFailureError(text, { cause }));
-          // The broker may have lost the stream or the consumer.
-          consumer = undefined;
         }
         await sleep(RETRY_DELAY * (0.5 + Math.random()), undefined, { signal }).catch(ignore);
       }
