@@ -61,15 +61,15 @@ describe("tasks under load", function () {
   });
 
   it("read many large results at once without being cut off", async () => {
-    const cluster = await startCluster({ cache: { maxBytes: 0 } });
+    const cluster = await startCluster({ cache: { maxBytes: 0 } }, { config: 'write_deadline: "120s"' });
     let made = 0;
     const task = defineTask("large", { cacheable: true }, (n: number) => (made++, new Uint8Array(1_040_000).fill(n)));
     const runner = await cluster.runner();
     for (const n of range(150)) await runner.run(task, n);
     const results = Promise.all(range(150).map(async (n) => (await runner.run(task, n))[0]));
-    // A task that computes keeps this process from reading, once the requests have left.
+    // A task that computes keeps this process from reading, until the requests that have left are past their time-out.
     await new Promise(setImmediate);
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 3000);
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 6000);
     expect(await results).to.eql(range(150));
     expect([made, cluster.errors, /Slow Consumer/.test(cluster.server.log())]).to.eql([150, [], false]);
   });

@@ -53,7 +53,14 @@ export class Bucket implements SharedStore {
   }
 
   async get(key: string): Promise<Uint8Array | undefined> {
-    return (await this.#use(this.#reads, ({ entries }) => entries.get(key)))?.value;
+    const entry = await this.#use(this.#reads, ({ entries }) =>
+      entries.get(key).catch((error: Error) => {
+        // The time may have run out while a task blocked this process, or the request have gone to a dying node.
+        if (error.name !== "TimeoutError" || !this.#broker.connected) throw error;
+        return entries.get(key);
+      }),
+    );
+    return entry?.value;
   }
 
   async put(key: string, entry: Uint8Array): Promise<void> {
