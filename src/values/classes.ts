@@ -31,7 +31,7 @@ export class SharedInstance {
   constructor(readonly instance: object) {}
 }
 
-/** @internal Takes Headers, URLSearchParams, Request and Response apart, and makes them again. */
+/** Takes Headers, URLSearchParams, Request and Response apart, and makes them again. */
 export interface FetchCodec {
   write(value: object, tag: string): [text: string, body: unknown];
   read(text: string, body: unknown): object;

@@ -26,7 +26,7 @@ interface Caller {
 /** The longest delay in milliseconds before a run that follows the failure of a link beyond the peer. */
 const LONGEST_DELAY = 2000;
 
-/** The recipes of one connection. */
+/** @internal The recipes of one connection. */
 export class Recipes implements Restorer {
   static readonly #byEndpoint = new WeakMap<Endpoint, Recipes>();
   readonly all = new Set<Recipe>();
@@ -66,7 +66,7 @@ export class Recipes implements Restorer {
   }
 }
 
-/** Resolves to the first result. */
+/** @internal Resolves to the first result. */
 export function startRecipe(endpoint: Endpoint, run: () => unknown, options: KeepOptions): Promise<unknown> {
   return handled(
     new Promise((resolve, reject) => {
