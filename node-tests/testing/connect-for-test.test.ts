@@ -65,6 +65,18 @@ describe("connectForTest", () => {
     expect(await timers()).to.be.at.most(before);
   });
 
+  it("runs the hooks that the options inherit, with their `this`", async () => {
+    class Options {
+      root = {};
+      #key = "good";
+      authenticate(key) {
+        if (key !== this.#key) throw new Error("unknown key");
+      }
+    }
+    await start(new Options(), { auth: "good" });
+    expect((await rejection(start(new Options()))).message).to.include("unknown key");
+  });
+
   it("resumes after cut(), and runs a call that was on the way once", async () => {
     const { root, connection, cut } = await start({ root: { counter: () => new Counter() } }, slowDialler);
     const counter = await root.counter();

@@ -1,8 +1,9 @@
 import { RMIResourceUnavailableError, guarded, handled, ignore } from "../base/errors.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
 import type { RMIConnection } from "../connection/connection.js";
+import type { ConnectionOptions } from "../connection/options.js";
 import { Acceptor } from "../host/acceptor.js";
-import type { AcceptOptions, ServedConnection } from "../host/options.js";
+import { applyProfile, type AcceptOptions, type ServedConnection } from "../host/options.js";
 import { originCheck, type Origins } from "../host/origins.js";
 import type { Transport } from "../link/transport.js";
 import type { Remote, StubProxy } from "../objects/remote-types.js";
@@ -32,8 +33,14 @@ export interface TestConnection<Root> {
   [ASYNC_DISPOSE](): Promise<void>;
 }
 
-/** A test that moves its clock an hour at once must not find the peer silent, nor one that runs all timers a loop. */
-const NO_HEARTBEAT = { interval: Infinity, timeout: Infinity };
+/**
+ * No repeating timers, unless they are asked for. A test that moves its clock a day at once would find the peer silent
+ * and prompt thousands of collections, and one that runs all timers would never end.
+ */
+function withoutTimers<Given extends ConnectionOptions>(options: Given): Given {
+  const { heartbeat = { interval: Infinity, timeout: Infinity }, promptCollections = false } = options;
+  return { ...options, heartbeat, promptCollections };
+}
 
 type Options = TestServerOptions<TestRequest, unknown, unknown> & { root?: object };
 
@@ -47,7 +54,7 @@ class TestServer {
   constructor(options: Options) {
     this.#options = options;
     this.#checkOrigin = originCheck(options.origins);
-    this.#acceptor = new Acceptor({ ...options, heartbeat: options.heartbeat ?? NO_HEARTBEAT }, ignore, {
+    this.#acceptor = new Acceptor(withoutTimers(applyProfile(options)), ignore, {
       addressOf: ({ socket }) => socket.remoteAddress,
     });
   }
@@ -69,16 +76,6 @@ class TestServer {
       ),
     ));
   }
-}
-
-type HeaderList = Record<string, string> | undefined;
-
-async function headersOf({
-  headers,
-}: {
-  headers?: HeaderList | (() => HeaderList | Promise<HeaderList>);
-}): Promise<HeaderList> {
-  return typeof headers === "function" ? headers() : headers;
 }
 
 /** Dials without the delay, which a fake clock would never let pass. */
@@ -119,12 +116,12 @@ export async function connectForTest(
 ): Promise<TestConnection<unknown>> {
   let server = new TestServer(serverOptions);
   let line: Line | undefined;
-  const { heartbeat = NO_HEARTBEAT } = clientOptions;
   const dial = async (): Promise<Transport> => {
-    const given = await headersOf(clientOptions);
+    const { headers } = clientOptions;
+    const given = typeof headers === "function" ? await headers() : headers;
     return new Line((made) => server.accept((line = made).server, given));
   };
-  const connection = await connect(dial, { ...clientOptions, heartbeat }).catch(async (error: unknown) => {
+  const connection = await connect(dial, withoutTimers(clientOptions)).catch(async (error: unknown) => {
     await server.kill();
     throw error;
   });
