@@ -39,6 +39,8 @@ export async function answerBatch(
     header: (name) => request.headers.get(name) ?? undefined,
     read: async () => (await (reader ??= request.body?.getReader())?.read())?.value,
     whenGone(cancel) {
+      // Deno prints a warning for any use of the signal.
+      if ("Deno" in globalThis) return;
       if (request.signal.aborted) cancel();
       else stopListening = onAbort(request.signal, cancel);
     },
