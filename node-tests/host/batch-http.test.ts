@@ -1,11 +1,14 @@
 import { once } from "node:events";
 import { request as httpRequest } from "node:http";
+import { connect as connectHttp2, createSecureServer } from "node:http2";
+import { buffer } from "node:stream/consumers";
 import { encode } from "cborg";
 import { expect } from "chai";
 import { currentCall, httpBatch } from "farcall";
 import { RMIHost } from "farcall/host";
 import { WebSocketServer } from "ws";
 import { BATCH_TYPE, batchServers, bodyOf, callFrame, hello, messagesOf, startHttp } from "../support/batches.js";
+import { selfSigned } from "../support/certificate.js";
 import { afterTest } from "../support/clean-up.js";
 import { startClient, startServer } from "../support/connections.js";
 import { printed } from "../support/printed.js";
@@ -202,6 +205,22 @@ describe("an RMIServer with httpBatch on a shared HTTP server", () => {
     expect(await (await startClient(`${url}/é`)).root.who()).to.equal("first");
     await first.closeWait();
     expect(await who("/é")).to.equal("any");
+  });
+
+  it("answers over HTTP/2", async () => {
+    const { cert, key } = selfSigned();
+    const httpServer = createSecureServer({ cert, key, allowHTTP1: true }).listen(0, "127.0.0.1");
+    afterTest(() => httpServer.close());
+    await once(httpServer, "listening");
+    const server = await startServer({ httpServer, httpBatch: true, root: counter() });
+    const session = connectHttp2(`https://127.0.0.1:${server.port}`, { ca: cert });
+    afterTest(() => session.destroy());
+    const fetchOverHttp2 = async (_url: string, { body }: RequestInit) => {
+      const stream = session.request({ ":method": "POST", "content-type": BATCH_TYPE }).end(body as Uint8Array);
+      return new Response(await buffer(stream), { headers: { "content-type": BATCH_TYPE } });
+    };
+    const api = httpBatch<any>(server.url, { fetch: fetchOverHttp2 });
+    expect([await api.add(new Uint8Array(500_000)), (await api.bytes(2_000_000)).length]).to.deep.equal([1, 2_000_000]);
   });
 
   it("is off by default", async () => {

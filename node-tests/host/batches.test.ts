@@ -223,12 +223,15 @@ for (const [name, serve] of Object.entries(batchServers)) {
     const refuse = (fields?: object) => () => {
       throw Object.assign(new Error("no"), fields);
     };
+    const closed = { code: "RMI_IO_FAILURE", reason: "banned" };
     const refusals: [string, object, number, object][] = [
       ["validateSocket", { validateSocket: refuse() }, 403, {}],
       ["authenticate", { authenticate: refuse({ code: "expired" }) }, 401, { reason: "expired" }],
       ["a hook that says to retry", { authenticate: refuse({ retry: true }) }, 503, {}],
       ["a root that fails", { root: refuse() }, 500, {}],
       ["setupConnection", { setupConnection: async () => refuse({ code: "banned" })() }, 403, { reason: "banned" }],
+      ["a hook's close", { setupConnection: (connection) => connection.close("banned") }, 403, closed],
+      ["a hook's abort", { setupConnection: (connection) => connection.abort("banned") }, 403, closed],
       ["maxConnections", { limits: { maxConnections: 0 } }, 503, {}],
       ["maxConnectionsPerAddress", { limits: { maxConnectionsPerAddress: 0 } }, 429, {}],
       ["maxPendingCalls", { limits: { maxPendingCalls: 1 } }, 413, { code: "RMI_LIMIT" }],
@@ -246,7 +249,11 @@ for (const [name, serve] of Object.entries(batchServers)) {
         for (const error of await Promise.all([api.same(1), api.same(new Uint8Array(3_000_000))].map(rejection))) {
           expect(error).to.include({ code: "RMI_CONNECTION_REFUSED", outcome: "not-run", ...fields });
         }
-        expect([statuses, root.log, server.statistics.refusals]).to.deep.equal([[status], [], 1]);
+        expect([statuses, root.log, server.statistics.refusals]).to.deep.equal([
+          [status],
+          [],
+          fields === closed ? 0 : 1,
+        ]);
         await until(() => server.statistics.heldBytes === 0);
       });
     }

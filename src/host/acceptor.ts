@@ -9,7 +9,7 @@ import {
 } from "../base/errors.js";
 import { INBOX } from "../base/ledger.js";
 import { KiB, checkDuration, handshakeLimits, limitError, resolveLimits, type Limits } from "../base/limits.js";
-import { after, type Timer } from "../base/timers.js";
+import { after } from "../base/timers.js";
 import { serving } from "../calls/served-call.js";
 import type { RMIConnection } from "../connection/connection.js";
 import { introduce } from "../connection/endpoint.js";
@@ -25,9 +25,9 @@ import { Wire, type Ending } from "../link/wire.js";
 import { isRemoteObject } from "../objects/proxy-tools.js";
 import { AddressCount, RefusedLogins, addressGroup } from "./addresses.js";
 import { Client, type ClientHost, type ServerSettings, type Visit } from "./client.js";
-import type { Door, Stage } from "./door.js";
+import type { Admission, Door } from "./door.js";
 import { ServerErrors } from "./error-policy.js";
-import { Gate, type Tenant } from "./gate.js";
+import { Gate } from "./gate.js";
 import { Ledger, ServerAccount } from "./ledger.js";
 import { ErrorLog, warn } from "./log.js";
 import { applyProfile, withChosen, type AcceptOptions, type ServerStatistics } from "./options.js";
@@ -51,19 +51,6 @@ export interface Surroundings<Request> {
   isProxied?(request: Request): boolean;
   /** Keeps what a later login needs of a request, if that is less than all of it. */
   remember?(request: Request): () => Request;
-}
-
-/** A handshake under way. It has an account of its own, which becomes that of a new session. */
-interface Admission extends Tenant {
-  readonly wire: Wire;
-  readonly timer: Timer;
-  gate: Gate;
-  address?: string | undefined;
-  /** Once it has a session, until that is set up. */
-  client?: Client;
-  /** In the setup, what goes wrong is the server's fault, so the client may dial again. */
-  stage: Stage;
-  readonly door: Door | undefined;
 }
 
 /** @internal The server's side of the handshake, for any kind of transport, and the sessions that come of it. */
@@ -105,6 +92,10 @@ export class Acceptor<Request> implements ClientHost {
 
   get limits(): Limits {
     return this.#settings.limits;
+  }
+
+  get isClosing(): boolean {
+    return this.#closing !== undefined;
   }
 
   get connections(): RMIConnection[] {

@@ -89,7 +89,7 @@ export class BatchDesk {
     const tooLarge = !acceptor.options.connectionOptions && checkBodySize(length, acceptor.limits.maxMessageBytes);
     if (tooLarge) return turnAway(413, tooLarge, tooLarge);
 
-    const batch = new Batch({ length, read: () => request.read() }, acceptor.timeout, request.home);
+    const batch = new Batch({ length, read: () => request.read() }, acceptor, request.home);
     batch.start(acceptor.accept(batch.answer, request.request, undefined, batch));
     request.whenGone(() => batch.answer.cancel());
     return framed(await batch.outcome);

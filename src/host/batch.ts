@@ -32,6 +32,12 @@ export interface BodySource {
   read(): Promise<Uint8Array | undefined>;
 }
 
+interface BatchServer {
+  /** The `connectionTimeout`. */
+  readonly timeout: number;
+  readonly isClosing: boolean;
+}
+
 export interface Outcome {
   readonly status: number;
   readonly body: Uint8Array<ArrayBuffer> | AnswerStream;
@@ -56,13 +62,14 @@ export class Batch implements Door, AnswerListener {
   readonly answer: BatchAnswer;
   readonly outcome: Promise<Outcome>;
   readonly #source: BodySource;
-  readonly #timeout: number;
+  readonly #server: BatchServer;
   readonly #body = new BatchBody();
   #respond: ((outcome: Outcome) => void) | undefined;
   #wire!: Wire;
   #tenant!: Tenant;
   #client: Client | undefined;
-  #statedCalls = 0;
+  /** From its HELLO on. */
+  #statedCalls: number | undefined;
   #receivedBytes = 0;
   #chargedBytes = 0;
   /** Whether the body is being handed to the session, and whether all of it has been. */
@@ -76,12 +83,12 @@ export class Batch implements Door, AnswerListener {
 
   constructor(
     source: BodySource,
-    timeout: number,
+    server: BatchServer,
     readonly home: WorkerRequest | undefined,
   ) {
     this.#source = source;
-    this.#timeout = timeout;
-    this.answer = new BatchAnswer(this, timeout);
+    this.#server = server;
+    this.answer = new BatchAnswer(this, server.timeout);
     this.outcome = new Promise((resolve) => (this.#respond = resolve));
   }
 
@@ -104,7 +111,7 @@ export class Batch implements Door, AnswerListener {
   // As the door.
 
   narrow(greeting: BatchGreeting): BatchGreeting {
-    if (typeof greeting.calls === "number") this.#statedCalls = greeting.calls;
+    this.#statedCalls = typeof greeting.calls === "number" ? greeting.calls : 0;
     const limits = greeting.limits ?? defaultLimits;
     return { ...greeting, limits, session: undefined, root: undefined, resumeWindow: 0, logins: false };
   }
@@ -128,15 +135,17 @@ export class Batch implements Door, AnswerListener {
   }
 
   admitted(client: Client): void {
+    if (this.answer.state !== "open") return;
     const { endpoint, account } = (this.#client = client);
     const { maxMessageBytes, maxPendingCalls } = endpoint.options.limits;
+    const { timeout } = this.#server;
     client.onCall = (call) => this.#watch(call);
     endpoint.on("close", (error?: RMIError) => this.#closed(error));
-    this.#timer = after(this.#timeout, () => {
-      this.#refuse(408, new RMITimeoutError(`the body took longer than connectionTimeout (${this.#timeout} ms)`));
+    this.#timer = after(timeout, () => {
+      this.#refuse(408, new RMITimeoutError(`the body took longer than connectionTimeout (${timeout} ms)`));
     });
     this.#read(async () => {
-      const calls = this.#statedCalls;
+      const calls = this.#statedCalls!;
       if (calls > maxPendingCalls) throw limitError("maxPendingCalls", calls, maxPendingCalls);
       do {
         const tooLarge = checkBodySize(Math.max(this.#receivedBytes, this.#source.length || 0), maxMessageBytes);
@@ -146,6 +155,9 @@ export class Batch implements Door, AnswerListener {
       } while (await this.#readChunk());
       if (this.#wire.closed) return;
       expectOfPeer(this.#body.isWhole, "batch: it ends within a message");
+      const { closing, link } = endpoint.session;
+      // A socket's calls may have crossed the close. These are known not to have started.
+      if (closing) return link.end(closing.ending);
       clearTimeout(this.#timer);
       this.#timer = after(GATHERING, () => this.#stream());
       this.#progress = "feeding";
@@ -165,7 +177,7 @@ export class Batch implements Door, AnswerListener {
     this.#body.clear();
     this.#charge();
     if (!this.#respond) return;
-    const status = this.#anyCallAdmitted ? 200 : (this.#refusal ?? (this.#client ? 200 : 400));
+    const status = this.#anyCallAdmitted ? 200 : (this.#refusal ?? this.#plainStatus);
     if (answer.state === "aborted") this.#settle({ status: status === 200 ? 400 : status, body: NO_BYTES });
     else if (status === 200 && answer.bufferedAmount > CHUNK_BYTES) this.#stream();
     else this.#settle({ status, body: answer.takeWhole(status !== 200) });
@@ -175,6 +187,13 @@ export class Batch implements Door, AnswerListener {
   taken(all: boolean): void {
     const { link } = this.#client!.endpoint.session;
     if (link.connected) link.frame([0, all ? link.sender.sequence : 0, [ACK, true]], { items: 0 }, 0, NO_BYTES);
+  }
+
+  /** For an end that nothing here has explained: all was served, it was closed, or it had no HELLO. */
+  get #plainStatus(): number {
+    if (this.#progress !== "reading") return 200;
+    if (this.#server.isClosing) return 503;
+    return this.#statedCalls === undefined ? 400 : 403;
   }
 
   #read(run: () => Promise<void>): void {
@@ -238,8 +257,8 @@ export class Batch implements Door, AnswerListener {
   }
 
   #closed(error: RMIError | undefined): void {
-    if (error) this.#refusal ??= !(error instanceof RMILimitError) ? 400 : this.#progress === "reading" ? 503 : 413;
-    else if (this.#progress === "reading") this.#refusal ??= 503;
+    if (error instanceof RMILimitError) this.#refusal ??= this.#progress === "reading" ? 503 : 413;
+    else if (error) this.#refusal ??= 400;
   }
 
   #stream(): void {

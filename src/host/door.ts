@@ -1,7 +1,9 @@
+// A client on its way in.
+import type { Timer } from "../base/timers.js";
 import type { Greeting } from "../link/handshake.js";
-import type { Ending } from "../link/wire.js";
+import type { Ending, Wire } from "../link/wire.js";
 import type { Client, ServerSettings } from "./client.js";
-import type { Tenant } from "./gate.js";
+import type { Gate, Tenant } from "./gate.js";
 import type { WorkerRequest } from "./worker-request.js";
 
 /** How far a handshake has come: waiting for the HELLO, in the first checks, in `authenticate`, or past it. */
@@ -21,4 +23,17 @@ export interface Door {
   /** Every hook has passed. */
   admitted?(client: Client): void;
   refused?(cause: unknown, ending: Ending, stage: Stage): void;
+}
+
+/** @internal A handshake under way. It has an account of its own, which becomes that of a new session. */
+export interface Admission extends Tenant {
+  readonly wire: Wire;
+  readonly timer: Timer;
+  gate: Gate;
+  address?: string | undefined;
+  /** Once it has a session, until that is set up. */
+  client?: Client;
+  /** In the setup, what goes wrong is the server's fault, so the client may dial again. */
+  stage: Stage;
+  readonly door: Door | undefined;
 }

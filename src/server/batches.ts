@@ -10,18 +10,21 @@ import { isBatchType } from "../transports/batch-format.js";
 
 /** Milliseconds for which the rest of a refused body is discarded. Closing at once could wipe out the refusal. */
 const LINGER = 2000;
+const EVENTS = ["readable", "end", "close"];
 
 /** Reads no faster than it is asked to. */
 function readChunk(request: IncomingMessage): Promise<Uint8Array | undefined> {
   return new Promise((resolve, reject) => {
     const look = (): void => {
       const chunk = request.read() as Buffer | null;
-      if (!chunk && !request.complete && !request.destroyed) return;
-      request.off("readable", look).off("close", look);
-      if (chunk || request.complete) resolve(chunk ?? undefined);
-      else reject(new Error("The client has gone"));
+      // Over HTTP/2, a request that is aborted ends too.
+      const isGone = request.aborted || (request.destroyed && !request.readableEnded);
+      if (!chunk && !isGone && !request.readableEnded) return;
+      for (const event of EVENTS) request.off(event, look);
+      if (isGone) reject(new Error("The client has gone"));
+      else resolve(chunk ?? undefined);
     };
-    request.on("readable", look).on("close", look);
+    for (const event of EVENTS) request.on(event, look);
     look();
   });
 }

@@ -27,18 +27,21 @@ export interface HttpBatchOptions {
  * would put the calls of two requests under the credentials of one.
  */
 const QUIET_TURNS = 32;
-/** The failures of `fetch` in Node, Bun and Deno that come before any byte is sent. */
+/** The failures of `fetch` in Node and Bun that come before any byte is sent. */
 const NEVER_SENT = /^(ECONNREFUSED|ConnectionRefused|ENOTFOUND|EAI_AGAIN|UND_ERR_CONNECT_TIMEOUT)$/;
 
 function toUrl(address: string | URL): URL {
   const base = globalThis.location?.href;
   try {
     const url = new URL(address, base);
-    if (/^(ws|http)s?:$/.test(url.protocol)) return new URL(url.href.replace(/^ws/, "http"));
+    if (/^(ws|http)s?:$/.test(url.protocol) && !url.username && !url.password)
+      return new URL(url.href.replace(/^ws/, "http"));
   } catch {
     // Reported below.
   }
-  throw new RMIConfigurationError("The address must start with http:// or https://, or be relative to a page");
+  throw new RMIConfigurationError(
+    "The address must start with http:// or https://, or be relative to a page, and have no user name",
+  );
 }
 
 function adviceFor({ status, type }: Response): string {
@@ -64,7 +67,7 @@ async function post(
   let sent = false;
   try {
     const url = toUrl(address);
-    // The query and the user name may hold secrets, so they stay out of messages.
+    // The query may hold secrets, so it stays out of messages.
     where = url.origin + url.pathname;
     const credentials = await credentialsOf(options);
     const headers = new Headers(typeof options.headers === "function" ? await options.headers() : options.headers);
