@@ -158,18 +158,26 @@ describe("the dashboard", () => {
     const page = await open();
     const exported = () => numberAt(page, "#exports .value");
     await until(async () => (await row(page, "#clients", "Ada (you)"))[2] === "4");
-    for (const [button, between] of [
-      ["#release", undefined],
-      ["#drop", () => page.requestGC()],
-    ] as const) {
+    for (const button of ["#release", "#drop"]) {
       await page.click("#create");
       await page.click("#create");
       await shows(page, "#held", "2,000");
       await until(async () => (await exported()) === 2004);
       await page.click(button);
-      await until(async () => (await exported()) === 4, between);
+      await until(async () => (await exported()) === 4);
       expect(await page.textContent("#held")).to.equal("0");
     }
+  });
+
+  it("finds a cycle that no collection frees, and frees it with its scope", async () => {
+    const page = await open();
+    await page.click("text=Make a cycle");
+    await shows(page, "#cycle-note", "1 TiedKnot");
+    await page.requestGC();
+    await shows(page, "#cycle-note", /1 TiedKnot, dropped but held for ([2-9]|\d\d+) s/);
+    await page.click("text=Close its scope");
+    await shows(page, "#cycle-note", "Freed with its scope");
+    await until(async () => (await numberAt(page, "#exports .value")) === 4);
   });
 
   it("loses nothing when the socket is cut", async () => {

@@ -35,6 +35,7 @@ export async function startDashboard(port: number, folder: string, succession: S
     path: "/rmi",
     profile: "public",
     root: monitor,
+    collectStatistics: true,
     interceptors: { incoming: monitor.countCall },
     // A real service checks credentials here. It runs again for each resume, with the identity so far.
     authenticate: (_credentials, request, line: SocketLine = new SocketLine()) => line.plugIn(request.socket),

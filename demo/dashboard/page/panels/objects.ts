@@ -1,7 +1,7 @@
-import { keep, release, type RMIConnection } from "farcall";
+import { release, type RMIConnection, type RMIVariables } from "farcall";
 import { BATCH, type Widget, type Workshop } from "../../shared/workshop.js";
 import { drawChart } from "../chart.js";
-import { byId, onClick, say, setText } from "../dom.js";
+import { byId, onClick, say, sayError, setText } from "../dom.js";
 import type { Feed } from "../feed.js";
 import { count } from "../format.js";
 
@@ -28,7 +28,55 @@ export function showObjects(connection: RMIConnection, workshop: Workshop, feed:
   });
 
   // All it takes is to forget the proxies.
-  onClick(byId("drop"), note, () => hold([], "Dropped: freed when the browser collects garbage."));
+  onClick(byId("drop"), note, () => hold([], "Dropped: the browser is prompted to find them in a moment."));
 
   drawChart(byId("exports"), feed, { pick: (vitals) => vitals.exports, format: count, least: BATCH, stepped: true });
+  showCycle(connection, workshop, feed);
+}
+
+/** Keeps neither half: each is held only by the other, across the wire. */
+async function makeCycle(scope: RMIVariables): Promise<void> {
+  const workshop = (await scope.getRemoteContextVariable("workshop")) as Workshop;
+  const knot = await workshop.knot();
+  await knot.tie(() => knot);
+}
+
+function showCycle(connection: RMIConnection, workshop: Workshop, feed: Feed): void {
+  const [button, note] = [byId("cycle"), byId("cycle-note")];
+  let scope: RMIVariables | undefined;
+  let watching = false;
+
+  const use = (next: RMIVariables | undefined): void => {
+    scope?.close();
+    scope = next;
+    setText(button, scope ? "Close its scope" : "Make a cycle");
+  };
+
+  const look = async (): Promise<void> => {
+    const knots = (await workshop.held()).TiedKnot;
+    if (knots) {
+      const seconds = Math.round(knots.oldestAge / 1000);
+      say(note, `Found in statistics.objects: ${knots.count} TiedKnot, dropped but held for ${seconds} s.`);
+    } else if (!scope) {
+      watching = false;
+      say(note, "Freed with its scope: no TiedKnot is left.", "good");
+    }
+  };
+
+  onClick(button, note, async () => {
+    use(scope ? undefined : connection.newVariables());
+    watching = true;
+    if (scope) await makeCycle(scope);
+    await look();
+  });
+
+  feed.history.subscribe(() => {
+    if (watching) look().catch((error: unknown) => sayError(note, error));
+  });
+
+  connection.on("session", () => {
+    use(undefined);
+    watching = false;
+    say(note, "");
+  });
 }
