@@ -30,7 +30,10 @@ describe("collection", () => {
       if (delay === 500) timers.add(timer);
       return timer;
     }) as any;
-    globalThis.clearInterval = (timer) => void (timers.delete(timer), clearInterval(timer));
+    globalThis.clearInterval = (timer) => {
+      timers.delete(timer);
+      clearInterval(timer);
+    };
 
     const held = await api.make(2);
     expect(timers.size).to.equal(1);

@@ -69,7 +69,8 @@ function simulate({ cost = 5, ballasts = 1, userAgent = "", promptsCollections =
   }
 
   function newTable() {
-    const finalize = () => {
+    const finalize = (wasReleased: unknown) => {
+      if (wasReleased) return;
       table.size--;
       if (inFinalizer) table.fromFinalizers++;
     };
@@ -77,11 +78,12 @@ function simulate({ cost = 5, ballasts = 1, userAgent = "", promptsCollections =
     const table = {
       size: 0,
       fromFinalizers: 0,
+      addAndRelease: () => collector.watch({}, true, table.size + 1),
       /** Gives what drops it. */
       add() {
         const target = {};
         live.add(target);
-        collector.watch(target, 0, ++table.size);
+        collector.watch(target, false, ++table.size);
         return () => live.delete(target);
       },
     };
@@ -130,6 +132,13 @@ describe("prompts for a collection", () => {
     const { newTable, shareOfTime } = simulate({ cost: 200 });
     const table = newTable();
     expect(shareOfTime(() => table.add())).to.be.within(0.001, 0.006);
+  });
+
+  it("take no more of one that releases what it fetches", () => {
+    const { newTable, shareOfTime } = simulate({ cost: 200 });
+    const table = newTable();
+    table.add();
+    expect(shareOfTime(table.addAndRelease)).to.be.within(0.001, 0.006);
   });
 
   it("take about 2% at most, however many tables have garbage and however often peers ask", () => {

@@ -157,11 +157,8 @@ export class Collector<Held> {
 
   /** For a finalizer. */
   found(held: Held): void {
-    this.#finalized++;
-    patience = EAGER;
-    if (inWorkerd) return void this.#dead.push(held);
-    this.#finalize(held);
-    if (this.#delay) this.#stir();
+    if (inWorkerd) this.#dead.push(held);
+    else this.#free(held);
   }
 
   /** Some entries are probably dead, or their owner needs them to be. */
@@ -173,12 +170,21 @@ export class Collector<Held> {
 
   /** Finalizes the dead that are waiting. */
   bury(): void {
-    for (const held of this.#dead.splice(0)) this.#finalize(held);
+    for (const held of this.#dead.splice(0)) this.#free(held);
   }
 
   stop(): void {
     clearInterval(this.#timer);
     this.#delay = 0;
+  }
+
+  #free(held: Held): void {
+    const size = this.#size();
+    this.#finalize(held);
+    // An entry that was released long ago is finalized too, and is no reason to look for more.
+    if (this.#size() === size) return;
+    this.#finalized++;
+    this.hurry();
   }
 
   #stir(): void {
@@ -194,10 +200,10 @@ export class Collector<Held> {
       if (size < this.#least) return this.stop();
       // Nothing arrives in a full table, so proxies that were dropped after it filled must not be left to block it.
       if (size >= this.#limit / 2) patience = EAGER;
-      else if (this.#rests && delay > RESTING_DELAY) return this.stop();
-      const next = Math.min(2 * delay, LAST_DELAY);
+      else if (this.#rests && this.#delay > RESTING_DELAY) return this.stop();
+      const next = Math.min(2 * this.#delay, LAST_DELAY);
       // A look follows soon after a prompt, to see whether it worked.
-      this.#lookAfter(next, this.#prompts && promptInTime(delay / 2) ? FIRST_DELAY : next);
+      this.#lookAfter(next, this.#prompts && promptInTime(next / 4) ? FIRST_DELAY : next);
     });
   }
 }
