@@ -175,7 +175,7 @@ describe("the dashboard", () => {
     await shows(page, "#cycle-note", "1 TiedKnot");
     await page.requestGC();
     await shows(page, "#cycle-note", /1 TiedKnot, dropped but held for ([2-9]|\d\d+) s/);
-    await page.click("text=Close its scope");
+    await page.click("text=Close scope");
     await shows(page, "#cycle-note", "Freed with its scope");
     await until(async () => (await numberAt(page, "#exports .value")) === 4);
   });

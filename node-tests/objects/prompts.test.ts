@@ -15,7 +15,7 @@ const source = buildSync({
 }).outputFiles[0].text;
 
 /** The collector in a simulated engine, whose collection takes `cost` milliseconds and needs `ballasts` to start. */
-function simulate({ cost = 5, ballasts = 1, userAgent = "", promptsCollections = true } = {}) {
+function simulate({ cost = 5, cpuShare = 0, ballasts = 1, userAgent = "", promptsCollections = true } = {}) {
   let now = 0;
   const timers = new Set<{ due: number; interval: number; run: () => void }>();
   const setInterval = (run: () => void, interval: number) => {
@@ -45,6 +45,7 @@ function simulate({ cost = 5, ballasts = 1, userAgent = "", promptsCollections =
   const module: typeof import("../../src/objects/collector.js") = runInNewContext(`${source}; collector`, {
     navigator: { userAgent },
     performance: { now: () => now },
+    process: cpuShare ? { cpuUsage: () => ({ user: 1000 * now * cpuShare, system: 0 }) } : undefined,
     setInterval,
     clearInterval: (timer: any) => timers.delete(timer),
     ArrayBuffer: function (bytes: number) {
@@ -149,6 +150,26 @@ describe("prompts for a collection", () => {
       module.takeRequest();
     });
     expect(share).to.be.within(0.01, 0.022);
+  });
+
+  it("go by CPU time where that is known, so that a crowded machine frees as soon", () => {
+    const { newTable, shareOfTime, prompts } = simulate({ cost: 200, cpuShare: 0.05 });
+    const table = newTable();
+    shareOfTime(() => table.add()());
+    expect(prompts.size).to.be.above(300);
+  });
+
+  it("find a dropped entry within two minutes, even if a collection takes a second", () => {
+    const { newTable, pass } = simulate({ cost: 1000 });
+    const table = newTable();
+    const drops = Array.from({ length: 6 }, () => table.add());
+    for (const drop of drops) {
+      const { size } = table;
+      pass(11 * MINUTE);
+      drop();
+      pass(2 * MINUTE);
+      expect(table.size).to.equal(size - 1);
+    }
   });
 
   it("let a request be passed on only twice a second", () => {

@@ -27,6 +27,8 @@ const FIRST_DELAY = 500;
 const LAST_DELAY = 20_000;
 /** The last for a connection that is to hold no timer while it is idle. */
 const RESTING_DELAY = 1000;
+/** What patience may add to the wait, so that even a slow collector comes round in the end. */
+const LONGEST_PATIENCE = 45_000;
 /** A peer fills a smaller table with little effort, so that must not keep a large heap collecting. */
 const SMALL_TABLE = 50_000;
 /** A table with a higher limit is collected as if it had this one. */
@@ -34,6 +36,7 @@ const LARGEST_TABLE = inWorkerd ? 20_000 : 1_000_000;
 
 // These are for the whole process, as is the heap: a collection serves every table, and no peer can force them faster.
 let promptedAt = -Infinity;
+let cpuAtPrompt = 0;
 /** Whether the last prompt has yet to bring a collection. */
 let awaited = false;
 /** The milliseconds that one takes. */
@@ -43,13 +46,23 @@ let ballasts = 1;
 /** Dropped at the next prompt. It has lived through one, so only a full collection can find it dead. */
 let witness = {};
 
+/** The milliseconds that the process has run for, where it tells. On a crowded machine the clock says far more. */
+function cpuTime(): number {
+  try {
+    const { user, system } = globalThis.process.cpuUsage();
+    return (user + system) / 1000;
+  } catch {
+    return 0;
+  }
+}
+
 const stopwatch =
   canCollect &&
   new FinalizationRegistry(() => {
     if (!awaited) return;
     awaited = false;
     // It rises by steps, because one that seems slow may have come by itself, long after a prompt that failed.
-    cost = Math.min(performance.now() - promptedAt, 2 * cost + MIN_INTERVAL);
+    cost = Math.min(performance.now() - promptedAt, cpuTime() - cpuAtPrompt || Infinity, 2 * cost + MIN_INTERVAL);
     ballasts = Math.max(1, 0.9 * ballasts);
   });
 
@@ -58,6 +71,7 @@ function prompt(interval: number, leastBallasts = 1): boolean {
   const now = performance.now();
   if (!stopwatch || now - promptedAt < interval) return false;
   promptedAt = now;
+  cpuAtPrompt = cpuTime();
   awaited = true;
   patience = Math.min(2 * patience, PATIENT);
   stopwatch.register(witness, 0);
@@ -74,7 +88,8 @@ function prompt(interval: number, leastBallasts = 1): boolean {
 
 /** Prompts if the process can afford it, and not within `interval` of the last; sooner and harder if that one failed. */
 function promptInTime(interval: number): boolean {
-  if (!awaited || ballasts >= MAX_BALLASTS) return prompt(interval + patience * cost);
+  if (!awaited || ballasts >= MAX_BALLASTS)
+    return prompt(interval + Math.min(patience * cost, LONGEST_PATIENCE + EAGER * cost));
   if (!prompt(FIRST_DELAY / 2 + URGENT * cost, 2 * ballasts)) return false;
   ballasts *= 2;
   return true;
@@ -163,7 +178,7 @@ export class Collector<Held> {
 
   /** Some entries are probably dead, or their owner needs them to be. */
   hurry(): void {
-    if (!this.#prompts || !this.#delay) return;
+    if (!this.#prompts || this.#size() < this.#least) return;
     patience = EAGER;
     this.#stir();
   }

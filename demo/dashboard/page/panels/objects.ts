@@ -1,4 +1,4 @@
-import { release, type RMIConnection, type RMIVariables } from "farcall";
+import { keep, release, type RMIConnection, type RMIVariables } from "farcall";
 import { BATCH, type Widget, type Workshop } from "../../shared/workshop.js";
 import { drawChart } from "../chart.js";
 import { byId, onClick, say, sayError, setText } from "../dom.js";
@@ -49,7 +49,7 @@ function showCycle(connection: RMIConnection, workshop: Workshop, feed: Feed): v
   const use = (next: RMIVariables | undefined): void => {
     scope?.close();
     scope = next;
-    setText(button, scope ? "Close its scope" : "Make a cycle");
+    setText(button, scope ? "Close scope" : "Make a cycle");
   };
 
   const look = async (): Promise<void> => {
