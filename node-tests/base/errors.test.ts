@@ -127,7 +127,9 @@ describe("application errors", () => {
 
     it("travel with exposeStacks", async () => {
       const thrown = secretFunction();
-      expect(stacksOf(await caught(thrown, { exposeStacks: true }))).to.deep.equal(stacksOf(thrown));
+      const [own, ...inner] = stacksOf(await caught(thrown, { exposeStacks: true }));
+      // The caller's frames follow the callee's.
+      expect([own.slice(0, thrown.stack!.length), ...inner]).to.deep.equal(stacksOf(thrown));
     });
   });
 

@@ -22,6 +22,7 @@ export interface FailedCall<Connection> {
 
 export interface CallSettings {
   readonly timeout?: number;
+  readonly asyncContext?: boolean;
   readonly mapError?: (error: unknown) => unknown;
   readonly onCallError?: (error: unknown, call: FailedCall<never>) => unknown;
   readonly errorPolicy?: ErrorPolicy;

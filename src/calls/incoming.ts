@@ -1,3 +1,4 @@
+import { currentContext, emptyContext } from "../base/async-context.js";
 import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer } from "../base/errors.js";
 import { IdTable } from "../base/id-table.js";
 import { isObject, isThenable } from "../base/kinds.js";
@@ -157,7 +158,18 @@ export class Incoming {
     return undefined;
   }
 
+  /** In an async context of its own, not that of whoever happened to open the socket or to start this turn. */
   #start(call: ServedCall, target: Target | undefined): void {
+    const base = this.#context.supervisor?.asyncContext ?? emptyContext;
+    if (base) base.runInAsyncScope(this.#serveApart, this, call, target);
+    else this.#serve(call, target);
+  }
+
+  #serveApart(call: ServedCall, target: Target | undefined): void {
+    currentContext()!.runInAsyncScope(this.#serve, this, call, target);
+  }
+
+  #serve(call: ServedCall, target: Target | undefined): void {
     const context = this.#context;
     const { message } = call;
     const count = message.tokens[COUNT] as number;

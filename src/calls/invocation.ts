@@ -1,10 +1,11 @@
 // What a call may reach, and how it gets there.
+import { currentContext } from "../base/async-context.js";
 import { RMICallForbiddenError, isFailure, quote } from "../base/errors.js";
 import { CHECKED, type CheckedFunction } from "../objects/checked-function.js";
 import type { AnyFunction, Description, Method } from "../objects/contracts.js";
 import { handleOf, type Handle } from "../objects/references.js";
 import type { Callee } from "./seams.js";
-import { serving, type ServedCall } from "./served-call.js";
+import { serving, servingStorage, type ServedCall } from "./served-call.js";
 
 export function notOffered(what: string, name: unknown, hint = ""): never {
   throw new RMICallForbiddenError(
@@ -43,9 +44,22 @@ function checkAndRun(call: ServedCall, callee: Callee, args: unknown[]): unknown
 function run(call: ServedCall, callee: Callee, args: unknown[]): unknown {
   if (call.aborted) throw call.signal.reason;
   call.started = true;
-  const { target, method } = callee;
-  const handle = handleOf(target);
+  const handle = handleOf(callee.target);
   if (handle) return relay(call, handle, callee, args);
+  return call.context.owner.options.asyncContext ? applyInStorage(call, callee, args) : apply(call, callee, args);
+}
+
+/** The store is not the call itself, since each timer that the method starts would then keep its arguments. */
+function applyInStorage(call: ServedCall, callee: Callee, args: unknown[]): unknown {
+  const { context, idempotencyKey, controller } = call;
+  const facts = { context, idempotencyKey, controller, metadata: (call.metadata ??= {}) };
+  return servingStorage!.run(facts, () => apply(call, callee, args));
+}
+
+function apply(call: ServedCall, callee: Callee, args: unknown[]): unknown {
+  const { target, method } = callee;
+  const { asyncContext, incomingInterceptors } = call.context.owner.options;
+  if (asyncContext || incomingInterceptors) call.asyncContext = currentContext();
   const outer = serving.call;
   serving.call = call;
   try {

@@ -5,7 +5,7 @@ import { handleOf, type Handle, type Scope } from "../objects/references.js";
 import type { ValueWriter } from "../values/writer.js";
 import type { CallContext } from "./context.js";
 import { roomForValue } from "./routes.js";
-import type { EntryPlan, RoomName } from "./seams.js";
+import type { Answered, EntryPlan, RoomName } from "./seams.js";
 
 /** Stands for a number that is given out later. None is encoded in more than the nine bytes of this text. */
 export const UNASSIGNED = "reserved";
@@ -14,13 +14,19 @@ export const UNASSIGNED = "reserved";
  * Adds the reference table to a message whose values are written, and sends it. Everything that can fail comes before
  * anything is counted, so a message that throws here leaves no trace.
  */
-export function post(context: CallContext, writer: ValueWriter, scope: Scope): void {
-  if (writer.references) return postWithReferences(context, writer, writer.references, scope);
+export function post(context: CallContext, writer: ValueWriter, scope: Scope, answered?: Answered): void {
+  if (writer.references) return postWithReferences(context, writer, writer.references, scope, answered);
   writer.append(0);
   context.link.send(writer.finish());
 }
 
-function postWithReferences(context: CallContext, writer: ValueWriter, references: object[], scope: Scope): void {
+function postWithReferences(
+  context: CallContext,
+  writer: ValueWriter,
+  references: object[],
+  scope: Scope,
+  answered: Answered | undefined,
+): void {
   const { tokens } = writer;
   const { exports } = context;
   const tableStart = tokens.length;
@@ -33,7 +39,7 @@ function postWithReferences(context: CallContext, writer: ValueWriter, reference
     if (!object) continue;
     const room = roomForValue(object);
     if (room) {
-      if (!others?.has(room)) (others ??= new Map()).set(room, context.room(room).plan(writer, scope));
+      if (!others?.has(room)) (others ??= new Map()).set(room, context.room(room).plan(writer, scope, answered));
       others!.get(room)!.add(object, index);
     } else {
       exports.plan(plan, object, tokens.length + 1);

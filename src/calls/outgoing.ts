@@ -21,6 +21,7 @@ import { plainMessage } from "../link/sender.js";
 import type { Call, CallOptions, Handle, MethodKey, Scope } from "../objects/references.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
+import { forCaller, rejectionOf } from "./caller-stack.js";
 import { Captured } from "./capture.js";
 import type { Attempt, CallContext } from "./context.js";
 import { InboundMessage, closedScope } from "./inbound.js";
@@ -166,7 +167,7 @@ export class Outgoing {
       },
     );
     // An interceptor may be waiting for something else when the signal fires.
-    return options?.oneWay ? result : unlessAborted(result, options?.signal);
+    return options?.oneWay ? result : forCaller(unlessAborted(result, options?.signal));
   }
 
   #reportFailure(oneWayCall: Promise<unknown>): void {
@@ -267,7 +268,7 @@ export class Outgoing {
       if (this.#outcomeOf(call) === "not-run") tokens[FLAGS] = (tokens[FLAGS] as number) | WITHDRAWN;
       else this.#context.link.send(plainMessage([CANCEL, call.id]));
       call.reply?.discard();
-      this.#reject(call, reason);
+      this.#reject(call, reason, !signal?.aborted);
     };
     if (signal) call.stopListening = onAbort(signal, giveUp);
     if (timeout === Infinity) return;
@@ -315,15 +316,17 @@ export class Outgoing {
     const again = call.attempt?.rescue(failure);
     if (!again) return this.#reject(call, failure);
     if (call.settled) this.#observe(again, call.settled);
-    void handled(call.promise);
-    call.resolve(again);
+    again.then(call.resolve, (error: unknown) => call.resolve(rejectionOf(call.promise, error)));
     this.#forget(call);
   }
 
-  #reject(call: PendingCall, error: unknown): void {
+  #reject(call: PendingCall, error: unknown, isFromCall = true): void {
     call.settled?.(true, error);
-    void handled(call.promise);
-    call.reject(error);
+    if (isFromCall) call.resolve(rejectionOf(call.promise, error, true));
+    else {
+      void handled(call.promise);
+      call.reject(error);
+    }
     this.#forget(call);
   }
 

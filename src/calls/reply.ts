@@ -26,12 +26,18 @@ function send(call: ServedCall, type: number, value: unknown): void {
     const refusal = context.account.refusal(writer.leastSize);
     if (refusal) throw refusal;
   }
-  post(context, writer, call.message.scope);
+  post(context, writer, call.message.scope, call);
   call.kept?.settle(type, value, writer);
 }
 
-/** Every call gets a reply: one that cannot travel is replaced by a failure, and that by a shorter one. */
+/** The streams in it start in the async context of the call's method. */
 export function reply(call: ServedCall, type: number, value: unknown): void {
+  if (call.asyncContext) call.asyncContext.runInAsyncScope(sendOrFail, undefined, call, type, value);
+  else sendOrFail(call, type, value);
+}
+
+/** Every call gets a reply: one that cannot travel is replaced by a failure, and that by a shorter one. */
+function sendOrFail(call: ServedCall, type: number, value: unknown): void {
   const { context } = call;
   if (context.failure) {
     // The calls that wait for this one must end too, or their targets would stay in use.

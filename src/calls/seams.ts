@@ -105,8 +105,13 @@ export interface Inbound extends Wait {
 /** A kind of reference: entries of the reference table, on their way out and in. */
 export interface ReferenceKind {
   /** For each message that has such values. */
-  plan(writer: ValueWriter, scope: Scope): EntryPlan;
+  plan(writer: ValueWriter, scope: Scope, answered?: Answered): EntryPlan;
   accept(message: Inbound): EntryReader;
+}
+
+/** The call that a message answers. Only its controller may be kept. */
+export interface Answered {
+  readonly controller: AbortController;
 }
 
 /** `add` and `check` may throw, and change nothing but the message. `commit` cannot fail. */

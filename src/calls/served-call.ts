@@ -1,3 +1,4 @@
+import { createStorage, type AsyncContext } from "../base/async-context.js";
 import { shared } from "../base/copies.js";
 import type { Export, MethodKey } from "../objects/references.js";
 import type { CallContext } from "./context.js";
@@ -7,10 +8,18 @@ import type { CallSettled, KeptResult } from "./seams.js";
 /** The call whose method is in its synchronous start, if any. */
 export const serving = shared<{ call: ServedCall | undefined }>("serving.1", { call: undefined });
 
+/** What `currentCall` reads. */
+export type CallFacts = Pick<ServedCall, "context" | "metadata" | "idempotencyKey" | "controller">;
+
+/** For the option `asyncContext`. It costs nothing until a connection has that. */
+export const servingStorage = shared("servingStorage.1", { calls: createStorage<CallFacts>() }).calls;
+
 /** A peer's call, from its arrival until its reply. */
 export class ServedCall {
   metadata: Record<string, unknown> | undefined;
   declare idempotencyKey?: string;
+  /** That in which its method started, if that is not the one in which it arrived. Its streams run there. */
+  declare asyncContext?: AsyncContext | undefined;
   /** Its target's export, unless that is a root. */
   entry: Export | undefined;
   /** Where its result is kept for pipelined calls. */
@@ -43,14 +52,18 @@ export class ServedCall {
   ) {}
 
   /** Made on demand, because most methods never ask. */
+  get controller(): AbortController {
+    return (this.#controller ??= new AbortController());
+  }
+
   get signal(): AbortSignal {
-    return (this.#controller ??= new AbortController()).signal;
+    return this.controller.signal;
   }
 
   abort(reason?: unknown): void {
     this.aborted = true;
     // It will never start, so its uploads can stop now.
     if (!this.started) this.message.discard();
-    (this.#controller ??= new AbortController()).abort(reason);
+    this.controller.abort(reason);
   }
 }

@@ -1,3 +1,4 @@
+import type { AsyncContext } from "../base/async-context.js";
 import type { RMIError } from "../base/errors.js";
 import type { Account } from "../base/ledger.js";
 import type { MethodKey, ScopeHost } from "../objects/references.js";
@@ -6,6 +7,8 @@ import type { Turn } from "./seams.js";
 /** A server's say over one of its sessions. */
 export interface Supervisor {
   readonly account: Account;
+  /** That from which its calls start, if they all belong to one request. */
+  readonly asyncContext?: AsyncContext | undefined;
   readonly turn: Turn & {
     /** Runs that in a later turn, after all that `take` has been given. */
     deliverLater(run: () => void): void;

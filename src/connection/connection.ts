@@ -1,7 +1,7 @@
 import { RMIConfigurationError, handled, toReason, type RMIError } from "../base/errors.js";
 import { MAX_SCOPE_NAME } from "../base/limits.js";
 import { ASYNC_DISPOSE, randomId } from "../base/platform.js";
-import { serving } from "../calls/served-call.js";
+import { serving, servingStorage } from "../calls/served-call.js";
 import { DEFAULT_SCOPE } from "../objects/references.js";
 import { remote } from "../objects/remote-object.js";
 import type { ConnectionState, Endpoint } from "./endpoint.js";
@@ -134,7 +134,7 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
 
 export interface CurrentCall {
   readonly connection: RMIConnection;
-  /** Fires when the caller cancels or times out, and when the session is lost. */
+  /** Fires when the caller cancels, times out or stops the stream that it was given, and when the session is lost. */
   readonly signal: AbortSignal;
   /** From the caller, and so not to be trusted. */
   readonly metadata: Record<string, unknown>;
@@ -142,16 +142,16 @@ export interface CurrentCall {
   readonly key?: string | undefined;
 }
 
-/** The call being served. Ask before the method's first `await`; after it, and in a local call, there is none. */
+/** The call being served. Without the option `asyncContext`, ask before the method's first `await`. */
 export function currentCall(): CurrentCall | undefined {
-  const { call } = serving;
+  const call = serving.call ?? servingStorage?.getStore();
   return (
     call && {
       connection: call.context.owner.connection as RMIConnection,
       metadata: (call.metadata ??= {}),
       key: call.idempotencyKey,
       get signal(): AbortSignal {
-        return call.signal;
+        return call.controller.signal;
       },
     }
   );

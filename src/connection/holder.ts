@@ -11,6 +11,7 @@ import {
 } from "../base/errors.js";
 import { limitError } from "../base/limits.js";
 import { after, type Timer } from "../base/timers.js";
+import { forCaller } from "../calls/caller-stack.js";
 import { Captured } from "../calls/capture.js";
 import type { Attempt } from "../calls/context.js";
 import { failureOf } from "../calls/outgoing.js";
@@ -161,7 +162,7 @@ export class Holder {
       if (refusal) throw failureOf(call.method, refusal, "not-run");
       this.#enqueue(call, resolve);
     });
-    return handled(call.mayHaveRun ? result.catch(neverNotRun) : result);
+    return forCaller(call.mayHaveRun ? result.catch(neverNotRun) : result);
   }
 
   /** Sends the calls that need wait no longer. Once the connection is closing, that fails them all. */

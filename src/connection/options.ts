@@ -2,6 +2,7 @@ import { RMIConfigurationError } from "../base/errors.js";
 import { checkDuration, resolveLimits, type Limits } from "../base/limits.js";
 import type { FailedCall } from "../calls/context.js";
 import type { InterceptedCall, Interceptor } from "../calls/interceptors.js";
+import { servingStorage } from "../calls/served-call.js";
 import type { Heartbeat } from "../link/link.js";
 import { stubs } from "../objects/contracts.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
@@ -39,6 +40,8 @@ export interface ConnectionOptions {
     outgoing?: RMIInterceptor | readonly RMIInterceptor[];
     incoming?: RMIInterceptor | readonly RMIInterceptor[];
   };
+  /** Makes `currentCall()` work after an `await`. It needs `AsyncLocalStorage`. Default: false. */
+  asyncContext?: boolean;
   /** Sends the stacks of errors. Default: false. */
   exposeStacks?: boolean;
   /** Rewrites what a method throws, before it is sent. */
@@ -67,6 +70,9 @@ export function resolveOptions(options: ConnectionOptions, features: Features): 
   const { root, stub, name = "", heartbeat, reconnect, timeout = Infinity, closeTimeout = 10_000 } = options;
   if (root !== undefined && Object(root) !== root) throw new RMIConfigurationError("root must be an object");
   if (stub && !stubs.has(stub)) throw new RMIConfigurationError("stub must be a class with @RMIStub or defineStub");
+  if (options.asyncContext && !servingStorage) {
+    throw new RMIConfigurationError("asyncContext needs AsyncLocalStorage, which this runtime does not have");
+  }
   checkDuration("timeout", timeout);
   return {
     ...options,

@@ -1,3 +1,4 @@
+import { currentContext, inContext } from "../base/async-context.js";
 import {
   RMIConfigurationError,
   RMIConnectionRefusedError,
@@ -120,6 +121,8 @@ export class Acceptor<Request> implements ClientHost {
 
   /** `check` runs before any hook, and refuses by throwing. Returns the wire, whose limits rise on admission. */
   accept(transport: Transport, request: Request, check?: () => void, door?: Door): Wire {
+    // The HELLO may be read in a turn that another client's request has started.
+    const context = currentContext();
     const wire: Wire = new Wire(transport, handshakeLimits, {
       frame: (frame, budget, size) => {
         expectOfPeer(admission.stage === "hello", "handshake: it did not wait for the answer");
@@ -135,7 +138,7 @@ export class Acceptor<Request> implements ClientHost {
         if (door?.narrow) handshake.greeting = door.narrow(handshake.greeting);
         const weight = size + 64 * (handshakeLimits.maxItems - budget.items);
         account.charge(INBOX, weight);
-        void this.#admit(admission, request, handshake, check)
+        void inContext(context, () => this.#admit(admission, request, handshake, check))
           .catch((error: unknown) => this.#refuse(admission, error))
           .finally(() => account.charge(INBOX, -weight));
       },

@@ -1,5 +1,6 @@
 // The server's end of one HTTP batch. Its HELLO is admitted like a socket's. Only then is the rest of the body read, and
 // only when all of that is here does a call run.
+import { currentContext } from "../base/async-context.js";
 import { RMILimitError, RMIProtocolError, RMITimeoutError, expectOfPeer, type RMIError } from "../base/errors.js";
 import { SOCKET } from "../base/ledger.js";
 import { KiB, defaultLimits, handshakeLimits, limitError } from "../base/limits.js";
@@ -80,6 +81,9 @@ export class Batch implements Door, AnswerListener {
   /** The deadline of the body, then the end of the gathering. */
   #timer: Timer | undefined;
   #recheck: Timer | undefined;
+
+  /** A framework keeps the request's cookies and headers there. */
+  readonly asyncContext = currentContext();
 
   constructor(
     source: BodySource,

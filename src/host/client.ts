@@ -1,3 +1,4 @@
+import type { AsyncContext } from "../base/async-context.js";
 import { RMILimitError, RMIResourceUnavailableError, expectOfPeer, ignore, type RMIError } from "../base/errors.js";
 import { checkDuration, handshakeLimits } from "../base/limits.js";
 import { randomId } from "../base/platform.js";
@@ -61,6 +62,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   readonly connection: RMIConnection;
   readonly account: ServerAccount;
   readonly turn: ConnectionTurn;
+  readonly asyncContext: AsyncContext | undefined;
   readonly resumeWindow: number;
   readonly takesLogins: boolean;
   /** Told of each call that is admitted. */
@@ -76,13 +78,18 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     readonly host: ClientHost,
     settings: ServerSettings,
     greeting: Greeting,
-    { account, turn }: Tenant,
+    {
+      account,
+      turn,
+      door,
+    }: Tenant & { readonly door?: { readonly asyncContext?: AsyncContext | undefined } | undefined },
     readonly address: string | undefined,
   ) {
     this.endpoint = new Endpoint(settings, this);
     this.connection = new RMIConnection(this.endpoint);
     this.account = account;
     this.turn = turn;
+    this.asyncContext = door?.asyncContext;
     this.resumeWindow = settings.reconnect ? Math.min(settings.reconnect.resumeWindow, greeting.resumeWindow ?? 0) : 0;
     this.takesLogins = greeting.logins === true;
     this.#errors = settings.errorPolicy;

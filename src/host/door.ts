@@ -1,4 +1,5 @@
 // A client on its way in.
+import type { AsyncContext } from "../base/async-context.js";
 import type { Timer } from "../base/timers.js";
 import type { Greeting } from "../link/handshake.js";
 import type { Ending, Wire } from "../link/wire.js";
@@ -13,6 +14,8 @@ export type Stage = "hello" | "checks" | "login" | "setup";
 export interface Door {
   /** In workerd. */
   readonly home?: WorkerRequest | undefined;
+  /** That of the request, if all the client's calls belong to it. */
+  readonly asyncContext?: AsyncContext | undefined;
   /** The client's greeting, without what cannot be had this way. */
   narrow?: ((greeting: Greeting) => Greeting) | undefined;
   /** The server's greeting, without what is of no use this way. */

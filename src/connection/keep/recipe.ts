@@ -1,6 +1,7 @@
 import { onAbort } from "../../base/abort.js";
-import { RMIIOFailureError, RMIResourceUnavailableError, guarded, handled } from "../../base/errors.js";
+import { RMIIOFailureError, RMIResourceUnavailableError, guarded } from "../../base/errors.js";
 import { after, type Timer } from "../../base/timers.js";
+import { forCaller } from "../../calls/caller-stack.js";
 import type { Restorer } from "../../calls/seams.js";
 import type { Endpoint } from "../endpoint.js";
 import { isUsable } from "../holder.js";
@@ -68,7 +69,7 @@ export class Recipes implements Restorer {
 
 /** @internal Resolves to the first result. */
 export function startRecipe(endpoint: Endpoint, run: () => unknown, options: KeepOptions): Promise<unknown> {
-  return handled(
+  return forCaller(
     new Promise((resolve, reject) => {
       options.signal?.throwIfAborted();
       if (endpoint.state === "closed") throw closedError(endpoint);

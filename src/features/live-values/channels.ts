@@ -4,7 +4,16 @@ import type { LiveKind } from "../../base/kinds.js";
 import { TABLES } from "../../base/ledger.js";
 import { MAX_STREAMS, boundError, limitError } from "../../base/limits.js";
 import { UNASSIGNED, appendEntry } from "../../calls/outbound.js";
-import type { EntryPlan, EntryReader, Inbound, ReferenceKind, Room, Route, SessionPort } from "../../calls/seams.js";
+import type {
+  Answered,
+  EntryPlan,
+  EntryReader,
+  Inbound,
+  ReferenceKind,
+  Room,
+  Route,
+  SessionPort,
+} from "../../calls/seams.js";
 import {
   BLOB,
   CREDIT,
@@ -26,7 +35,7 @@ import { entryKindOf, type Channel, type ChannelHost } from "./channel.js";
 import { Consumer } from "./consumer.js";
 import { Producer } from "./producer.js";
 import { RemoteIterator, toPromise, toReadable, toSignal, toWritable } from "./received.js";
-import { drainInto, endUnsent, produce } from "./sources.js";
+import { drainInto, endUnsent, produce, abortWhenStopped } from "./sources.js";
 
 /** In a function of its own, so that its closures do not keep the signal alive. */
 function linkSignal(producer: Producer, signal: AbortSignal): void {
@@ -96,7 +105,7 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
     return this.#open.size;
   }
 
-  plan(writer: ValueWriter, scope: Scope): EntryPlan {
+  plan(writer: ValueWriter, scope: Scope, answered?: Answered): EntryPlan {
     const planned = new Map<object, { index: number; position: number; kind: number }>();
     return {
       add(value, index) {
@@ -111,8 +120,12 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
         appendEntry(writer, kind, UNASSIGNED, kind === BLOB ? (value as Blob).size : 0);
       },
       check: () => this.#checkRoom(planned),
-      commit: () =>
-        planned.forEach(({ position, kind }, value) => (writer.tokens[position] = this.#offer(kind, value, scope))),
+      commit: () => {
+        const streams: Producer[] = [];
+        for (const [value, { position, kind }] of planned)
+          writer.tokens[position] = this.#offer(kind, value, scope, streams);
+        if (answered && streams.length > 0) abortWhenStopped(answered.controller, streams);
+      },
     };
   }
 
@@ -184,7 +197,7 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
   }
 
   /** Opens the channel for a value that is being sent, and returns its id. None of the program's code runs in here. */
-  #offer(kind: number, value: object, scope: Scope): number {
+  #offer(kind: number, value: object, scope: Scope, streams: Producer[]): number {
     const { session } = this;
     const linked = this.#signals.get(value);
     if (linked?.stopped === false) return linked.id;
@@ -196,7 +209,11 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
       this.#signals.set(value, producer);
       linkSignal(producer, value as AbortSignal);
       this.#signalCollector.watch(value, producer, this.#sent.singles);
-    } else void produce(session, this.#add(new Producer(this, id, kind, scope)), value);
+    } else {
+      const producer = this.#add(new Producer(this, id, kind, scope));
+      if (kind === ITERABLE || kind === READABLE) streams.push(producer);
+      void produce(session, producer, value);
+    }
     return id;
   }
 

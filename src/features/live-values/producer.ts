@@ -30,6 +30,8 @@ export class Producer implements Channel {
   stopped = false;
   /** Called once, if the consumer stops first or is lost. */
   onStop: ((succeeded: boolean, reason: unknown) => void) | undefined;
+  /** Also when it comes to its own end. */
+  onOver: ((early: boolean, reason: unknown) => void) | undefined;
   /** Of the message that brought a writable, which keeps the reason for which it is stopped. */
   origin: Charge | undefined;
   #credit = FIRST_WINDOW;
@@ -184,13 +186,14 @@ export class Producer implements Channel {
 
   #stop(succeeded: boolean, reason: unknown): void {
     if (this.stopped) return;
-    this.#close();
+    this.#close(true, reason);
     this.onStop?.(succeeded, reason);
   }
 
-  #close(): void {
+  #close(early = false, reason?: unknown): void {
     this.stopped = true;
     this.#host.remove(this);
     this.wake();
+    this.onOver?.(early, reason);
   }
 }

@@ -1,4 +1,5 @@
 // The sender's side of each live value.
+import { currentContext, inContext } from "../../base/async-context.js";
 import { guarded, ignore } from "../../base/errors.js";
 import type { LiveKind } from "../../base/kinds.js";
 import type { SessionPort, Turn } from "../../calls/seams.js";
@@ -93,9 +94,10 @@ export async function produce(session: SessionPort, producer: Producer, value: o
     const locked = kind === READABLE && fromStream(value as ReadableStream);
     await Promise.resolve();
     const source = locked || (kind === BLOB ? fromBlob : fromIterable)(value as never);
+    const context = currentContext();
     const stop = (reason: unknown): void => {
       guarded(
-        () => source.cancel(reason),
+        () => inContext(context, () => source.cancel(reason)),
         (error) => session.report(error),
       );
     };
@@ -113,6 +115,18 @@ export async function produce(session: SessionPort, producer: Producer, value: o
   } catch (error) {
     if (!producer.stopped) cancel?.(error);
     producer.end(false, error);
+  }
+}
+
+/** Aborts a call's signal once the streams that it returned are all over, if one of them was cut short. */
+export function abortWhenStopped(controller: AbortController, streams: Producer[]): void {
+  let open = streams.length;
+  let stop: { reason: unknown } | undefined;
+  for (const stream of streams) {
+    stream.onOver = (early, reason) => {
+      if (early) stop ??= { reason };
+      if (--open === 0 && stop) controller.abort(stop.reason);
+    };
   }
 }
 

@@ -1,6 +1,7 @@
 import { shared } from "../../base/copies.js";
 import { RMICallForbiddenError, RMIConfigurationError, asFailure, quote } from "../../base/errors.js";
 import { portOf } from "../../calls/caller-port.js";
+import { forCaller } from "../../calls/caller-stack.js";
 import { BEHIND, pendingBehind } from "../../calls/pending.js";
 import type { AnyFunction } from "../../objects/contracts.js";
 import { describe } from "../../objects/description.js";
@@ -143,7 +144,7 @@ class StandIn extends StepResult implements ProxyHandler<AnyFunction> {
     if (key === "then" || key === "catch" || key === "finally") {
       if (this.isStart) return undefined;
       return (...args: unknown[]) => {
-        const promise = step.promise.then((value) => followLocally(value, path));
+        const promise = forCaller(step.promise.then((value) => followLocally(value, path)));
         return (promise[key] as AnyFunction)(...args);
       };
     }

@@ -1,6 +1,7 @@
 // What the caller's decorators do around a call.
 import { RMICallForbiddenError, asFailure, handled, isFailure, quote } from "../../base/errors.js";
 import { isObject } from "../../base/kinds.js";
+import { forCaller } from "../../calls/caller-stack.js";
 import { REAL_CALLS, type AnyFunction, type Invoke } from "../../objects/contracts.js";
 import { createView, defineMethod, directCall } from "../../objects/proxy.js";
 import { OPTIONS, handleOf, type Proxied } from "../../objects/references.js";
@@ -53,7 +54,7 @@ function caching(name: string, call: Invoke): Invoke {
         () => cache.get(name) === own && cache.delete(name),
       );
     }
-    return handled(kept.result.then(share));
+    return forCaller(kept.result.then(share));
   };
 }
 
@@ -88,7 +89,7 @@ function recovering({ rethrow: Rethrown, body }: DecoratedMethod, call: Invoke):
         throw causedBy(error, thrown);
       });
     });
-    return result && handled(result);
+    return result && forCaller(result);
   };
 }
 
