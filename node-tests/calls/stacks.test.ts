@@ -36,7 +36,9 @@ describe("the stack of a rejected call names the line that awaited it", () => {
     expect(await expectNamed(() => api.refuse())).to.match(/^Error: sold out\n +at async/);
     await expectNamed(() => api.refuse(Symbol()));
     await expectNamed(() => withOptions(api, { timeout: 1 }).hang());
-    await Promise.all([expectNamed(() => api.hang()), served.abort()]);
+    const lost = expectNamed(() => api.hang());
+    served.abort();
+    await lost;
   });
 
   it("below the callee's frames, with exposeStacks", async () => {
@@ -66,7 +68,9 @@ describe("the stack of a rejected call names the line that awaited it", () => {
     const client = await world.connect({ reconnect: { holdCalls: 30_000 } });
     await expectNamed(() => keep(client, () => client.root.refuse()));
     for (const how of ["down", "crash"] as const) {
-      await Promise.all([nextEvent(client, "state"), world[how]()]);
+      const changed = nextEvent(client, "state");
+      world[how]();
+      await changed;
       await Promise.all([expectNamed(() => client.root.refuse()), world.up()]);
     }
   });

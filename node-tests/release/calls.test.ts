@@ -39,7 +39,10 @@ for (const [client, server] of bothWays) {
           const sums: number[] = [];
           for (let round = 0; round < 3; round++) {
             // Cut from a callback, when both ends have messages under way.
-            const note = (n: number) => void (calledBack.push(n), n % 100 === 50 && site.relay.cut());
+            const note = (n: number) => {
+              calledBack.push(n);
+              if (n % 100 === 50) site.relay.cut();
+            };
             const numbers = Array.from({ length: 100 }, (_, index) => 100 * round + index);
             await Promise.all(numbers.flatMap((n) => [api.add(1).then((sum) => sums.push(sum)), api.apply(note, n)]));
           }

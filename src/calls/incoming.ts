@@ -161,11 +161,13 @@ export class Incoming {
   /** In an async context of its own, not that of whoever happened to open the socket or to start this turn. */
   #start(call: ServedCall, target: Target | undefined): void {
     const base = this.#context.supervisor?.asyncContext ?? emptyContext;
+    // oxlint-disable-next-line typescript/unbound-method -- `this` is passed beside it
     if (base) base.runInAsyncScope(this.#serveApart, this, call, target);
     else this.#serve(call, target);
   }
 
   #serveApart(call: ServedCall, target: Target | undefined): void {
+    // oxlint-disable-next-line typescript/unbound-method -- as above
     currentContext()!.runInAsyncScope(this.#serve, this, call, target);
   }
 

@@ -220,7 +220,8 @@ export class Endpoint implements SessionOwner {
     this.holder?.sessionReady();
     // The program never saw the sessions that were lost before `connect` resolved.
     if (this.state !== "reconnecting") return void (this.#restoring = false);
-    void Promise.all(Array.from(this.restorers ?? [], (restorer) => restorer.restore(session))).then(() => {
+    const restored = Array.from(this.restorers ?? [], (restorer) => restorer.restore(session));
+    void Promise.all(restored.filter((pending) => pending !== undefined)).then(() => {
       if (session.over) return;
       this.#restoring = false;
       if (session.link.connected) this.#setState("open");

@@ -1,3 +1,4 @@
+import { expect, it } from "@jest/globals";
 import { RemoteObject, declared, defineStub, type Remote } from "farcall";
 import type { RMIServerOptions } from "farcall/server";
 import { connectForTest } from "farcall/testing";
