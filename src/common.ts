@@ -60,6 +60,7 @@ export {
 export { ClassResolverRegistry, SingleClassResolver, defaultClassResolver } from "./values/resolvers.js";
 export { RMISerialize, defineValueClass } from "./values/serialize.js";
 export { transfer } from "./values/transfer.js";
+export { httpBatch, type HttpBatchOptions } from "./transports/http-batch.js";
 export { memoryTransportPair } from "./transports/memory.js";
 export { messagePortTransport } from "./transports/message-port.js";
 export { pingServer, shutdownServer } from "./transports/requests.js";

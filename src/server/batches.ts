@@ -1,5 +1,6 @@
 // HTTP batches on a server of Node's.
 import type { IncomingMessage, Server, ServerResponse } from "node:http";
+import { ignore } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
 import type { Acceptor } from "../host/acceptor.js";
 import type { AnswerStream } from "../host/batch-answer.js";
@@ -88,6 +89,8 @@ function routerOf(server: Server): Map<string | undefined, Handler> {
     const handler = event === "request" && (handlers.get(pathIn(request.url ?? "")) ?? handlers.get(undefined));
     return (handler && handler(request, response)) || emit(event, ...args);
   };
+  // An HTTP/2 server turns its streams into requests only once somebody listens for those.
+  if (server.listenerCount("stream") + server.listenerCount("request") === 0) server.on("request", ignore);
   routers.set(server, handlers);
   return handlers;
 }
