@@ -3,7 +3,7 @@
 import { execFileSync } from "node:child_process";
 import { readFileSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
-import { dirname, join } from "node:path";
+import { dirname, join, posix } from "node:path";
 import { build } from "esbuild";
 
 process.chdir(import.meta.dirname);
@@ -59,6 +59,13 @@ async function buildCommonJs(folder) {
     bundle: true,
     plugins: [keepImports],
   });
+
+  // One set of declarations serves both formats, so that a class is the same type in each.
+  for (const { types } of Object.values(JSON.parse(readFileSync("package.json", "utf8")).exports)) {
+    if (!types?.require) continue;
+    const source = posix.relative(posix.dirname(types.require), types.default).replace(/\.d\.ts$/, ".js");
+    writeFileSync(join(folder, posix.relative("dist/cjs", types.require)), `export * from "${source}";\n`);
+  }
 
   // Under jsdom, Jest asks for the `browser` side of every package, and that of ws only throws. A test may start a server.
   const nodeSideOfWs = `module.exports = require(require.resolve("ws/package.json").replace(/package\\.json$/, "index.js"));\n`;

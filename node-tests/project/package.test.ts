@@ -40,7 +40,7 @@ describe("the packed package", function () {
       const require = file.replace(/^\.\/dist\/(.*)\.js$/, "./dist/cjs/$1.cjs");
       const expected = { "module-sync": file, module: file, bun: file, require };
       expect(Object.entries(others), name).to.deep.equal(Object.entries(expected));
-      for (const path of [types, file, require])
+      for (const path of [types.default, types.require, file, require])
         expect(existsSync(join(folder, "node_modules/farcall", path)), path).to.equal(true);
     }
     const { metafile } = await build({
@@ -109,8 +109,7 @@ describe("the packed package", function () {
   });
 
   it("satisfies attw", async () => {
-    // It does not know `module-sync`, and so takes the CommonJS build for what Node's `require` loads.
-    const flags = ["--profile=esm-only", "--no-definitely-typed", "--ignore-rules=false-esm"];
+    const flags = ["--profile=esm-only", "--no-definitely-typed"];
     await node(folder, devTool("attw"), await tarball(), ...flags);
   });
 

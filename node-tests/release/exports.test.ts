@@ -25,17 +25,18 @@ describe("the current package", () => {
   for (const [entry, { types }] of Object.entries<any>(releasedManifest.exports)) {
     if (!types) continue;
     const specifier = entry.replace(".", "farcall");
-    const current = (condition: string) => join(currentPackage(), manifest.exports[entry][condition]);
+    const { default: code, types: declarations } = manifest.exports[entry];
 
     it(`exports every released value of ${specifier}`, async () => {
-      const urls = [releasedUrl(specifier), pathToFileURL(current("default")).href];
+      const urls = [releasedUrl(specifier), pathToFileURL(join(currentPackage(), code)).href];
       const [before, now] = await Promise.all(urls.map(valuesOf));
       expect(before).to.not.be.empty;
       expect(before.filter((value) => !now.includes(value))).to.deep.equal([]);
     });
 
     it(`declares every released export, member and option of ${specifier}`, () => {
-      const { kept, lost } = compareDeclarations(join(releaseRoot, types), current("types"));
+      const current = join(currentPackage(), declarations.default ?? declarations);
+      const { kept, lost } = compareDeclarations(join(releaseRoot, types), current);
       expect(lost).to.deep.equal([]);
       expect(
         kept.filter((path) => /^type \w+Options\.\w+\.\w+$/.test(path)),
