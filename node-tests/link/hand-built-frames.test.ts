@@ -3,7 +3,7 @@ import { expect } from "chai";
 import { remote, RemoteObject, RMIError, RMIProtocolError } from "farcall";
 import { Counter } from "../fixtures/proxies/counter.js";
 import { startClient, startServer } from "../support/connections.js";
-import { RawPeer, special, type } from "../support/raw-peer.js";
+import { RawPeer, code, special, type } from "../support/raw-peer.js";
 import { rejection, until } from "../support/waiting.js";
 
 const REFERENCE = special(3);
@@ -141,6 +141,22 @@ describe("hand-built frames", () => {
     peer.send([type.RETURN, 1, special(6), 1, "then", REFERENCE, 0, EXPORTED, 2, 0, 3]);
     peer.socket.close();
     expect(await call).to.be.instanceOf(RMIError);
+  });
+
+  it("cannot leave a rejection unhandled by answering with a value that ends the session as it is read", async () => {
+    const { peer } = await setUp();
+    callWithReference(peer, "keep", EXPORTED, 1, 0);
+    await peer.reply(peer.lastCallId);
+    const unhandled: unknown[] = [];
+    const note = (error: unknown) => void unhandled.push(error);
+    process.on("unhandledRejection", note);
+    const call = rejection(kept());
+    await until(() => peer.messages.some(([kind]) => kind === type.CALL));
+    peer.send([type.RETURN, 1, code(0, 5), 0]);
+    expect((await call).message).to.include("malformed string");
+    await peer.goodbye();
+    process.off("unhandledRejection", note);
+    expect(unhandled).to.deep.equal([]);
   });
 
   const whole = encode([1, 0, [type.CALL, 1, "", "keep", 0, 1, "value", 0]]);

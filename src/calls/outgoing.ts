@@ -298,6 +298,8 @@ export class Outgoing {
       if (type === RETURN) notThenable(value);
     } catch (error) {
       reply.discard();
+      // A value that breaks the protocol has ended the session, and the call with it.
+      if (!this.#pending?.get(call.id)) return;
       return this.#reject(call, failureOf(call.method, error instanceof EarlierError ? error.error : error, "ran"));
     }
     if (type === RETURN) {
