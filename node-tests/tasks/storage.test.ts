@@ -39,6 +39,26 @@ async function releasedRunner(cluster, options = {}) {
 }
 
 describe("the tasks' storage", () => {
+  it("is shared with a runner that makes it at the same moment, which the server calls an overlap", async () => {
+    const cluster = await startCluster();
+    const nats = await cluster.server.connect();
+    const request = nats.request.bind(nats);
+    let overlaps = 0;
+    nats.request = async (subject, data, options) => {
+      if (!subject.includes("STREAM.CREATE")) return request(subject, data, options);
+      await request(subject, data, options);
+      overlaps++;
+      const config = JSON.parse(Buffer.from(data as Uint8Array).toString());
+      const twin = { ...config, name: `${config.name}2`, max_bytes: -1 };
+      return request(`${subject}2`, JSON.stringify(twin), options);
+    };
+    const worker = new TaskRunner({ nats, ...onWorker });
+    afterTest(() => worker.close());
+    await worker.serve([where]);
+    expect(overlaps).to.be.above(0);
+    expect(await worker.run(where, 1)).to.equal("worker");
+  });
+
   for (const [what, options] of Object.entries({
     "a small server": smallServer,
     "a small account": account("max_file: 16MB"),

@@ -18,6 +18,8 @@ export const Codes = {
   noConsumer: [10_014],
   /** A stream or a consumer of that name, or for that subject, was made meanwhile. */
   taken: [10_013, 10_058, 10_100, 10_148],
+  /** Another stream has those subjects. A server also says so of a stream that two clients make at the same moment. */
+  subjectsTaken: [10_065],
   noLeader: [10_004, 10_007, 10_008, 10_009, 10_118, 10_119],
   noPeers: [10_005],
   /** The server stands alone, or the account has no tier with that many replicas. */

@@ -64,10 +64,14 @@ export class Streams {
 
   /** The stream, made if it is missing. It gets a bound of up to `most` bytes if `bounded`, or if the account insists. */
   async open(wanted: Wanted, most: number, bounded: boolean): Promise<StreamInfo> {
-    const info =
-      (await this.#api.info(wanted.name).catch(unless(Codes.noStream))) ??
-      (await this.#add(wanted, most, bounded).catch(unless(Codes.taken))) ??
-      (await this.#api.info(wanted.name));
+    const find = (): Promise<StreamInfo | undefined> => this.#api.info(wanted.name).catch(unless(Codes.noStream));
+    const madeMeanwhile = async (error: unknown): Promise<StreamInfo> => {
+      if (has(error, Codes.taken)) return this.#api.info(wanted.name);
+      const info = has(error, Codes.subjectsTaken) && (await find());
+      if (!info) throw error;
+      return info;
+    };
+    const info = (await find()) ?? (await this.#add(wanted, most, bounded).catch(madeMeanwhile));
     return this.#replicate(await this.#halve(info));
   }
 
