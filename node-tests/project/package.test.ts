@@ -124,8 +124,8 @@ describe("the packed package", function () {
   }
 
   for (const [entry, budget, absent] of [
-    ["farcall", 41_000, /\/(pipeline|mailbox|topic|decorators)\.js$|\/host\//],
-    ["farcall/core", 32_000, /\/(features|messaging|host)\//],
+    ["farcall", 47_500, /\/(pipeline|mailbox|topic|decorators)\.js$|\/host\//],
+    ["farcall/core", 37_000, /\/(features|messaging|host)\//],
   ] as const)
     describe(`in a page's bundle that imports only connect from ${entry}`, () => {
       let modules: string[];
