@@ -137,6 +137,24 @@ describe("a draining server", () => {
     }
   });
 
+  it("does not end a client's closing while its successor still has calls", async () => {
+    const gates = [deferred(), deferred()];
+    const root = { wait: (index: number) => gates[index].promise };
+    const { world, client, api } = await logging({ closeTimeout: 20_000, reconnect: { holdCalls: 30_000 } }, { root });
+    const old = world.server;
+    const calls = [api.wait(0)];
+    await until(() => old.statistics.calls === 1);
+    await world.roll(client);
+    calls.push(api.wait(1));
+    const closed = client.closeWait();
+    gates[0].resolve("old");
+    await until(() => client.endpoint.sessions.length === 1);
+    expect(client.state).to.equal("closing");
+    gates[1].resolve("new");
+    expect(await Promise.all(calls)).to.deep.equal(["old", "new"]);
+    await closed;
+  });
+
   it("serves the calls of its own callbacks while it has no successor", async () => {
     const { api, slow, outage } = await logging();
     const call = api.callBack(async () => (await slow.promise, api.add(1)));

@@ -254,8 +254,8 @@ export class Endpoint implements SessionOwner {
 
   sessionEnded(session: Session, ending: Ending): void {
     if (this.#retired?.delete(session)) {
-      if (this.finished) this.finish();
-      else if (ending.error) this.report(ending.error);
+      if (!this.finished && ending.error) this.report(ending.error);
+      else if (this.finished && (this.session.failure || this.session.retired)) this.finish();
     } else if (this.keeper.ended({ ...ending, retry: ending.retry && !this.finished })) {
       this.#emit("stale", session);
       this.#lost(session.failure!);
