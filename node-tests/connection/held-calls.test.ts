@@ -231,6 +231,16 @@ describe("an idempotent call", () => {
     await world.up();
   });
 
+  it("is not sent to the successor by abort", async () => {
+    const { world, client, api, keys } = await logging();
+    const call = rejection(withOptions(api, { idempotent: true }).hangAtFirst());
+    await until(() => keys.length === 1);
+    await world.roll(client);
+    client.abort();
+    await until(() => world.server.connections.length === 0);
+    expect([(await call).outcome, keys.length]).to.deep.equal(["unknown", 1]);
+  });
+
   it("is given up if it ends every session", async () => {
     let runs = 0;
     const root = {

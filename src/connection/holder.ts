@@ -74,7 +74,10 @@ class HeldCall implements Attempt {
     const mayHaveRun = failure.outcome !== "not-run";
     // A gateway fails calls so when its own link is lost, having told this side to start a new session.
     const isLoss = failure instanceof RMIIOFailureError || failure instanceof RMIResourceUnavailableError;
-    if (!isLoss || !this.sentIn!.over || !this.handle.lasting || (mayHaveRun && !this.options?.idempotent)) return;
+    const session = this.sentIn!;
+    // One that either end has closed for good is not lost.
+    if (!isLoss || !session.over || session.failure instanceof RMIResourceUnavailableError) return;
+    if (!this.handle.lasting || (mayHaveRun && !this.options?.idempotent)) return;
     this.mayHaveRun ||= mayHaveRun;
     return this.holder.wait(this);
   }
