@@ -1,5 +1,5 @@
 import { expect } from "chai";
-import { currentCall, oneWay, pipeline, remote, withOptions } from "farcall";
+import { RMICallForbiddenError, currentCall, oneWay, pipeline, remote, withOptions } from "farcall";
 import { deployment } from "../support/deploys.js";
 import { deferred, nextEvent, rejection, until } from "../support/waiting.js";
 
@@ -239,6 +239,20 @@ describe("an idempotent call", () => {
     client.abort();
     await until(() => world.server.connections.length === 0);
     expect([(await call).outcome, keys.length]).to.deep.equal(["unknown", 1]);
+  });
+
+  it("stays unknown if an interceptor refuses its later attempt", async () => {
+    let attempts = 0;
+    const incoming = (_call: unknown, next: () => unknown) => {
+      if (attempts++ > 0) throw new RMICallForbiddenError("no longer allowed");
+      return next();
+    };
+    const { world, api, keys, outage } = await logging(undefined, { interceptors: { incoming } });
+    const call = rejection(withOptions(api, { idempotent: true }).hangAtFirst());
+    await until(() => keys.length === 1);
+    await outage("crash");
+    await world.up();
+    expect(await call).to.include({ code: "RMI_CALL_FORBIDDEN", outcome: "unknown" });
   });
 
   it("is given up if it ends every session", async () => {

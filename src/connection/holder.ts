@@ -2,12 +2,11 @@
 import { onAbort } from "../base/abort.js";
 import {
   RMIConfigurationError,
+  RMIError,
   RMIIOFailureError,
   RMIResourceUnavailableError,
   RMITimeoutError,
   handled,
-  isFailure,
-  type RMIError,
 } from "../base/errors.js";
 import { limitError } from "../base/limits.js";
 import { after, type Timer } from "../base/timers.js";
@@ -84,8 +83,8 @@ class HeldCall implements Attempt {
 }
 
 /** For the later attempts of a call that may have run. */
-function neverNotRun(error: unknown): never {
-  if (isFailure(error) && error.outcome === "not-run") error.outcome = "unknown";
+function neverNotRun(error: unknown, signal: AbortSignal | undefined): never {
+  if (error instanceof RMIError && error.outcome === "not-run" && error !== signal?.reason) error.outcome = "unknown";
   throw error;
 }
 
@@ -165,7 +164,7 @@ export class Holder {
       if (refusal) throw failureOf(call.method, refusal, "not-run");
       this.#enqueue(call, resolve);
     });
-    return forCaller(call.mayHaveRun ? result.catch(neverNotRun) : result);
+    return forCaller(call.mayHaveRun ? result.catch((error) => neverNotRun(error, call.options?.signal)) : result);
   }
 
   /** Sends the calls that need wait no longer. Once the connection is closing, that fails them all. */
