@@ -82,6 +82,20 @@ describe("reconnect.holdCalls", () => {
     expect(log).to.deep.equal(["later"]);
   });
 
+  it("leaves no rejection unhandled when a promise among the arguments fails while the call waits", async () => {
+    const root = { take: (promise: Promise<unknown>) => promise.catch(({ message }) => message) };
+    const { world, api, outage } = await logging(undefined, { root });
+    await outage();
+    const unhandled: unknown[] = [];
+    const note = (error: unknown) => void unhandled.push(error);
+    process.on("unhandledRejection", note);
+    const call = api.take(Promise.reject(new Error("mine")));
+    await world.up();
+    const result = await call;
+    process.off("unhandledRejection", note);
+    expect([result, unhandled]).to.deep.equal(["mine", []]);
+  });
+
   it("runs no held call under another login, if the connection is bound to its user", async () => {
     let cookie = "ada";
     const authenticate = ({ cookie, expected }: any) => {

@@ -240,7 +240,9 @@ export class Holder {
   }
 
   #enqueue(call: HeldCall, resolve: (result: unknown) => void): void {
-    const { size } = call.values;
+    const { size, references } = call.values;
+    // A promise among them may reject before it is sent.
+    dropUnsent(this.#host.session, references, true);
     // A release that comes after the call must not overtake it.
     const pinned = call.needs.filter((handle) => handle.holds > 0 && ++handle.holds);
     const signal = call.options?.signal;
