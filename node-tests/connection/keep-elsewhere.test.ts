@@ -6,7 +6,7 @@ import { startClient, startServer } from "../support/connections.js";
 import { deployment } from "../support/deploys.js";
 import { startNats } from "../support/nats.js";
 import { released } from "../support/release.js";
-import { deferred, until } from "../support/waiting.js";
+import { deferred, rejection, until } from "../support/waiting.js";
 
 /** A service whose instances share only `world`. `library` is the version that serves it. */
 function service(library = { remote, currentCall }) {
@@ -126,6 +126,18 @@ describe("keep", () => {
       expect([await bystander.root.generation(), errors]).to.deep.equal([3, []]);
     });
   }
+
+  it("does not close a gateway's client that cannot have a new session", async () => {
+    const world = service();
+    const servers = await deployment((generation) => ({ root: world.rootFor(generation) }));
+    const link = await servers.connect();
+    const gateway = await startServer({ root: link.root });
+    const page = await startClient(gateway.url, { reconnect: false });
+    const board = await keep(page, () => page.root.board());
+    await servers.roll(link);
+    expect([await page.root.generation(), page.state]).to.deep.equal([2, "open"]);
+    expect((await rejection(board.generation())).outcome).to.equal("not-run");
+  });
 
   it("lets a gateway relay a proxy that it keeps, with no new session for its clients", async () => {
     const world = service();

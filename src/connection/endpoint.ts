@@ -241,7 +241,8 @@ export class Endpoint implements SessionOwner {
   sessionStale(session: Session): void {
     if (session.over) return;
     this.#emit("stale", session);
-    if ([...(this.restorers ?? [])].some((restorer) => restorer.wantsNewSession?.())) session.close(true);
+    // Without a holder there is no next session.
+    if (this.holder && [...(this.restorers ?? [])].some((each) => each.wantsNewSession?.())) session.close(true);
   }
 
   sessionClosing(session: Session, retry: boolean): void {
