@@ -300,6 +300,20 @@ describe("a context variable's proxy", () => {
     }
   });
 
+  it("is bound in the successor when a draining server gives it late", async () => {
+    const [asked, gate] = [deferred(), deferred()];
+    const world = await deployment((generation) => ({
+      interceptors: { incoming: (_, next) => (generation > 1 ? next() : (asked.resolve(), gate.promise.then(next))) },
+      setupConnection: (connection) => connection.putContextVariable("clock", { generation: () => generation }),
+    }));
+    const client = await world.connect({ reconnect: { holdCalls: 30_000 } });
+    const clock: Promise<any> = client.getRemoteContextVariable("clock");
+    await asked.promise;
+    await world.roll(client);
+    gate.resolve();
+    expect(await (await clock).generation()).to.equal(2);
+  });
+
   it("is bound in spite of a rate limit and a time-out", async () => {
     let slowOnes = 0;
     const names = Array.from({ length: 30 }, (_, index) => `v${index}`);

@@ -18,7 +18,7 @@ import type { Handle } from "../objects/references.js";
 import { Session, type SessionOwner } from "../session/session.js";
 import type { Budget, Token } from "../values/tokens.js";
 import { need } from "./features.js";
-import { Holder } from "./holder.js";
+import { Holder, isUsable } from "./holder.js";
 import type { Settings } from "./settings.js";
 
 export type ConnectionState = "open" | "reconnecting" | "closing" | "closed";
@@ -127,6 +127,10 @@ export class Endpoint implements SessionOwner {
   rebindVariable(handle: Handle, name: string): void {
     (this.restorers ??= new Set()).add((this.#rebinder ??= new (need(this.options.features, "scopes").Rebinder)()));
     this.#rebinder.add(handle, name);
+    // A draining server may answer when its successor is there already.
+    if (!(handle.scope.host as Session).over) return;
+    this.#rebinder.lost();
+    if (isUsable(this.session)) void this.#rebinder.restore(this.session);
   }
 
   /** Starts a session, which has no wire yet. Throws if the peer will not do. */
