@@ -87,6 +87,26 @@ describe("a recipe", () => {
     expect(errors.map(({ code }) => code)).to.deep.equal(["RMI_IO_FAILURE"]);
   });
 
+  it("runs again if a draining server answered its first run", async () => {
+    const [entered, gate, finished] = [deferred(), deferred(), deferred()];
+    const { world, client, api } = await boards((generation) => ({
+      callBack: (callback: () => unknown) => callback(),
+      late: async () => (await gate.promise, new Board(`late@${generation}`)),
+    }));
+    await keep(client, () => {});
+    // While a callback runs, calls still go to the server that waits for it.
+    const call = api.callBack(() => (entered.resolve(), finished.promise));
+    await entered.promise;
+    world.down();
+    await nextEvent(client, "state");
+    const board = keep(client, () => api.late());
+    await Promise.all([nextEvent(client, "session"), world.up()]);
+    gate.resolve();
+    finished.resolve();
+    await call;
+    expect(await (await board).name()).to.equal("late@2");
+  });
+
   it("waits for a session for its first run, but not for ever", async () => {
     const { world, client, api } = await boards(undefined, { reconnect: { resumeWindow: 300 } });
     world.down();

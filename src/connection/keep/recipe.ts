@@ -200,7 +200,9 @@ class Recipe implements ResultOwner {
   }
 
   async #runOnce(): Promise<void> {
-    const losses = this.#losses;
+    const { session } = this.#endpoint;
+    // A draining session still takes calls while it waits for a callback, though it counts as lost already.
+    const losses = session.over && !session.refusal(true, false) ? -1 : this.#losses;
     const holds = this.#result.countHolds();
     // Whether all that the run did was done in the session that there is now.
     const isCurrent = (): boolean => losses === this.#losses && isUsable(this.#endpoint.session);
