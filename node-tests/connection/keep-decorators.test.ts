@@ -2,7 +2,7 @@ import { expect } from "chai";
 import { RMIIdempotent, RMIKeep, RMIStub, currentCall, declared, keep, pipeline, withOptions } from "farcall";
 import { Board } from "../support/boards.js";
 import { deployment } from "../support/deploys.js";
-import { rejection, until } from "../support/waiting.js";
+import { nextEvent, rejection, until } from "../support/waiting.js";
 
 describe("@RMIKeep and @RMIIdempotent", () => {
   @RMIStub("keep.Rooms")
@@ -67,6 +67,19 @@ describe("@RMIKeep and @RMIIdempotent", () => {
       await api.open({ id: "after the recipes" });
     }
     expect(watches).to.deep.equal([1, 1, 1, 2, 2, 3, 3, 4, 4]);
+  });
+
+  it("gives up a call whose view's signal aborts while it waits for a session", async () => {
+    const { world, client, api, watches } = await rooms();
+    world.down();
+    await nextEvent(client, "state");
+    const controller = new AbortController();
+    const signals = [controller.signal, AbortSignal.abort("early")];
+    const calls = signals.map((signal) => rejection(withOptions(api, { signal }).watch(() => {})));
+    controller.abort("late");
+    await Promise.all([nextEvent(client, "session"), world.up()]);
+    await api.open({ id: "after the recipes" });
+    expect([await Promise.all(calls), watches]).to.deep.equal([["late", "early"], []]);
   });
 
   it("refuses a stream, which it could not send again", async () => {

@@ -38,6 +38,7 @@ function keeping(call: Invoke, name: string): Invoke {
     };
     const kept = startRecipe(endpoint, run, {
       signal: values.references.find((reference) => liveKindOf(reference) === "signal") as AbortSignal | undefined,
+      firstSignal: (self as Proxied)[OPTIONS]?.signal,
       // The program has released the target, or has been told why it is dead.
       onError: (error) => handle.unavailable ?? endpoint.report(error),
     });

@@ -13,6 +13,8 @@ export interface KeepOptions {
   signal?: AbortSignal;
   /** Told why a later run failed, which ends the recipe. Default: the connection's `"error"` listeners. */
   onError?: (error: unknown) => unknown;
+  /** @internal As `signal`, but only until there is a first result. */
+  firstSignal?: AbortSignal | undefined;
   /** @internal Takes each later result, with what is kept put in its places. The recipe then outlasts its proxies. */
   onResult?: (result: unknown) => void;
 }
@@ -22,6 +24,7 @@ interface Caller {
   reject(error: unknown): void;
   /** Gives up, once the first run has had to be put off. */
   deadline?: Timer;
+  stopListening?: (() => void) | undefined;
 }
 
 /** The longest delay in milliseconds before a run that follows the failure of a link beyond the peer. */
@@ -72,6 +75,7 @@ export function startRecipe(endpoint: Endpoint, run: () => unknown, options: Kee
   return forCaller(
     new Promise((resolve, reject) => {
       options.signal?.throwIfAborted();
+      options.firstSignal?.throwIfAborted();
       if (endpoint.state === "closed") throw closedError(endpoint);
       new Recipe(endpoint, run, options, { resolve, reject }).start();
     }),
@@ -101,7 +105,8 @@ class Recipe implements ResultOwner {
   #backOff: Timer | undefined;
   #stopListening: (() => void) | undefined;
 
-  constructor(endpoint: Endpoint, run: () => unknown, { signal, onError, onResult }: KeepOptions, caller: Caller) {
+  constructor(endpoint: Endpoint, run: () => unknown, options: KeepOptions, caller: Caller) {
+    const { signal, firstSignal, onError, onResult } = options;
     this.#endpoint = endpoint;
     this.#result = new KeptResult(this, onResult);
     this.#recipes = Recipes.of(endpoint);
@@ -110,6 +115,7 @@ class Recipe implements ResultOwner {
     this.#caller = caller;
     this.#recipes.all.add(this);
     this.#stopListening = signal && onAbort(signal, this.#abort.bind(this));
+    caller.stopListening = firstSignal && onAbort(firstSignal, this.#abort.bind(this));
   }
 
   start(): void {
@@ -196,6 +202,7 @@ class Recipe implements ResultOwner {
     const caller = this.#caller;
     this.#caller = undefined;
     clearTimeout(caller?.deadline);
+    caller?.stopListening?.();
     return caller;
   }
 
