@@ -77,6 +77,33 @@ describe("keep", () => {
     await until(() => world.server.statistics.exports === 0);
   });
 
+  it("does not take a waiting call's hold on a proxy for that of a recipe which only passes it on", async () => {
+    const [entered, gate] = [deferred(), deferred()];
+    const { world, client, api } = await boards((generation) => ({
+      slow: async () => (generation > 1 && (entered.resolve(), await gate.promise), new Board("slow")),
+    }));
+    const parent = await keep(client, () => api.board("a"));
+    const { child } = await keep(client, async () => ({ parent, child: await api.slow() }));
+    await world.roll(client);
+    await entered.promise;
+    const waiting = child.nameOf(parent);
+    gate.resolve();
+    expect([await waiting, await parent.name()]).to.deep.equal(["a@2", "a@2"]);
+  });
+
+  it("does not release a proxy that it only passes on, when it is aborted while a call waits", async () => {
+    const { world, client, api } = await boards();
+    const board = await keep(client, () => api.board("a"));
+    const borrowing = new AbortController();
+    await keep(client, () => ({ board }), { signal: borrowing.signal });
+    world.down();
+    await nextEvent(client, "state");
+    const waiting = board.name();
+    borrowing.abort();
+    await world.up();
+    expect([await waiting, await board.name()]).to.deep.equal(["a@2", "a@2"]);
+  });
+
   it("subscribes again, leaves a draining server, and ends with the unsubscribe", async () => {
     const topics: Topic<string>[] = [];
     const running = deferred();

@@ -36,6 +36,13 @@ export function isUsable(session: Session): boolean {
   return session.peerReady && !session.over;
 }
 
+/** How many of a proxy's holds are those of calls that wait. */
+export const pins = new WeakMap<Handle, number>();
+
+function countPins(handles: Handle[], change: number): void {
+  for (const handle of handles) pins.set(handle, (pins.get(handle) ?? 0) + change);
+}
+
 class HeldCall implements Attempt {
   values!: Captured;
   attempts = 0;
@@ -245,6 +252,7 @@ export class Holder {
     dropUnsent(this.#host.session, references, true);
     // A release that comes after the call must not overtake it.
     const pinned = call.needs.filter((handle) => handle.holds > 0 && ++handle.holds);
+    countPins(pinned, 1);
     const signal = call.options?.signal;
     const stopListening = signal && onAbort(signal, (reason) => call.settle(Promise.reject(reason)));
     this.#waiting.add(call);
@@ -255,6 +263,7 @@ export class Holder {
       clearTimeout(call.timer);
       stopListening?.();
       resolve(result);
+      countPins(pinned, -1);
       for (const handle of pinned) handle.scope.host.imports.release(handle);
     };
     const patientUntil = performance.now() + this.patience;

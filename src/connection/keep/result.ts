@@ -7,6 +7,7 @@ import { oneWay } from "../../objects/proxy-tools.js";
 import { release } from "../../objects/proxy.js";
 import { handleOf, type Finder, type Handle } from "../../objects/references.js";
 import type { Session } from "../../session/session.js";
+import { pins } from "../holder.js";
 import { finderIn, isStream, placesIn, type Path } from "./places.js";
 import { KeptStream, stopStream, type StreamOwner } from "./stream.js";
 
@@ -23,9 +24,14 @@ function unwrapped(unsubscribe: AnyFunction): AnyFunction {
   return takeOver.get(unsubscribe)?.() ?? unsubscribe;
 }
 
+/** The program's holds, without those of calls that wait. */
+function holdsOf(handle: Handle): number {
+  return handle.holds - (pins.get(handle) ?? 0);
+}
+
 /** Gives up the hold that came with a result, unless the recipe only passed on a proxy that another finds. */
 function releaseOwn(handle: Handle): void {
-  if (handle.holds > (handle.finders?.size ?? 0)) handle.scope.host.imports.release(handle);
+  if (holdsOf(handle) > (handle.finders?.size ?? 0)) handle.scope.host.imports.release(handle);
 }
 
 /** One-way, because its session may be draining. */
@@ -99,7 +105,7 @@ export class KeptResult implements Finder, StreamOwner {
   countHolds(): Map<Handle, number> {
     // A scope that closes tells only the proxies that are in its table.
     for (const handle of this.#handles.keys()) if (handle.unavailable) this.dropped(handle);
-    return new Map(Array.from(this.#handles.keys(), (handle) => [handle, handle.holds]));
+    return new Map(Array.from(this.#handles.keys(), (handle) => [handle, holdsOf(handle)]));
   }
 
   /** Takes a later result, which is all of that session. */
@@ -119,7 +125,7 @@ export class KeptResult implements Finder, StreamOwner {
       const fresh = handleOf(proxy);
       if (handle.scope.host === session) {
         // Another finder was first.
-        if (fresh !== handle || handle.holds > holdsBefore.get(handle)!) release(proxy);
+        if (fresh !== handle || holdsOf(handle) > holdsBefore.get(handle)!) release(proxy);
       } else if (
         fresh?.scope.host === session &&
         typeof fresh.id === "number" &&
