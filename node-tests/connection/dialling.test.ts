@@ -57,6 +57,18 @@ describe("the functions that a program gives to connect", () => {
     expect((await nextEvent(client, "error")).code).to.equal("RMI_CONFIGURATION");
   });
 
+  it("break a transport whose together throws", async () => {
+    const [near, far] = memoryTransportPair();
+    const together = (): never => {
+      throw new Error("mine");
+    };
+    const transport = { open: near.open.bind(near), send: near.send.bind(near), close: () => near.close(), together };
+    const [client] = await Promise.all([startClient(transport), startClient(far, { root: { take() {} } })]);
+    const error = await rejection(client.root.take("x".repeat(70_000)));
+    expect(error).to.include({ code: "RMI_IO_FAILURE", outcome: "unknown" });
+    expect(error.message).to.include("mine");
+  });
+
   it("fail the calls of a transport whose send rejects later", async () => {
     const [near, far] = memoryTransportPair();
     let broken = false;

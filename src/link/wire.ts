@@ -117,8 +117,12 @@ export class Wire implements TransportEvents {
   send(frame: Uint8Array, attachments?: Attachment[], once?: boolean): void {
     this.traffic.framesSent++;
     if (!attachments && frame.length <= SMALL_PIECE) return this.#write(frame);
-    if (this.transport.together) this.transport.together(this.#sendParcel.bind(this, frame, attachments, once));
-    else this.#sendParcel(frame, attachments, once);
+    try {
+      if (!this.transport.together) this.#sendParcel(frame, attachments, once);
+      else this.#watch(this.transport.together(this.#sendParcel.bind(this, frame, attachments, once)));
+    } catch (error) {
+      this.#watch(Promise.reject(error));
+    }
   }
 
   #sendParcel(frame: Uint8Array, attachments: Attachment[] | undefined, once?: boolean): void {
