@@ -4,7 +4,7 @@ import { setImmediate } from "node:timers/promises";
 import { encode } from "cborg";
 import { expect } from "chai";
 import { RMIIOFailureError, RMILimitError, RMITransferError, Topic, connect, exit, oneWay } from "farcall";
-import { openMailbox, pingServer, send } from "farcall";
+import { defineValueClass, openMailbox, pingServer, send } from "farcall";
 import { overSocket, startClient, startServer } from "../support/connections.js";
 import { RawPeer, control, lower, special, type } from "../support/raw-peer.js";
 import { Relay } from "../support/relay.js";
@@ -23,6 +23,21 @@ async function behindRelay(closeTimeout: number) {
   await down;
   return { notes, relay, client };
 }
+
+describe("a thrown value whose class ends the call as it is read", () => {
+  it("leaves no rejection unhandled", async () => {
+    class Expired {}
+    defineValueClass(Expired, "edges.Expired", { write: () => 0, read: () => (client.abort(), new Expired()) });
+    const { client, api } = await overSocket({ fail: () => Promise.reject(new Expired()) });
+    const unhandled: unknown[] = [];
+    const note = (error: unknown) => void unhandled.push(error);
+    process.on("unhandledRejection", note);
+    expect((await rejection(api.fail())).code).to.equal("RMI_RESOURCE_UNAVAILABLE");
+    await setImmediate();
+    process.off("unhandledRejection", note);
+    expect(unhandled).to.deep.equal([]);
+  });
+});
 
 describe("one-way calls", () => {
   it("that were made while reconnecting are delivered by a close", async () => {

@@ -307,6 +307,8 @@ export class Outgoing {
       call.resolve(value);
       return this.#forget(call);
     }
+    // A value class's `read` may have ended the call.
+    if (!this.#pending!.get(call.id)) return;
     const { outcome } = (value ?? {}) as RMIError;
     const stated = outcome === "not-run" || outcome === "ran" ? outcome : "unknown";
     if (type === FAIL) this.#fail(call, value, stated);
