@@ -1,5 +1,5 @@
 import { expect } from "chai";
-import { Topic, keep, release } from "farcall";
+import { Topic, keep, release, withOptions } from "farcall";
 import { Board, boards } from "../support/boards.js";
 import { inMemory } from "../support/connections.js";
 import { collectUntil, deferred, nextEvent, rejection, until } from "../support/waiting.js";
@@ -121,6 +121,26 @@ describe("a recipe", () => {
     const kept = keep(patient, () => patient.root.board("b"));
     await world.up();
     expect(await (await kept).name()).to.equal("b@3");
+  });
+
+  it("lets its first run finish once a session has come", async () => {
+    const [entered, gate] = [deferred(), deferred()];
+    const { world, client, api } = await boards(
+      () => ({ slow: async () => (entered.resolve(), await gate.promise, new Board("slow")) }),
+      { reconnect: { holdCalls: 1000 } },
+    );
+    const earlier = world.server;
+    await world.up();
+    world.relay.refusing = true;
+    earlier.close();
+    await nextEvent(client, "state");
+    const kept = keep(client, () => api.slow());
+    world.relay.refusing = false;
+    await entered.promise;
+    // It started later than the recipe's patience, and is as long.
+    await rejection(withOptions(api, { timeout: 1000 }).slow());
+    gate.resolve();
+    expect(await (await kept).name()).to.equal("slow");
   });
 
   for (const when of ["at once", "after an await"]) {

@@ -24,6 +24,8 @@ interface Caller {
   reject(error: unknown): void;
   /** Gives up, once the first run has had to be put off. */
   deadline?: Timer;
+  /** Whether that passed during a run, which is then the last. */
+  overdue?: boolean;
   stopListening?: (() => void) | undefined;
 }
 
@@ -256,7 +258,14 @@ class Recipe implements ResultOwner {
 
   /** `error` is for a caller who still has no result when calls would have stopped waiting. */
   #putOff(error: unknown): void {
-    if (this.#caller) this.#caller.deadline ??= after(this.#endpoint.holder!.patience, () => this.#giveUp(error));
+    const caller = this.#caller;
+    if (caller?.overdue) return this.#giveUp(error);
+    if (caller) {
+      caller.deadline ??= after(this.#endpoint.holder!.patience, () => {
+        if (this.#running && isUsable(this.#endpoint.session)) caller.overdue = true;
+        else this.#giveUp(error);
+      });
+    }
     this.#invalidate();
   }
 
@@ -268,7 +277,7 @@ class Recipe implements ResultOwner {
     const goesOn = holder && !endpoint.finished && (lostItsSession || error instanceof RMIIOFailureError);
     if (!goesOn) return this.#giveUp(error);
     this.#putOff(error);
-    if (!lostItsSession && isUsable(endpoint.session)) this.#retry();
+    if (this.#run && !lostItsSession && isUsable(endpoint.session)) this.#retry();
   }
 
   #giveUp(error: unknown): void {
