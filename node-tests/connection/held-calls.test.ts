@@ -1,5 +1,5 @@
 import { expect } from "chai";
-import { RMICallForbiddenError, currentCall, oneWay, pipeline, remote, withOptions } from "farcall";
+import { RMICallForbiddenError, currentCall, keep, oneWay, pipeline, remote, withOptions } from "farcall";
 import { deployment } from "../support/deploys.js";
 import { deferred, nextEvent, rejection, until } from "../support/waiting.js";
 
@@ -94,6 +94,30 @@ describe("reconnect.holdCalls", () => {
     const result = await call;
     process.off("unhandledRejection", note);
     expect([result, unhandled]).to.deep.equal(["mine", []]);
+  });
+
+  it("lets calls expire without going through all the others for each", async () => {
+    const { client, api, outage } = await logging({ reconnect: { holdCalls: 20 } });
+    await outage();
+    const holder = client.endpoint.holder!;
+    const flush = holder.flush.bind(holder);
+    let flushes = 0;
+    holder.flush = () => (flushes++, flush());
+    await Promise.all(Array.from({ length: 2000 }, () => rejection(api.add(1))));
+    expect(flushes).to.be.below(500);
+  });
+
+  it("sends a call once the one that it waits behind is aborted", async () => {
+    const { world, client, api, log, slow, outage } = await logging();
+    let runs = 0;
+    const kept = await keep(client, async () => (runs++ > 0 && (await slow.promise), api.object()));
+    await outage();
+    const controller = new AbortController();
+    void rejection(withOptions(api, { signal: controller.signal }).add(kept));
+    const behind = api.add("behind");
+    await Promise.all([nextEvent(client, "session"), world.up()]);
+    controller.abort();
+    expect([await behind, log]).to.deep.equal([2, ["behind"]]);
   });
 
   it("runs no held call under another login, if the connection is bound to its user", async () => {

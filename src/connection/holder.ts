@@ -101,6 +101,7 @@ export class Holder {
   readonly #waiting = new Set<HeldCall>();
   #bytes = 0;
   #made = 0;
+  #nextFlush: Timer | undefined;
   /** One-way calls that were queued while the socket was down. */
   #unsentOneWay: HeldCall[] = [];
 
@@ -254,7 +255,7 @@ export class Holder {
     const pinned = call.needs.filter((handle) => handle.holds > 0 && ++handle.holds);
     countPins(pinned, 1);
     const signal = call.options?.signal;
-    const stopListening = signal && onAbort(signal, (reason) => call.settle(Promise.reject(reason)));
+    const stopListening = signal && onAbort(signal, (reason) => this.#giveUp(call, reason));
     this.#waiting.add(call);
     this.#bytes += size;
     call.settle = (result) => {
@@ -275,11 +276,20 @@ export class Holder {
       call.timer = after(isForRecipe ? RECIPE_PATIENCE : left, () => {
         if (isForRecipe && !isUsable(session)) return call.review();
         const error = this.#expiry(call, !isForRecipe && call.madeAt + call.timeout <= patientUntil);
-        call.settle(Promise.reject(failureOf(call.method, error, "not-run")));
-        this.flush();
+        this.#giveUp(call, failureOf(call.method, error, "not-run"));
       });
     };
     call.review();
+  }
+
+  /** Those behind it may go. A flush looks at every call, so one serves all that are given up together. */
+  #giveUp(call: HeldCall, error: unknown): void {
+    call.settle(Promise.reject(error));
+    if (this.#nextFlush) return;
+    this.#nextFlush = after(0, () => {
+      this.#nextFlush = undefined;
+      this.flush();
+    });
   }
 
   #expiry({ timeout }: HeldCall, timedOut: boolean): RMIError {
