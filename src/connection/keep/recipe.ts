@@ -277,7 +277,7 @@ class Recipe implements ResultOwner {
     const goesOn = holder && !endpoint.finished && (lostItsSession || error instanceof RMIIOFailureError);
     if (!goesOn) return this.#giveUp(error);
     this.#putOff(error);
-    if (this.#run && !lostItsSession && isUsable(endpoint.session)) this.#retry();
+    if (this.#recipes.all.has(this) && !lostItsSession && isUsable(endpoint.session)) this.#retry();
   }
 
   #giveUp(error: unknown): void {
