@@ -177,6 +177,20 @@ describe("tasks, when the broker fails", () => {
     expect(await result).to.equal("ran");
   });
 
+  it("do not hold `close` up if they are aborted while it is down", async function () {
+    // The search for workers would go on for 30 s.
+    this.timeout(20_000);
+    const cluster = await startCluster();
+    const runner = await cluster.runner();
+    await runner.run(callBack, () => {});
+    await cluster.server.kill();
+    const controller = new AbortController();
+    const error = rejection(runner.run(callBack, () => {}, { signal: controller.signal }));
+    controller.abort();
+    expect(await error).to.equal(controller.signal.reason);
+    await runner.close();
+  });
+
   it("fail when their runner's connection to it is closed", async () => {
     const cluster = await startCluster();
     const worker = await occupiedWorker(cluster);

@@ -141,7 +141,8 @@ export class TaskRunner {
     const here = this.#settings.site;
     for (;;) {
       const survey = this.#survey(task, true);
-      const { suitable, offered } = isThenable(survey) ? await survey : survey;
+      // In an outage a survey takes long, and `close` waits for this.
+      const { suitable, offered } = isThenable(survey) ? await abortable(survey, run.signal) : survey;
       if (suitable.length === 0) throw selectionFailure(task.name, offered);
       if (suitable.at(-1) === here) return this.#produce(task, input, key, run, OUTERMOST);
 
