@@ -128,6 +128,16 @@ describe("connectForTest", () => {
     expect((await rejection(cut())).code).to.equal("RMI_CONNECTION_REFUSED");
   });
 
+  it("repeats no timer for a crowded table, so that running all timers ends", async () => {
+    const { root } = await start({ limits: { maxReferences: 2 }, root: { counter: () => new Counter() } });
+    const { setInterval } = globalThis;
+    let intervals = 0;
+    afterTest(() => (globalThis.setInterval = setInterval));
+    globalThis.setInterval = ((run, delay) => (intervals++, setInterval(run, delay))) as typeof setInterval;
+    expect(await (await root.counter()).next()).to.equal(1);
+    expect(intervals).to.equal(0);
+  });
+
   it("ends both sides at the end of `await using`, and leaves no timer", async () => {
     const before = await timers();
     let served;

@@ -138,7 +138,7 @@ export class Collector<Held> {
   /** Between looks at the table. It doubles while nothing comes or goes, and is 0 while there is no timer. */
   #delay = 0;
 
-  /** While the table has at least `least` entries it has a timer, until `stop`. */
+  /** While the table has at least `least` entries and prompts are on, it has a timer, until `stop`. */
   constructor(
     host: { readonly promptsCollections: boolean; readonly restsWhenIdle: boolean },
     limit: number,
@@ -203,6 +203,8 @@ export class Collector<Held> {
   }
 
   #stir(): void {
+    // Without prompts, a timer has work only in workerd, where it buries the dead.
+    if (!this.#prompts && !inWorkerd) return;
     if (this.#delay !== FIRST_DELAY) this.#lookAfter(FIRST_DELAY, FIRST_DELAY);
   }
 
