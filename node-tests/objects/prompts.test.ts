@@ -69,13 +69,19 @@ function simulate({ cost = 5, cpuShare = 0, ballasts = 1, userAgent = "", prompt
     }
   }
 
-  function newTable() {
+  function newTable({ limit = 250_000, servesStranger = false } = {}) {
     const finalize = (wasReleased: unknown) => {
       if (wasReleased) return;
       table.size--;
       if (inFinalizer) table.fromFinalizers++;
     };
-    const collector = new module.Collector({ promptsCollections }, 250_000, finalize, () => table.size, 1);
+    const collector = new module.Collector(
+      { promptsCollections, servesStranger },
+      limit,
+      finalize,
+      () => table.size,
+      1,
+    );
     const table = {
       size: 0,
       fromFinalizers: 0,
@@ -150,6 +156,16 @@ describe("prompts for a collection", () => {
       module.takeRequest();
     });
     expect(share).to.be.within(0.01, 0.022);
+  });
+
+  it("take about 5% at most for a stranger who keeps a table full, and more for a peer that is trusted", () => {
+    const [forStranger, forFriend] = [true, false].map((servesStranger) => {
+      const { newTable, shareOfTime } = simulate({ cost: 200 });
+      const table = newTable({ limit: 4, servesStranger });
+      return shareOfTime(() => table.add()());
+    });
+    expect(forStranger).to.be.within(0.02, 0.06);
+    expect(forFriend).to.be.above(0.15);
   });
 
   it("go by CPU time where that is known, so that a crowded machine frees as soon", () => {

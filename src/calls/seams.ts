@@ -27,6 +27,7 @@ export interface SessionPort {
   readonly promptsCollections: boolean;
   /** Whether it must hold no timer while nothing happens, as with the heartbeat off. */
   readonly restsWhenIdle: boolean;
+  readonly servesStranger: boolean;
   /** Why the session ended, once it has. */
   readonly failure: RMIError | undefined;
   /** Starts a message with values. */

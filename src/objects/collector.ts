@@ -20,6 +20,8 @@ const PATIENT = 250;
 const EAGER = 50;
 /** When a small table is filling up, or the last prompt had no effect. */
 const URGENT = 3;
+/** When a stranger fills it, who must not keep the server collecting. */
+const WARY = 20;
 
 /** The least milliseconds between two prompts, and between two looks at a table. */
 const MIN_INTERVAL = 20;
@@ -96,8 +98,9 @@ function promptInTime(interval: number): boolean {
 }
 
 /** For a table that is filling up. There is no time to find out how much ballast the engine takes: the fuller, the more. */
-export function promptUrgently(size: number, limit: number): boolean {
-  return prompt(MIN_INTERVAL + (limit < SMALL_TABLE ? URGENT * cost : 0), (16 * size) / limit - 4);
+export function promptUrgently(size: number, limit: number, byStranger: boolean): boolean {
+  const multiple = byStranger ? WARY : limit < SMALL_TABLE ? URGENT : 0;
+  return prompt(MIN_INTERVAL + multiple * cost, (16 * size) / limit - 4);
 }
 
 /** For when there is garbage that only a finalizer can free. Says whether the process could afford it. */
@@ -118,10 +121,18 @@ export function takeRequest(): boolean {
   return true;
 }
 
+export interface CollectorHost {
+  readonly promptsCollections: boolean;
+  /** Whether it must hold no timer while nothing happens, as with the heartbeat off. */
+  readonly restsWhenIdle: boolean;
+  readonly servesStranger: boolean;
+}
+
 /** Finalizes the entries of one table, and prompts collections: now and then, and often as it nears its limit. */
 export class Collector<Held> {
   readonly #prompts: boolean;
   readonly #rests: boolean;
+  readonly #servesStranger: boolean;
   // One for each table, not for the process: what it holds leads back to the session, which must be collectable.
   readonly #registry: FinalizationRegistry<Held> | false;
   readonly #limit: number;
@@ -140,7 +151,7 @@ export class Collector<Held> {
 
   /** While the table has at least `least` entries and prompts are on, it has a timer, until `stop`. */
   constructor(
-    host: { readonly promptsCollections: boolean; readonly restsWhenIdle: boolean },
+    host: CollectorHost,
     limit: number,
     finalize: (held: Held) => void,
     size: () => number,
@@ -148,6 +159,7 @@ export class Collector<Held> {
   ) {
     this.#prompts = host.promptsCollections;
     this.#rests = host.restsWhenIdle;
+    this.#servesStranger = host.servesStranger;
     this.#finalize = finalize;
     this.#size = size;
     this.#least = least;
@@ -163,7 +175,8 @@ export class Collector<Held> {
     if (this.#dead.length > 0) soon(() => this.bury());
     if (size >= this.#least) this.#stir();
     const limit = this.#limit;
-    if (size < limit / 4 || --this.#countdown > 0 || !this.#prompts || !promptUrgently(size, limit)) return;
+    if (size < limit / 4 || --this.#countdown > 0 || !this.#prompts) return;
+    if (!promptUrgently(size, limit, this.#servesStranger)) return;
     // If the last prompt freed little, the program really holds these, so back off; but never past the room left.
     this.#gap = this.#finalized < this.#gap / 4 ? 2 * this.#gap : limit / 32;
     this.#countdown = Math.max(limit / 32, Math.min(this.#gap, (size < limit ? limit - size : size) / 4));

@@ -8,20 +8,18 @@ import { RELEASE } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import { isCount, weigh, type Token } from "../values/tokens.js";
-import { Collector, canCollect, promptUrgently } from "./collector.js";
+import { Collector, canCollect, promptUrgently, type CollectorHost } from "./collector.js";
 import { readDescription } from "./description.js";
 import { checkClassBounds } from "./exports.js";
 import { createProxy, prototypeFor, release } from "./proxy.js";
 import { Handle, type RemoteClass, type Scope } from "./references.js";
 
-export interface ImportHost {
+export interface ImportHost extends CollectorHost {
   readonly link: Link;
   /** The lower of both ends' limits, at which the peer stops sending references. */
   readonly sendLimits: Limits;
   readonly resolver: ClassResolver;
   readonly account: Account;
-  readonly promptsCollections: boolean;
-  readonly restsWhenIdle: boolean;
 }
 
 /** The memory of a proxy with its handle and its finalizer, and of one method on the prototype of a class. */
@@ -258,7 +256,7 @@ export class ImportTable {
       this.#mayStall = this.size < RESUME_SHARE * limit;
       this.stalled = !this.#mayStall && performance.now() < deadline;
       if (!this.stalled) return this.#host.link.resumeDelivery();
-      promptUrgently(this.size, limit);
+      promptUrgently(this.size, limit, this.#host.servesStranger);
       return after(STALL_POLL, poll);
     };
     after(STALL_POLL, poll);

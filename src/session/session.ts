@@ -137,6 +137,10 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     return this.owner.options.promptCollections !== false;
   }
 
+  get servesStranger(): boolean {
+    return this.owner.options.profile === "public";
+  }
+
   get restsWhenIdle(): boolean {
     return this.owner.options.heartbeat.interval === Infinity;
   }

@@ -18,5 +18,7 @@ export interface SessionSettings extends CallSettings {
   readonly heartbeat: Heartbeat;
   readonly allowRegExp?: boolean;
   readonly promptCollections?: boolean;
+  /** A server's. */
+  readonly profile?: string;
   readonly features: RoomFeatures;
 }
