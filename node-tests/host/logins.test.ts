@@ -28,6 +28,20 @@ describe("a token that expires", () => {
     expect(states).to.deep.equal([]);
   });
 
+  it("is asked for again if auth throws, and the session and its calls go on", async () => {
+    let asked = 0;
+    const auth = () => (++asked === 2 || asked === 3 ? Promise.reject(new Error("the provider is down")) : asked);
+    const server = await startServer({ root, authenticate: (token) => token, connectionTimeout: 1e7 });
+    const client = await startClient(server.url, { auth, reconnect: { minDelay: 1 } });
+    const [served] = server.connections;
+    const failure = nextEvent(client, "error");
+    const verdict = served.reauthenticate();
+    expect(await client.root.whoAmI()).to.equal(4);
+    await verdict;
+    expect((await failure).message).to.include("the provider is down");
+    expect(server.connections).to.deep.equal([served]);
+  });
+
   it("closes the connection, with the hook's code as the reason, if it is not renewed", async () => {
     const authenticate = (_token, _request, earlier) => (earlier ? Promise.reject(expired()) : "ada");
     const { client } = await overSocket(root, { authenticate, reauthenticateAfter: 10 });

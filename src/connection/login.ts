@@ -57,12 +57,18 @@ export class Login {
     if (session.retired) {
       if (type === ASK_LOGIN) this.#answerRetired(session).catch((error: unknown) => this.#endpoint.report(error));
     } else if (type === LOGGED_IN) this.#end()?.resolve();
-    else if (!this.#pending)
-      this.#begin().catch((error: unknown) => this.#endpoint.finished || this.#endpoint.report(error));
+    else if (!this.#pending) this.#begin().catch((error: unknown) => this.#couldNotAnswer(error, session));
   }
 
   closed(error: RMIError | undefined): void {
     this.#end()?.reject(error ?? new RMIResourceUnavailableError("The connection is closed"));
+  }
+
+  /** The server holds all calls until a login. A resume brings one, and dialling tries `auth` again, with back-off. */
+  #couldNotAnswer(error: unknown, { link }: Session): void {
+    if (this.#endpoint.finished) return;
+    this.#endpoint.report(error);
+    link.interrupt("auth failed when the server asked for a login");
   }
 
   /** A draining server would otherwise cut off the calls that it is finishing. */
