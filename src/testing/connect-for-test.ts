@@ -54,7 +54,9 @@ class TestServer {
   constructor(options: Options) {
     this.#options = options;
     this.#checkOrigin = originCheck(options.origins);
-    this.#acceptor = new Acceptor(withoutTimers(applyProfile(options)), ignore, {
+    // A clock that leaps would overtake a login, which takes a few real tasks.
+    const { connectionTimeout = Infinity } = options;
+    this.#acceptor = new Acceptor({ ...withoutTimers(applyProfile(options)), connectionTimeout }, ignore, {
       addressOf: ({ socket }) => socket.remoteAddress,
     });
   }

@@ -143,6 +143,15 @@ module.exports = function describeFarcall({ describe, it, expect, beforeEach, af
           clock.runAllTimers();
           expect([test.connection.state, await counter.next()]).toEqual(["open", 1]);
         });
+
+        it("logs in again when the clock leaps past reauthenticateAfter", async () => {
+          let logins = 0;
+          const options = { authenticate: () => ++logins, reauthenticateAfter: 60_000, root: { logins: () => logins } };
+          const { root, close } = await connectForTest(options);
+          clock.advanceTimersByTime(75_000);
+          expect(await root.logins()).toBe(2);
+          await close();
+        });
       });
     });
   }
