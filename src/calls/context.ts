@@ -54,7 +54,7 @@ export interface CallOwner {
 /** The session, as the core of its calls sees it. Features get only the ports of seams.ts. */
 export interface CallContext extends SessionPort, WriteContext, ReadContext, ScopeHost {
   readonly owner: CallOwner;
-  readonly supervisor?: Supervisor;
+  readonly supervisor?: Supervisor | undefined;
   readonly link: Link;
   readonly exports: ExportTable;
   readonly imports: ImportTable;
