@@ -312,6 +312,7 @@ describe("mapRemote", () => {
     const misuses = [
       async (id) => api.note(await id),
       (id) => api.note(`${id}`),
+      (id) => ({ ...api.note(id), more: true }),
       (id) => ({ result: proxy.note(id) }),
       (id) => (map(id, (inner) => (escaped = inner)), api.note(escaped)),
     ];

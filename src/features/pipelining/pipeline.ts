@@ -153,6 +153,11 @@ class StandIn extends StepResult implements ProxyHandler<AnyFunction> {
     if (typeof key === "symbol" || key === "toJSON" || key in Object.prototype) return undefined;
     return standIn(step, [...path, key]);
   }
+
+  ownKeys(target: AnyFunction): (string | symbol)[] {
+    this.step.listed();
+    return Reflect.ownKeys(target);
+  }
 }
 
 export function standIn(step: Step, path: string[], isStart = false): unknown {

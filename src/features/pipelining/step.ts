@@ -42,6 +42,9 @@ export class Step implements Pipe {
     return "[pending result]";
   }
 
+  /** Runs when its pending results are spread, which would give nothing. */
+  listed(): void {}
+
   /** Follows what `call` gives or throws. */
   attempt(call: () => unknown): void {
     try {

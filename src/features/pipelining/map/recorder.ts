@@ -44,6 +44,10 @@ export class Placeholder extends Step {
   override toText(): string {
     throw misused();
   }
+
+  override listed(): void {
+    throw misused();
+  }
 }
 
 export function isPlaceholder(step: Step): step is Placeholder {
