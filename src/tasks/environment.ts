@@ -40,7 +40,8 @@ export function parseSite(json: string): Site {
 export function selectionFailure(taskName: string, sites: readonly Site[]): TaskEnvironmentSelectionFailedError {
   const offered = sites.map(({ environment }) => environment);
   const [here, ...workers] = offered.map((environment) => JSON.stringify(environment));
-  const elsewhere = workers.length > 0 ? `workers with ${workers.join(", ")}` : "no worker";
+  const elsewhere =
+    workers.length > 0 ? `workers with ${workers.join(", ")}` : "no worker that serves this task and version";
   const message = `No environment suits the task ${quote(taskName)}. On offer: this runner's ${here}, and ${elsewhere}`;
   return Object.assign(new TaskEnvironmentSelectionFailedError(message), { offered });
 }

@@ -71,6 +71,7 @@ export class TaskRunner {
   async serve(tasks: Iterable<Task>): Promise<void> {
     this.#checkOpen();
     check(this.#nats, "serve needs a runner with the nats option");
+    check(Symbol.iterator in Object(tasks), "serve takes a list of tasks, such as [task]");
     const served = [...tasks];
     for (const task of served) {
       checkTask(task);
