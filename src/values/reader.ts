@@ -12,7 +12,7 @@ export interface ReadContext {
   readonly limits: Limits;
   readonly resolver: ClassResolver;
   /** Default: true. */
-  readonly allowRegExp?: boolean;
+  readonly allowRegExp?: boolean | undefined;
   readonly fetchCodec?: FetchCodec | undefined;
 }
 
