@@ -1,6 +1,6 @@
 import { expect } from "chai";
 import fc from "fast-check";
-import { RMILimitError } from "farcall";
+import { RMILimitError, pipeline } from "farcall";
 import { HeavyClient, loads, talkingLoads } from "../fixtures/loads/loads.js";
 import { startLoaded } from "../fixtures/loads/run.js";
 import { startClient, startServer } from "../support/connections.js";
@@ -46,6 +46,23 @@ describe("the ledger of a server", () => {
     expect((await doctor.memory()).measured - before.measured).to.be.below(6 * MB);
     client.connection.abort();
   });
+
+  for (const [kind, value] of Object.entries({ text: "x".repeat(MB), "a bigint": 1n << BigInt(4 * MB) })) {
+    it(`counts ${kind} that a running call has from a pending result`, async () => {
+      const gate = deferred();
+      const server = await startServer({ root: { make: () => value, ping() {}, slow: (_value) => gate.promise } });
+      const api: any = pipeline((await startClient(server.url)).root);
+      const made = api.make();
+      const slow = api.slow(made);
+      await made;
+      // With this call, the server hears that it may forget the result.
+      await api.ping();
+      expect(server.statistics.heldBytes).to.be.above(MB / 2);
+      gate.resolve();
+      await slow;
+      await until(() => server.statistics.heldBytes < MB / 2);
+    });
+  }
 
   it("counts the calls of a lost session until they finish", async () => {
     const [started, gate] = [deferred(), deferred()];

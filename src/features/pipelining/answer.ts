@@ -32,6 +32,11 @@ export interface Copies {
 /** Not the whole writer, which also holds the method's own value. */
 type Sent = Pick<ValueWriter, "tokens" | "references">;
 
+function weighPrimitive(value: unknown): number {
+  if (typeof value === "bigint") return value.toString(16).length;
+  return typeof value === "string" ? weighValues([value], 0) : 0;
+}
+
 /**
  * A result that is kept for pipelined calls. They see a copy of what was sent, not the method's own value, so they
  * reach exactly what the caller could have reached by waiting.
@@ -99,12 +104,16 @@ export class Answer implements KeptResult, Target, Reachable {
   /** A part of the result, as an argument of its own. */
   copyAt(path: readonly unknown[], copies: Copies): unknown {
     const value = this.at(path);
-    if (!isObject(value)) return value;
     const { maxItems, maxBufferedBytes } = this.#session.limits;
     // A few bytes ask for each copy, so both the message and the result have an allowance.
-    const copied = Math.max(copies.weight, this.#copiedWeight);
+    const copied = Math.max(copies.weight, isObject(value) ? this.#copiedWeight : 0);
     if (copied > 2 * maxBufferedBytes) {
       throw boundError("Twice limits.maxBufferedBytes, for copies of a pending result,", copied, 2 * maxBufferedBytes);
+    }
+    if (!isObject(value)) {
+      // Nothing is copied, but the call may hold it for longer than the result is kept.
+      copies.weight += weighPrimitive(value);
+      return value;
     }
     const { tokens, references, items } = this.#session.writer([0]).write(value, "a pending result").finish();
     const weight = weighValues(tokens, items - tokens.length);
