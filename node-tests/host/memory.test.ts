@@ -1,9 +1,12 @@
+import { once } from "node:events";
+import { encode } from "cborg";
 import { expect } from "chai";
 import fc from "fast-check";
 import { RMILimitError, pipeline } from "farcall";
 import { HeavyClient, loads, talkingLoads } from "../fixtures/loads/loads.js";
 import { startLoaded } from "../fixtures/loads/run.js";
 import { startClient, startServer } from "../support/connections.js";
+import { RawPeer, control } from "../support/raw-peer.js";
 import { deferred, nextEvent, rejection, until } from "../support/waiting.js";
 
 const MB = 1_000_000;
@@ -61,6 +64,31 @@ describe("the ledger of a server", () => {
       gate.resolve();
       await slow;
       await until(() => server.statistics.heldBytes < MB / 2);
+    });
+  }
+
+  const ways: Record<string, (peer: RawPeer, fragment: Buffer) => unknown> = {
+    "between pings": ({ socket }, fragment) => {
+      const raw = (socket as any)._socket;
+      raw.cork();
+      socket.ping();
+      socket.send(fragment, { fin: false });
+      raw.uncork();
+      return once(socket, "pong");
+    },
+    "in a parcel that was announced as small": async ({ socket }, fragment) => {
+      await new Promise((resolve) => socket.send(fragment, { fin: false }, resolve));
+    },
+  };
+  for (const [way, send] of Object.entries(ways)) {
+    it(`counts an unfinished WebSocket message that arrives ${way}`, async () => {
+      const server = await startServer({ profile: "public", root: {} });
+      const peer = await RawPeer.connect(server.url);
+      if (way.includes("parcel")) peer.socket.send(encode([0, 0, [control.PARCEL, 100]]));
+      for (let count = 0; count < 100; count++) await send(peer, Buffer.alloc(30_000));
+      await until(() => server.statistics.heldBytes > 2.5 * MB, undefined, 5000);
+      peer.socket.terminate();
+      await until(() => server.statistics.heldBytes === 0);
     });
   }
 

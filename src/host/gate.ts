@@ -2,7 +2,7 @@ import { OUTBOX, SOCKET } from "../base/ledger.js";
 import { KiB } from "../base/limits.js";
 import { Queue } from "../base/queue.js";
 import type { TransportEvents } from "../link/transport.js";
-import { FRAME_WEIGHT, type Wire } from "../link/wire.js";
+import { FRAME_WEIGHT, LARGE_PIECE, type Wire } from "../link/wire.js";
 import { ServerAccount } from "./ledger.js";
 import type { ConnectionTurn } from "./turns.js";
 
@@ -12,6 +12,8 @@ const SMALL_MESSAGE = 4 * KiB;
 const MAX_WAITING = 128 * KiB;
 /** A transport's own signals, such as WebSocket pings, after which it is not read until its next turn. */
 const MAX_SIGNALS = 256;
+/** The most that one of them takes. */
+const SIGNAL_BYTES = 131;
 /** The memory of an idle socket. */
 const SOCKET_BYTES = 4 * KiB;
 
@@ -40,10 +42,13 @@ export class Gate implements TransportEvents {
   #closed = false;
   #paused = false;
   #signals = 0;
-  /** Whether a message has ended in the bytes that the transport is about to report. */
+  /** What has ended in the bytes that the transport is about to report. */
   #sawMessage = false;
-  // What is charged: the messages that wait, the part of one that the transport holds, what the peer has acknowledged
-  // without reading it, and the parcel that is arriving.
+  #sawSignal = false;
+  /** The bytes since the last message, which the transport holds for the next. */
+  #arrivedBytes = 0;
+  // What is charged: the messages that wait, the part of one that the transport holds beyond its parcel, what the peer
+  // has acknowledged without reading it, and the parcel that is arriving.
   #waitingBytes = 0;
   #partialBytes = 0;
   #unreadBytes = 0;
@@ -85,7 +90,7 @@ export class Gate implements TransportEvents {
   message(data: unknown): void {
     if (this.#closed) return;
     this.#sawMessage = true;
-    if (this.#partialBytes > 0) this.#setPartial(0);
+    if (this.#arrivedBytes > 0) this.#setArrived(0);
     if (this.#wire.closed) return this.#signal();
     const { turn } = this.#tenant;
     const weight = weigh(data);
@@ -105,9 +110,13 @@ export class Gate implements TransportEvents {
   progress(bytes?: number): void {
     if (this.#closed) return;
     if (bytes === 0) this.#signal();
-    else if (bytes && !this.#sawMessage && this.#parcelBytes === 0) this.#setPartial(this.#partialBytes + bytes);
-    // Bytes that held a signal are no part of a message either.
-    this.#sawMessage = bytes === 0;
+    else if (bytes) {
+      // A signal by itself is no part of a message, but one may come between the fragments of a message.
+      const isPart = !this.#sawMessage && !(this.#sawSignal && bytes <= SIGNAL_BYTES);
+      if (isPart) this.#setArrived(Math.min(this.#arrivedBytes + bytes, LARGE_PIECE));
+    }
+    if (bytes !== 0) this.#sawMessage = false;
+    this.#sawSignal = bytes === 0;
     this.#wire.progress();
   }
 
@@ -163,6 +172,7 @@ export class Gate implements TransportEvents {
     const granted = (): void => {
       this.#withdraw = undefined;
       this.#parcelBytes = bytes;
+      this.#setArrived(this.#arrivedBytes);
       this.#flow();
     };
     this.#withdraw = account.ledger.reserve(account, bytes, granted);
@@ -176,14 +186,17 @@ export class Gate implements TransportEvents {
     this.#unreadBytes = unread;
   }
 
-  #setPartial(bytes: number): void {
-    this.#charge(bytes - this.#partialBytes);
-    this.#partialBytes = bytes;
+  #setArrived(bytes: number): void {
+    const partial = Math.max(0, bytes - this.#parcelBytes);
+    this.#charge(partial - this.#partialBytes);
+    this.#partialBytes = partial;
+    this.#arrivedBytes = bytes;
   }
 
   #dropParcel(): void {
     this.#charge(-this.#parcelBytes);
     this.#parcelBytes = 0;
+    this.#setArrived(this.#arrivedBytes);
   }
 
   #dropInput(): void {
