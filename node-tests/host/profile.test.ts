@@ -1,11 +1,13 @@
+import { encode } from "cborg";
 import { expect } from "chai";
 import { RMIConfigurationError, RMIConnectionRefusedError, RMILimitError, RMITimeoutError } from "farcall";
 import { RMITransferError, connect, defineValueClass, oneWay, pingServer, shutdownServer } from "farcall";
 import { RMIServer } from "farcall/server";
 import { addressGroup } from "../../src/host/addresses.js";
+import { LOGIN } from "../../src/link/protocol.js";
 import { overSocket, startClient, startServer } from "../support/connections.js";
 import { printed } from "../support/printed.js";
-import { RawPeer } from "../support/raw-peer.js";
+import { RawPeer, control } from "../support/raw-peer.js";
 import { deferred, rejection, until } from "../support/waiting.js";
 
 const profile = "public";
@@ -218,6 +220,42 @@ describe("the bounds for each address", () => {
     await Promise.all(attempts);
     expect(tries).to.be.at.most(5);
   });
+
+  it("hold for refused logins that come with a session's secret, and spare the other sessions", async () => {
+    let tries = 0;
+    const authenticate = (key) => (tries++, key === "right");
+    const server = await startServer({ profile, authenticate, limits: { maxRefusalsPerAddress: 3 } });
+    const open = () => RawPeer.connect(server.url, { credentials: "right", resumeWindow: 30_000 });
+    const [guesser, neighbour] = [await open(), await open()];
+    const resume = async ({ welcome: { session, secret } }: RawPeer, credentials: string) => {
+      const peer = await RawPeer.open(server.url);
+      peer.hello({ credentials, session, secret, received: 0 });
+      await until(() => peer.controls.length > 0);
+      return peer.controls[0][0];
+    };
+    for (let count = 0; count < 10; count++) await resume(guesser, "wrong");
+    expect(tries).to.equal(2 + 3);
+    expect(await resume(neighbour, "right")).to.equal(control.WELCOME);
+  });
+
+  for (const when of ["first", "later"]) {
+    it(`hold for refused logins whose client has not waited for the verdict on its ${when} one`, async () => {
+      const [asked, verdict] = [deferred(), deferred()];
+      const authenticate = (key) => key === "right" || (asked.resolve(), verdict.promise);
+      const server = await startServer({ profile, authenticate, limits: { maxRefusalsPerAddress: 1 } });
+      const peer = await RawPeer.open(server.url);
+      peer.hello({ credentials: when === "first" ? "wrong" : "right", logins: true });
+      if (when === "later") {
+        await peer.control(control.WELCOME);
+        peer.socket.send(encode([0, 0, [LOGIN, "wrong"]]));
+      }
+      await asked.promise;
+      peer.socket.terminate();
+      await until(() => server.statistics.heldBytes === 0);
+      verdict.resolve(false);
+      expect((await rejection(startClient(server.url, { auth: "right" }))).message).to.include("maxRefusalsPerAddress");
+    });
+  }
 
   it("tell a server behind a proxy that it needs clientAddress", async () => {
     const server = await startServer({ limits: { maxConnectionsPerAddress: 1 } });

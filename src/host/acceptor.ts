@@ -32,7 +32,7 @@ import { Gate } from "./gate.js";
 import { Ledger, ServerAccount } from "./ledger.js";
 import { ErrorLog, warn } from "./log.js";
 import { applyProfile, withChosen, type AcceptOptions, type ServerStatistics } from "./options.js";
-import { authenticate, checkRequest, isOwnRefusal, ownRefusal, refusalFor, temporary } from "./refusals.js";
+import { authenticate, checkRequest, isWrongGuess, ownRefusal, refusalFor, temporary } from "./refusals.js";
 import { ConnectionTurn, Turns } from "./turns.js";
 
 /** Past these, the oldest gives way: a flood then cannot lock out the clients that come after it. */
@@ -139,7 +139,11 @@ export class Acceptor<Request> implements ClientHost {
         const weight = size + 64 * (handshakeLimits.maxItems - budget.items);
         account.charge(INBOX, weight);
         void inContext(context, () => this.#admit(admission, request, handshake, check))
-          .catch((error: unknown) => this.#refuse(admission, error))
+          .catch((error: unknown) => {
+            // Even if the client has left: how long the verdict takes may have told it enough.
+            if (admission.stage !== "setup" && isWrongGuess(error)) this.#countGuess(admission, handshake.greeting);
+            this.#refuse(admission, error);
+          })
           .finally(() => account.charge(INBOX, -weight));
       },
       ended: ({ error }, deliberate) => {
@@ -231,6 +235,12 @@ export class Acceptor<Request> implements ClientHost {
     throw temporary(refusal);
   }
 
+  #countGuess({ address }: Admission, greeting: Greeting): void {
+    this.refusedLogins.add(address);
+    const client = this.#resumable(greeting);
+    if (client) client.hasGuessed = true;
+  }
+
   /** Returns false if the admission was over already. */
   #settle(admission: Admission): boolean {
     clearTimeout(admission.timer);
@@ -247,13 +257,9 @@ export class Acceptor<Request> implements ClientHost {
 
   #refuse(admission: Admission, cause: unknown, given?: Ending): void {
     if (!this.#settle(admission)) return;
-    const authenticated = admission.stage === "setup";
-    const ending = given ?? refusalFor(cause, this.#settings.errorPolicy, authenticated);
+    const ending = given ?? refusalFor(cause, this.#settings.errorPolicy, admission.stage === "setup");
     admission.door?.refused?.(cause, ending, admission.stage);
     if (cause !== undefined) this.counts.refusals++;
-    if (ending.error && !ending.retry && !authenticated && !isOwnRefusal(cause)) {
-      this.refusedLogins.add(admission.address);
-    }
     admission.wire.sayGoodbye(ending);
     // The session may have been resumed on another wire. The program hears of the error once, as it was thrown.
     admission.client?.endpoint.session.link.sayGoodbye(ending);
@@ -267,8 +273,9 @@ export class Acceptor<Request> implements ClientHost {
     const { greeting, version } = handshake;
     const isOver = (): boolean => !this.#admissions.has(admission);
     check?.();
-    // Who has a session's secret is not guessing, and need not suffer for the others at that address.
-    if (!this.#resumable(greeting)) this.#checkAddress(this.refusedLogins.refusal(admission.address), request);
+    // Who has a session's secret need not suffer for the others at that address, until refused too.
+    const isSpared = this.#resumable(greeting)?.hasGuessed === false;
+    if (!isSpared) this.#checkAddress(this.refusedLogins.refusal(admission.address), request);
     if ((await options.validateSocket?.(request)) === false && options.strictHooks) {
       throw Object.assign(new Error("validateSocket gave false"), { code: "forbidden" });
     }

@@ -19,7 +19,7 @@ import type { Gate, Tenant } from "./gate.js";
 import type { Holder, ServerAccount } from "./ledger.js";
 import type { AcceptOptions } from "./options.js";
 import { Reauthentication, type LoginHost } from "./reauthentication.js";
-import { authenticate, refusalFor } from "./refusals.js";
+import { authenticate, isWrongGuess, refusalFor } from "./refusals.js";
 import type { ConnectionTurn, Turns } from "./turns.js";
 import { Upstreams } from "./upstreams.js";
 
@@ -65,6 +65,8 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   readonly asyncContext: AsyncContext | undefined;
   readonly resumeWindow: number;
   readonly takesLogins: boolean;
+  /** Whether a resume has been refused for its credentials. */
+  hasGuessed = false;
   /** Told of each call that is admitted. */
   onCall: ((call: { ended: (() => void) | undefined }) => void) | undefined;
   readonly #errors: ServerErrors;
@@ -166,13 +168,14 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     return this.host.timeout;
   }
 
-  checkLogin(credentials: unknown): Promise<unknown> {
-    return authenticate(
-      this.host.options,
-      credentials,
-      this.#visit!.recallRequest?.() as never,
-      this.endpoint.identity,
-    );
+  async checkLogin(credentials: unknown): Promise<unknown> {
+    const request = this.#visit!.recallRequest?.() as never;
+    try {
+      return await authenticate(this.host.options, credentials, request, this.endpoint.identity);
+    } catch (cause) {
+      if (isWrongGuess(cause)) this.host.refusedLogins.add(this.address);
+      throw cause;
+    }
   }
 
   /** Throws, and changes nothing, if `reauthenticateAfter` does. */
@@ -197,10 +200,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     const { link } = this.endpoint.session;
     const ending = refusalFor(cause, this.#errors);
     this.host.counts.refusals++;
-    if (!ending.retry) {
-      this.host.refusedLogins.add(this.address);
-      this.host.dismiss(this, ending.reason);
-    }
+    if (!ending.retry) this.host.dismiss(this, ending.reason);
     this.#login?.end(Object.assign(ending.error!, { cause }, ending.reason && { reason: ending.reason }));
     link.sayGoodbye(ending);
     this.report(cause);

@@ -28,6 +28,11 @@ export function temporary(error: Error): Error {
   return Object.assign(ownRefusal(error), { retry: true });
 }
 
+/** Whether what a hook has thrown says that the client's credentials are wrong. */
+export function isWrongGuess(cause: unknown): boolean {
+  return !isOwnRefusal(cause) && (cause as { retry?: unknown } | undefined)?.retry !== true;
+}
+
 /** What a hook has thrown, as the peer may read it. An error with a `code` is an expected one, and is not printed. */
 export function publicMessage(cause: unknown, errors: ServerErrors): string {
   if (isOwnRefusal(cause)) return messageOf(cause);
