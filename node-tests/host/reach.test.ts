@@ -1,6 +1,7 @@
 import { expect } from "chai";
 import { RMIConfigurationError, RMIConnectionRefusedError, RemoteObject, connect, isRemoteObject } from "farcall";
-import { RMIError, RMITimeoutError, onUnreferenced, remote, withOptions } from "farcall";
+import { RMIError, RMITimeoutError, httpBatch, onUnreferenced, remote, withOptions } from "farcall";
+import { RMIHost } from "farcall/host";
 import { RMIServer } from "farcall/server";
 import { afterTest } from "../support/clean-up.js";
 import { overSocket, startClient, startServer } from "../support/connections.js";
@@ -126,6 +127,25 @@ describe("a subclass of RMIServer", () => {
     }
     await start(new Both({ authenticate: () => 1 }));
     expect(printed.join()).to.include("both an option and a method authenticate");
+  });
+});
+
+describe("a subclass of RMIHost", () => {
+  it("has its methods and fields with the names of hooks act as the hooks", async () => {
+    const heard: unknown[] = [];
+    class Guarded extends RMIHost {
+      onCallError = (error: Error) => heard.push(error.message);
+      authenticate(key: unknown) {
+        if (key !== "right") throw new Error("go away");
+      }
+    }
+    const host = new Guarded({ root: { fail: () => Promise.reject(new Error("failed")) } });
+    afterTest(() => host.closeWait());
+    const fetch = (url: string, init: RequestInit) => host.fetch(new Request(url, init));
+    const call = (auth: string) => rejection(httpBatch<any>("http://127.0.0.1/", { auth, fetch }).fail());
+    expect(await call("wrong")).to.be.instanceOf(RMIConnectionRefusedError);
+    await call("right");
+    expect(heard).to.deep.equal(["failed"]);
   });
 });
 

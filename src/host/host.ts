@@ -7,7 +7,7 @@ import { BatchDesk } from "./batch-desk.js";
 import { BunSocketTransport, type BunWebSocketHandler } from "./bun-socket.js";
 import { answerBatch } from "./fetch-batch.js";
 import { warn } from "./log.js";
-import type { AcceptOptions, ServedConnection, ServerStatistics } from "./options.js";
+import { withMethods, type AcceptOptions, type ServedConnection, type ServerStatistics } from "./options.js";
 import { admitsStrangers, originCheck, type Origins } from "./origins.js";
 import { encodePath, pathIn } from "./paths.js";
 import { addressOf, defaultMemory, lasting, upgrade } from "./runtimes.js";
@@ -35,19 +35,23 @@ function withoutResume(greeting: Greeting): Greeting {
   return { ...greeting, session: undefined, resumeWindow: 0 };
 }
 
-/** A server for any runtime that has the Fetch API. It listens on nothing: the runtime hands it requests. */
+/**
+ * A server for any runtime that has the Fetch API. It listens on nothing: the runtime hands it requests. In a subclass,
+ * methods with the names of hooks act as the hooks.
+ */
 export class RMIHost<Peer = unknown, Identity = unknown> {
   /** For the `websocket` option of `Bun.serve`. */
   readonly websocket: BunWebSocketHandler = { ...BunSocketTransport.handler };
   readonly #options: RMIHostOptions;
   readonly #path: string | undefined;
-  readonly #acceptor: Acceptor<Request>;
+  #acceptor: Acceptor<Request>;
   readonly #desk: BatchDesk;
   readonly #checkOrigin: (origin: string | undefined) => void;
   readonly #addresses = new WeakMap<Request, string | undefined>();
   /** In workerd: the Durable Object that it was made in, if it was. */
   readonly #birthplace = WorkerRequest.current();
   readonly #warnings = new Set<string>();
+  #hasAdoptedHooks = false;
   #closing: Promise<void> | undefined;
 
   constructor(options: RMIHostOptions<Peer, Identity> = {}) {
@@ -56,11 +60,7 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
     this.#options = options;
     this.#checkOrigin = originCheck(origins);
     this.#desk = new BatchDesk(origins);
-    this.#acceptor = new Acceptor(options, () => this.close(), {
-      memory: defaultMemory(),
-      addressOf: (request) => this.#addresses.get(request),
-      isProxied: ({ headers }) => ["x-forwarded-for", "x-real-ip", "forwarded"].some((name) => headers.has(name)),
-    });
+    this.#acceptor = this.#createAcceptor(options);
   }
 
   /** A snapshot of the admitted connections, those that wait for a resume and batches under way included. */
@@ -95,6 +95,7 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
 
   /** Starts closing. Calls in flight may finish, for up to `closeTimeout`. Clients keep dialling. */
   close(): void {
+    this.#adoptHooks();
     const acceptor = this.#acceptor;
     this.#closing ??= acceptor.close().then(() => {
       guarded(
@@ -112,6 +113,22 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
 
   [ASYNC_DISPOSE](): Promise<void> {
     return this.closeWait();
+  }
+
+  #createAcceptor(options: AcceptOptions<Request>): Acceptor<Request> {
+    return new Acceptor(options, () => this.close(), {
+      memory: defaultMemory(),
+      addressOf: (request) => this.#addresses.get(request),
+      isProxied: ({ headers }) => ["x-forwarded-for", "x-real-ip", "forwarded"].some((name) => headers.has(name)),
+    });
+  }
+
+  /** A host has no start, so this comes before its first client, or its close. */
+  #adoptHooks(): void {
+    if (this.#hasAdoptedHooks) return;
+    const adopted = withMethods(this.#acceptor.options, this);
+    if (adopted) this.#acceptor = this.#createAcceptor(adopted);
+    this.#hasAdoptedHooks = true;
   }
 
   #upgrade(original: Request, context: unknown, address: string | undefined): Response {
@@ -146,6 +163,7 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
   }
 
   #meet(request: Request, address: string | undefined): void {
+    this.#adoptHooks();
     this.#addresses.set(request, address);
     if (this.#warnings.size > 0) return;
     const { profile, origins } = this.#options;
@@ -157,7 +175,7 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
         "This host is open to the network or to other origins with the defaults for trusted peers. " +
           'Set profile: "public" if strangers can reach it, or profile: "trusted" if they cannot.',
       );
-    } else if (profile === "public" && address === undefined && !this.#options.clientAddress) {
+    } else if (profile === "public" && address === undefined && !this.#acceptor.options.clientAddress) {
       this.#warnOnce(
         "This host is not told its clients' addresses, so the limits for each are off. Set clientAddress.",
       );

@@ -4,6 +4,7 @@ import type { RMIConnection } from "../connection/connection.js";
 import type { ConnectionOptions } from "../connection/options.js";
 import type { AnyFunction } from "../objects/contracts.js";
 import type { AnyClass } from "../values/classes.js";
+import { warn } from "./log.js";
 
 type Eventually<T> = T | Promise<T>;
 
@@ -64,8 +65,7 @@ export interface ServerStatistics {
   refusals: number;
 }
 
-/** @internal */
-export const HOOK_NAMES = [
+const HOOK_NAMES = [
   "clientAddress",
   "validateSocket",
   "authenticate",
@@ -110,6 +110,25 @@ export function applyProfile<Request>(options: AcceptOptions<Request>): AcceptOp
   );
   if (profile === "trusted") return { ...options, ...hooks };
   return { ...overlay(publicDefaults, options), ...hooks, limits: overlay(publicLimits, options.limits) };
+}
+
+/**
+ * @internal With the methods of a server's subclass that have the names of hooks; nothing if it has none. Its fields
+ * count too, and exist only after the base class's constructor.
+ */
+export function withMethods<Request>(
+  options: AcceptOptions<Request>,
+  server: object,
+): AcceptOptions<Request> | undefined {
+  const methods = server as Partial<Record<(typeof HOOK_NAMES)[number], AnyFunction>>;
+  const names = HOOK_NAMES.filter((name) => typeof methods[name] === "function");
+  if (names.length === 0) return undefined;
+  for (const name of names)
+    if (options[name]) warn(`The server has both an option and a method ${name}; only the option runs.`);
+  return {
+    ...options,
+    ...Object.fromEntries(names.map((name) => [name, options[name] ?? methods[name]!.bind(server)])),
+  };
 }
 
 /** @internal With what `connectionOptions` has chosen for one connection. */

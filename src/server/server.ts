@@ -11,11 +11,10 @@ import { KiB, handshakeLimits, limitError } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
 import { Acceptor } from "../host/acceptor.js";
 import { warn } from "../host/log.js";
-import { HOOK_NAMES, type AcceptOptions, type ServedConnection, type ServerStatistics } from "../host/options.js";
+import { withMethods, type AcceptOptions, type ServedConnection, type ServerStatistics } from "../host/options.js";
 import { admitsStrangers, originCheck, type Origins } from "../host/origins.js";
 import { LARGE_PIECE, type Wire } from "../link/wire.js";
 import { encodePath } from "../host/paths.js";
-import type { AnyFunction } from "../objects/contracts.js";
 import { NodeSocketTransport, socketOptions } from "../transports/node-socket.js";
 import { routeBatches } from "./batches.js";
 import { httpSurroundings } from "./surroundings.js";
@@ -165,7 +164,8 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
 
   async #start(): Promise<this> {
     const { httpServer, port = 0, host = "127.0.0.1" } = this.#options;
-    this.#adoptHooks();
+    const adopted = withMethods(this.#acceptor.options, this);
+    if (adopted) this.#acceptor = new Acceptor(adopted, () => this.close(), httpSurroundings());
     const http = (this.#http = (httpServer as Server | undefined) ?? createOwnServer(this.#acceptor.timeout));
     this.#stopRouting = routeUpgrades(http, this.#path, (request, raw, head) => {
       this.#sockets.handleUpgrade(request, raw, head, (socket) => this.#accept(socket, raw, request));
@@ -187,18 +187,6 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     http.on("error", (error) => this.#acceptor.report(error));
     this.#listening();
     return this;
-  }
-
-  /** A subclass's methods with the names of hooks are hooks. Its fields exist only after this class's constructor. */
-  #adoptHooks(): void {
-    const { options } = this.#acceptor;
-    const methods = this as Partial<Record<(typeof HOOK_NAMES)[number], AnyFunction>>;
-    const names = HOOK_NAMES.filter((name) => typeof methods[name] === "function");
-    if (names.length === 0) return;
-    for (const name of names)
-      if (options[name]) warn(`The server has both an option and a method ${name}; only the option runs.`);
-    const hooks = Object.fromEntries(names.map((name) => [name, options[name] ?? methods[name]!.bind(this)]));
-    this.#acceptor = new Acceptor({ ...options, ...hooks }, () => this.close(), httpSurroundings());
   }
 
   #warnIfExposed(http: Server): void {
