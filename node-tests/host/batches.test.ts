@@ -275,6 +275,16 @@ for (const [name, serve] of Object.entries(batchServers)) {
       await closed;
     });
 
+    it("finishes though its login falls due", async () => {
+      const options = { authenticate: () => "ada", reauthenticateAfter: 200, closeTimeout: 20_000 };
+      const { api, root, server } = await start(options);
+      const result = mapRemote(api.wait(), (id) => api.same(id));
+      await until(() => root.log.includes("waiting"));
+      await until(() => server.connections[0]?.state !== "open");
+      root.gate.resolve([1, 2]);
+      expect(await result).to.deep.equal([1, 2]);
+    });
+
     it("has an unknown outcome if the server ends it midway", async () => {
       const { api, root, server } = await start();
       const call = rejection(api.wait());

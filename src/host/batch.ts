@@ -114,6 +114,8 @@ export class Batch implements Door, AnswerListener {
 
   // As the door.
 
+  readonly logsInOnce = true;
+
   narrow(greeting: BatchGreeting): BatchGreeting {
     this.#statedCalls = typeof greeting.calls === "number" ? greeting.calls : 0;
     const limits = greeting.limits ?? defaultLimits;

@@ -54,6 +54,12 @@ export interface Visit {
   readonly recallRequest: (() => unknown) | undefined;
 }
 
+/** What lasts of a client's door. */
+interface Entrance {
+  readonly asyncContext?: AsyncContext | undefined;
+  readonly logsInOnce?: boolean | undefined;
+}
+
 /** A session that the server holds: its supervisor, and the keeper of its connection. */
 export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   readonly id = randomId();
@@ -70,6 +76,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   /** Told of each call that is admitted. */
   onCall: ((call: { ended: (() => void) | undefined }) => void) | undefined;
   readonly #errors: ServerErrors;
+  readonly #logsInOnce: boolean;
   #visit: Visit | undefined;
   #closingGuard: ClosingGuard | undefined;
   #login: Reauthentication | undefined;
@@ -80,11 +87,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     readonly host: ClientHost,
     settings: ServerSettings,
     greeting: Greeting,
-    {
-      account,
-      turn,
-      door,
-    }: Tenant & { readonly door?: { readonly asyncContext?: AsyncContext | undefined } | undefined },
+    { account, turn, door }: Tenant & { readonly door?: Entrance | undefined },
     readonly address: string | undefined,
   ) {
     this.endpoint = new Endpoint(settings, this);
@@ -95,6 +98,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     this.resumeWindow = settings.reconnect ? Math.min(settings.reconnect.resumeWindow, greeting.resumeWindow ?? 0) : 0;
     this.takesLogins = greeting.logins === true;
     this.#errors = settings.errorPolicy;
+    this.#logsInOnce = door?.logsInOnce === true;
   }
 
   isResumedBy({ secret = "", received }: Greeting): boolean {
@@ -189,7 +193,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     );
     this.endpoint.identity = identity;
     clearTimeout(this.#nextLogin);
-    if (delay < Infinity) this.#nextLogin = after(delay, () => void this.reauthenticate().catch(ignore));
+    if (delay < Infinity) this.#nextLogin = after(delay, () => this.#loginExpired());
     if (!this.#login) return;
     this.#login.end();
     this.#login = undefined;
@@ -244,6 +248,12 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   evict(error: RMIError): void {
     this.host.counts.refusals++;
     this.endpoint.session.link.end({ error, retry: true });
+  }
+
+  /** A batch cannot be asked. If all its calls have arrived, they may finish, for up to `closeTimeout`. */
+  #loginExpired(): void {
+    if (this.#logsInOnce) this.endpoint.session.close(true);
+    else this.reauthenticate().catch(ignore);
   }
 
   #leaveSocket(): void {

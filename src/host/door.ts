@@ -16,6 +16,8 @@ export interface Door {
   readonly home?: WorkerRequest | undefined;
   /** That of the request, if all the client's calls belong to it. */
   readonly asyncContext?: AsyncContext | undefined;
+  /** Whether the client has only the login that it came with, and ends its session by itself. */
+  readonly logsInOnce?: boolean | undefined;
   /** The client's greeting, without what cannot be had this way. */
   narrow?: ((greeting: Greeting) => Greeting) | undefined;
   /** The server's greeting, without what is of no use this way. */
