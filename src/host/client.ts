@@ -13,7 +13,7 @@ import type { MethodKey, ScopeHost } from "../objects/references.js";
 import type { Session } from "../session/session.js";
 import { weigh, type Budget, type Token } from "../values/tokens.js";
 import type { RefusedLogins } from "./addresses.js";
-import { ClosingGuard } from "./closing-guard.js";
+import { ClosingGuard, type GuardedCall } from "./closing-guard.js";
 import type { ServerErrors } from "./error-policy.js";
 import type { Gate, Tenant } from "./gate.js";
 import type { Holder, ServerAccount } from "./ledger.js";
@@ -217,7 +217,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     return this.#login !== undefined;
   }
 
-  admit(call: { ended: (() => void) | undefined }): RMIError | undefined {
+  admit(call: GuardedCall): RMIError | undefined {
     const refusal = this.#closingGuard?.admit(call);
     if (refusal) return refusal;
     this.host.counts.calls++;

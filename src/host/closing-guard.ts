@@ -6,6 +6,12 @@ const CROSSING_TIME = 1000;
 /** The calls that running callbacks may make, beyond one for each. */
 const SPARE_CALLS = 8;
 
+export interface GuardedCall {
+  /** Negative for one that a map makes. */
+  readonly id?: number;
+  ended: (() => void) | undefined;
+}
+
 /**
  * Holds a client to a close that is final. Calls that were on their way are served. A later one is served only while a
  * callback is unanswered; nothing shows whether it comes from that callback, so their number is bounded.
@@ -30,7 +36,9 @@ export class ClosingGuard {
     this.#lastCallback = outgoing.lastId;
   }
 
-  admit(call: { ended: (() => void) | undefined }): RMIError | undefined {
+  admit(call: GuardedCall): RMIError | undefined {
+    // The calls of a map are in flight with it. Those of a late map count, or each would be worth thousands.
+    if (call.id !== undefined && call.id < 0 && this.#lateCalls === 0) return undefined;
     const { link, outgoing } = this.#session;
     const { delivering, seenBySender } = link.receiver;
     const mayHaveCrossed = performance.now() < this.#crossingEnds;

@@ -120,6 +120,20 @@ describe("a map at a server", () => {
     await Promise.all([passed, result]);
   });
 
+  it("finishes while the server closes its connection", async () => {
+    const list = deferred();
+    const { api, served, server, log, gate } = await open({ closeTimeout: 20_000 }, { list: () => list.promise });
+    const result = map(api.list(), (id) => api.echo(api.gated(id)));
+    await until(() => server.statistics.runningCalls === 2);
+    served.close();
+    const { framesReceived } = served.statistics;
+    list.resolve([1, 2]);
+    // The client's word that it has the list is a frame from after the close.
+    await until(() => log.length === 2 && served.statistics.framesReceived > framesReceived);
+    gate.resolve();
+    expect(await result).to.have.length(2);
+  });
+
   it("ends the live values that it does not send, and hears their failures", async () => {
     const broken = () => new Readable().destroy(new Error("no such file"));
     const { api, log } = await open({}, { broken, pause: () => new Promise((resolve) => setTimeout(resolve)) });
