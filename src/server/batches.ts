@@ -1,5 +1,6 @@
 // HTTP batches on a server of Node's.
 import type { IncomingMessage, Server, ServerResponse } from "node:http";
+import type { Socket } from "node:net";
 import { ignore } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
 import type { Acceptor } from "../host/acceptor.js";
@@ -56,14 +57,35 @@ async function serve(
   });
   response.statusCode = status;
   for (const [name, value] of Object.entries(headers)) response.setHeader(name, value);
-  if (typeof body === "object" && "next" in body) void stream(body, response);
-  else response.end(body);
+  const written = typeof body === "object" && "next" in body ? stream(body, response) : void response.end(body);
   if (!request.complete) {
     const timer = after(LINGER, () => request.complete || request.socket.destroy());
     timer.unref();
     request.removeAllListeners("readable").resume();
   }
+  await Promise.race([written, left]);
+  // What is left to send is no longer on the ledger.
+  const deadline = after(acceptor.timeout, () => response.writableFinished || response.destroy());
   await left;
+  clearTimeout(deadline);
+}
+
+/** The sockets on which a request waits for the answer to an earlier one. */
+const queueing = new WeakSet<Socket>();
+
+/**
+ * HTTP/1.1 lets a client send requests ahead. Node would hold all their answers, and tell none of them if the socket
+ * closed. So one waits until it has the socket, and any more are refused.
+ */
+function whenAnswerable({ socket }: IncomingMessage, response: ServerResponse, start: () => void): void {
+  const current = (socket as { _httpMessage?: ServerResponse | null })._httpMessage;
+  if (!current || current === response) return start();
+  if (queueing.has(socket)) return void response.writeHead(429, { "retry-after": "1" }).end();
+  queueing.add(socket);
+  response.once("socket", () => {
+    queueing.delete(socket);
+    if (!socket.destroyed) start();
+  });
 }
 
 interface BatchOptions {
@@ -111,10 +133,12 @@ export function routeBatches(
     if (request.method !== "POST" && request.method !== "OPTIONS") return false;
     // Nothing else tells a batch from the program's own requests.
     if (httpServer && path === undefined && !isBatchType(request.headers["content-type"])) return false;
-    const answered: Promise<void> = serve(desk, acceptor, request, response)
-      .catch((error: unknown) => (response.destroy(), acceptor.report(error)))
-      .finally(() => answering.delete(answered));
-    answering.add(answered);
+    whenAnswerable(request, response, () => {
+      const answered: Promise<void> = serve(desk, acceptor, request, response)
+        .catch((error: unknown) => (response.destroy(), acceptor.report(error)))
+        .finally(() => answering.delete(answered));
+      answering.add(answered);
+    });
     return true;
   });
   return async () => {
