@@ -264,6 +264,25 @@ describe("a hand-built map", () => {
     expect(await send(lower([[call], slot(1)]))).to.deep.include({ type: type.RETURN, value: ["user 1"] });
   });
 
+  it("is refused as a one-way call, whose reply would never come to free its objects", async () => {
+    const { root, log } = directoryFor(farcall);
+    const errors: unknown[] = [];
+    const server = await startServer({ root, onError: (error) => errors.push(error) });
+    const raw = await RawPeer.connect(server.url);
+    const plan = lower([[[[-1], "user", template([code(1, 1), special(3), 0], [0])]], slot(0)]);
+    raw.send(
+      [type.CALL, 1, "", "ids", 1, 1, 1, 0],
+      [type.CALL, 0, -1, MAP, 0, 2, ...lower([]), ...plan, code(1, 1), special(3), 0, 1, "", 2],
+    );
+    await raw.reply(1);
+    await until(() => server.statistics.runningCalls === 0);
+    raw.socket.terminate();
+    await until(() => server.statistics.connections === 0);
+    // The list and the map. Had `user` run, its object would have had to be freed.
+    expect(server.statistics.calls - log.length).to.equal(2);
+    expect(errors[0]).to.be.instanceOf(farcall.RMICallForbiddenError);
+  });
+
   // The path is object 0, and the plan object 1.
   const endless = [code(1, 2), code(1, 1), code(1, 2), ...lower([0]), special(4), 1, ...lower(slot(0))];
   for (const [what, plan] of Object.entries({

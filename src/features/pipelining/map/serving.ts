@@ -22,11 +22,17 @@ class MappingAnswers extends Answers {
   override resolve(target: number | string, method?: MethodKey): Target {
     const answer = super.resolve(target) as Answer;
     if (method !== MAP) return answer;
+    let isOneWay = false;
     return {
       scope: answer.scope,
       hasPath: true,
-      prepare: (message) => answer.prepare(message),
+      prepare(message) {
+        isOneWay = message.tokens[1] === 0;
+        answer.prepare(message);
+      },
       find: (_method, _args, path) => {
+        // What a map holds is let go with its reply.
+        if (isOneWay) throw new RMICallForbiddenError("a map cannot be a one-way call");
         if (!Array.isArray(path)) throw new RMICallForbiddenError("a pipelined call needs a path");
         const list = answer.copyAt(path, { items: this.#session.limits.maxItems, weight: 0 });
         const run = (plan: unknown, captures: unknown): unknown =>
