@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { connect as connectTcp } from "node:net";
 import { setImmediate } from "node:timers/promises";
-import { encode } from "cborg";
+import { decode, encode } from "cborg";
 import { expect } from "chai";
 import { connect, type Transport } from "farcall";
 import { pingServer, shutdownServer } from "farcall/server";
@@ -10,7 +10,7 @@ import { startTarget } from "../fixtures/fuzz/run.js";
 import { Ledger, range } from "../fixtures/network/ledger.js";
 import { afterTest } from "../support/clean-up.js";
 import { startClient, startServer } from "../support/connections.js";
-import { RawPeer, control, lower, type } from "../support/raw-peer.js";
+import { RawPeer, control, lower, raise, type } from "../support/raw-peer.js";
 import { collectUntil, deferred, rejection, until } from "../support/waiting.js";
 
 const MiB = 1024 * 1024;
@@ -137,6 +137,26 @@ describe("a flood of sockets", () => {
     };
     return { acceptor, open };
   }
+
+  it("does not resume a session that ends with the close of its old socket, which was waiting for its turn", async () => {
+    const { acceptor } = flood();
+    const open = (greeting: object) => {
+      const socket = { sent: [] as any[][], events: undefined as any };
+      const send = (bytes: Uint8Array) => void socket.sent.push(decode(bytes)[2]);
+      acceptor.accept({ open: (events) => (socket.events = events), send, close() {} }, undefined);
+      socket.events.message(encode([0, 0, [control.HELLO, "farcall", 1, 1, ...lower(greeting)]]));
+      return socket;
+    };
+    const first = open({ resumeWindow: 600_000 });
+    await until(() => acceptor.connections.length === 1);
+    const { session, secret } = raise(first.sent[0], 2);
+    acceptor.connections[0].close();
+    first.events.close();
+    const second = open({ session, secret, received: 0 });
+    await until(() => second.sent.length > 0);
+    expect(second.sent[0].slice(0, 2)).to.deep.equal([control.GOODBYE, true]);
+    expect(acceptor.statistics.heldBytes).to.equal(0);
+  });
 
   it("pushes out the oldest of 10,000 handshakes", () => {
     const { open } = flood();

@@ -31,8 +31,16 @@ import { ServerErrors } from "./error-policy.js";
 import { Gate } from "./gate.js";
 import { Ledger, ServerAccount } from "./ledger.js";
 import { ErrorLog, warn } from "./log.js";
-import { applyProfile, withChosen, type AcceptOptions, type ServerStatistics } from "./options.js";
-import { authenticate, checkRequest, isWrongGuess, ownRefusal, refusalFor, temporary } from "./refusals.js";
+import { applyProfile, withChosen, type AcceptOptions, type ServerStatistics, type Surroundings } from "./options.js";
+import {
+  authenticate,
+  checkRequest,
+  endedMeanwhile,
+  isWrongGuess,
+  ownRefusal,
+  refusalFor,
+  temporary,
+} from "./refusals.js";
 import { ConnectionTurn, Turns } from "./turns.js";
 
 /** Past these, the oldest gives way: a flood then cannot lock out the clients that come after it. */
@@ -41,18 +49,6 @@ const MAX_PARKED_SESSIONS = 50_000;
 const MAX_DISMISSED = 10_000;
 /** The memory of an idle session, without its socket. */
 const SESSION_BYTES = 4 * KiB;
-
-/** @internal What the runtime and the kind of transport add to the options. */
-export interface Surroundings<Request> {
-  /** The default of limits.maxTotalBytes. */
-  readonly memory?: number;
-  /** The address of the other end of the socket. */
-  addressOf?(request: Request): string | undefined;
-  /** Whether a proxy seems to have passed the request on. */
-  isProxied?(request: Request): boolean;
-  /** Keeps what a later login needs of a request, if that is less than all of it. */
-  remember?(request: Request): () => Request;
-}
 
 /** @internal The server's side of the handshake, for any kind of transport, and the sessions that come of it. */
 export class Acceptor<Request> implements ClientHost {
@@ -294,7 +290,7 @@ export class Acceptor<Request> implements ClientHost {
     if (earlier && earlier === this.#resumable(greeting))
       return this.#resume(admission, earlier, handshake, visit, identity);
     // That identity may rest on the earlier one, whose session has just ended.
-    if (earlier) throw temporary(new Error("the session ended while it was being resumed"));
+    if (earlier) throw endedMeanwhile();
 
     admission.stage = "setup";
     const chosen = await options.connectionOptions?.(request, version);
@@ -377,6 +373,7 @@ export class Acceptor<Request> implements ClientHost {
     // An attempt that was overtaken by a later one, while its hooks ran.
     if (!link.sender.canResumeFrom(greeting.received!)) throw temporary(new Error("the session has moved on"));
     client.arrive(visit, identity);
+    if (endpoint.session.failure) throw endedMeanwhile();
     this.#settle(admission);
     this.#parked.delete(client);
     admission.account.close();

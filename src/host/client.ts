@@ -110,6 +110,8 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     this.loggedIn(identity);
     // First, because a socket whose close was still waiting for its turn now interrupts the session.
     this.#leaveSocket();
+    // That ends one that was closing.
+    if (this.endpoint.session.failure) return;
     this.#visit = visit;
     this.account.holder = this;
     visit.gate.moveTo(this);

@@ -65,6 +65,18 @@ export interface ServerStatistics {
   refusals: number;
 }
 
+/** @internal What the runtime and the kind of transport add to the options. */
+export interface Surroundings<Request> {
+  /** The default of limits.maxTotalBytes. */
+  readonly memory?: number;
+  /** The address of the other end of the socket. */
+  addressOf?(request: Request): string | undefined;
+  /** Whether a proxy seems to have passed the request on. */
+  isProxied?(request: Request): boolean;
+  /** Keeps what a later login needs of a request, if that is less than all of it. */
+  remember?(request: Request): () => Request;
+}
+
 const HOOK_NAMES = [
   "clientAddress",
   "validateSocket",

@@ -28,6 +28,10 @@ export function temporary(error: Error): Error {
   return Object.assign(ownRefusal(error), { retry: true });
 }
 
+export function endedMeanwhile(): Error {
+  return temporary(new Error("the session ended while it was being resumed"));
+}
+
 /** Whether what a hook has thrown says that the client's credentials are wrong. */
 export function isWrongGuess(cause: unknown): boolean {
   return !isOwnRefusal(cause) && (cause as { retry?: unknown } | undefined)?.retry !== true;

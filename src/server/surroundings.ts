@@ -1,6 +1,6 @@
 import { IncomingMessage } from "node:http";
 import { getHeapStatistics } from "node:v8";
-import type { Surroundings } from "../host/acceptor.js";
+import type { Surroundings } from "../host/options.js";
 
 /** @internal The rest of the heap is for the program, and for the message that is being read. */
 export function defaultMemory(): number {
