@@ -157,7 +157,9 @@ describe("near maxTotalBytes", () => {
       void served.getRemoteContextVariable("x".repeat(7 * MB));
     }
     expect((await ended).message).to.include("maxTotalBytes");
+    expect(server.statistics.heldBytes, "what it had not read goes with it").to.be.below(17 * MB);
     await closed;
+    expect(server.statistics.connections, "no more are ended than it takes").to.equal(3);
     expect(await light.root.echo("light")).to.equal("light");
   });
 });

@@ -80,7 +80,12 @@ export class Gate implements TransportEvents {
     this.#dropInput();
     if (!transport.pause || this.#closing) return this.#finish();
     const account = new ServerAccount(this.#tenant.account.ledger);
-    account.holder = { evict: () => transport.abort?.() };
+    account.holder = {
+      evict: () => {
+        transport.abort?.();
+        this.#finish();
+      },
+    };
     this.moveTo({ account, turn: this.#tenant.turn });
     this.#ownsAccount = true;
     this.#chargeUnread();

@@ -188,11 +188,17 @@ export class Ledger {
     const heavy = [...this.accounts].filter(
       (account) => account.holder && (account.total > NEVER_ENDED || account === wanted?.account),
     );
+    const earlier = new Set(this.accounts);
+    const error = (): RMIError => this.#error("was among the heaviest, and was ended");
     let left = bytes;
     for (const account of heavy.sort((a, b) => weightOf(b) - weightOf(a))) {
       if (left <= 0) break;
       left -= weightOf(account);
-      account.holder?.evict(this.#error("was among the heaviest, and was ended"));
+      account.holder?.evict(error());
+    }
+    // What their peers have not read has passed to their closing sockets, and would stay there.
+    for (const account of this.accounts) {
+      if (!earlier.has(account) && account.total > NEVER_ENDED) account.holder?.evict(error());
     }
     this.shortage?.relieve();
   }
