@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { encode } from "cborg";
 import { expect } from "chai";
 import fc from "fast-check";
-import { RMILimitError, pipeline } from "farcall";
+import { RMILimitError, pipeline, type RMIConnection } from "farcall";
 import { HeavyClient, loads, talkingLoads } from "../fixtures/loads/loads.js";
 import { startLoaded } from "../fixtures/loads/run.js";
 import { startClient, startServer } from "../support/connections.js";
@@ -91,6 +91,21 @@ describe("the ledger of a server", () => {
       await until(() => server.statistics.heldBytes === 0);
     });
   }
+
+  it("counts a client's name, and the headers that are kept for a later login", async () => {
+    const server = await startServer({ authenticate: () => "ada" });
+    const text = "x".repeat(15_000);
+    const clients: RMIConnection[] = [];
+    const grown: number[] = [];
+    for (const options of [{}, { name: text }, { headers: { cookie: text } }]) {
+      const { heldBytes } = server.statistics;
+      clients.push(await startClient(server.url, options));
+      grown.push(server.statistics.heldBytes - heldBytes);
+    }
+    expect(Math.min(grown[1], grown[2]) - grown[0]).to.be.at.least(text.length);
+    for (const client of clients) client.abort();
+    await until(() => server.statistics.heldBytes === 0);
+  });
 
   it("counts the calls of a lost session until they finish", async () => {
     const [started, gate] = [deferred(), deferred()];

@@ -8,7 +8,7 @@ import {
   ignore,
   type RMIError,
 } from "../base/errors.js";
-import { INBOX } from "../base/ledger.js";
+import { INBOX, TABLES } from "../base/ledger.js";
 import { KiB, checkDuration, handshakeLimits, limitError, resolveLimits, type Limits } from "../base/limits.js";
 import { after } from "../base/timers.js";
 import { serving } from "../calls/served-call.js";
@@ -24,6 +24,7 @@ import { plainMessage } from "../link/sender.js";
 import type { Transport } from "../link/transport.js";
 import { Wire, type Ending } from "../link/wire.js";
 import { isRemoteObject } from "../objects/proxy-tools.js";
+import { weighValues } from "../values/tokens.js";
 import { AddressCount, RefusedLogins, addressGroup } from "./addresses.js";
 import { Client, type ClientHost, type ServerSettings, type Visit } from "./client.js";
 import type { Admission, Door } from "./door.js";
@@ -134,6 +135,8 @@ export class Acceptor<Request> implements ClientHost {
         if (door?.narrow) handshake.greeting = door.narrow(handshake.greeting);
         const weight = size + 64 * (handshakeLimits.maxItems - budget.items);
         account.charge(INBOX, weight);
+        // A session keeps its name, which can be a slice of all the text that came with it.
+        account.charge(TABLES, size);
         void inContext(context, () => this.#admit(admission, request, handshake, check))
           .catch((error: unknown) => {
             // Even if the client has left: how long the verdict takes may have told it enough.
@@ -286,7 +289,7 @@ export class Acceptor<Request> implements ClientHost {
     admission.stage = "login";
     const identity = await authenticate(options, greeting.credentials, request, earlier?.endpoint.identity);
     if (isOver()) return;
-    const visit = { gate: admission.gate, recallRequest: options.authenticate && this.#remember(request) };
+    const visit = this.#visitOf(admission, request);
     if (earlier && earlier === this.#resumable(greeting))
       return this.#resume(admission, earlier, handshake, visit, identity);
     // That identity may rest on the earlier one, whose session has just ended.
@@ -343,8 +346,10 @@ export class Acceptor<Request> implements ClientHost {
     if (this.#settle(admission)) admission.door?.admitted?.(client);
   }
 
-  #remember(request: Request): () => Request {
-    return this.#surroundings.remember?.(request) ?? (() => request);
+  #visitOf({ gate }: Admission, request: Request): Visit {
+    if (!this.options.authenticate) return { gate, recallRequest: undefined, requestBytes: 0 };
+    const recallRequest = this.#surroundings.remember?.(request) ?? (() => request);
+    return { gate, recallRequest, requestBytes: weighValues(this.#surroundings.headersOf?.(request) ?? [], 0) };
   }
 
   #checkRoom({ address }: Admission, request: Request): void {

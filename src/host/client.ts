@@ -1,5 +1,6 @@
 import type { AsyncContext } from "../base/async-context.js";
 import { RMILimitError, RMIResourceUnavailableError, expectOfPeer, ignore, type RMIError } from "../base/errors.js";
+import { TABLES } from "../base/ledger.js";
 import { checkDuration, handshakeLimits } from "../base/limits.js";
 import { randomId } from "../base/platform.js";
 import { after, soon, type Timer } from "../base/timers.js";
@@ -52,6 +53,8 @@ export interface Visit {
   readonly gate: Gate;
   /** Gives the request again, for a later login. Absent without `authenticate`. */
   readonly recallRequest: (() => unknown) | undefined;
+  /** The memory that this takes. */
+  readonly requestBytes: number;
 }
 
 /** What lasts of a client's door. */
@@ -113,6 +116,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     // That ends one that was closing.
     if (this.endpoint.session.failure) return;
     this.#visit = visit;
+    this.account.charge(TABLES, visit.requestBytes);
     this.account.holder = this;
     visit.gate.moveTo(this);
   }
@@ -259,7 +263,10 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   }
 
   #leaveSocket(): void {
-    this.#visit?.gate.leave();
+    const visit = this.#visit;
+    if (!visit) return;
     this.#visit = undefined;
+    this.account.charge(TABLES, -visit.requestBytes);
+    visit.gate.leave();
   }
 }

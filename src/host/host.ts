@@ -119,6 +119,7 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
     return new Acceptor(options, () => this.close(), {
       memory: defaultMemory(),
       addressOf: (request) => this.#addresses.get(request),
+      headersOf: ({ headers }) => [...headers].flat(),
       isProxied: ({ headers }) => ["x-forwarded-for", "x-real-ip", "forwarded"].some((name) => headers.has(name)),
     });
   }

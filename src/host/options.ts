@@ -73,6 +73,8 @@ export interface Surroundings<Request> {
   addressOf?(request: Request): string | undefined;
   /** Whether a proxy seems to have passed the request on. */
   isProxied?(request: Request): boolean;
+  /** The names and values of its headers, to tell what keeping it costs. */
+  headersOf?(request: Request): string[];
   /** Keeps what a later login needs of a request, if that is less than all of it. */
   remember?(request: Request): () => Request;
 }

@@ -18,6 +18,7 @@ export function httpSurroundings(): Surroundings<IncomingMessage> {
     memory: defaultMemory(),
     addressOf: (request) => request.socket.remoteAddress,
     isProxied: ({ headers }) => ["x-forwarded-for", "x-real-ip", "forwarded"].some((name) => name in headers),
+    headersOf: ({ rawHeaders }) => rawHeaders,
     remember,
   };
 }
