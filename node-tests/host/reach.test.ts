@@ -53,6 +53,17 @@ describe("after the server has closed a connection", () => {
     server.connections[0].abort();
   });
 
+  it("a client that had begun to close first is held to it too", async () => {
+    const server = await startServer({ root: { ping: () => "served" }, closeTimeout: 600_000 });
+    const peer = await RawPeer.connect(server.url);
+    const [served] = server.connections;
+    afterTest(() => served.abort());
+    peer.send([type.CLOSING, false]);
+    await until(() => served.state === "closing");
+    served.close();
+    await until(async () => (await peer.call("", "ping")).value.outcome === "not-run");
+  });
+
   it("a client with no callback to answer gets none served", async () => {
     let served = 0;
     const server = await startServer({ root: { ping: () => served++ }, closeTimeout: 60_000 });

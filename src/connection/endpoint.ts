@@ -158,10 +158,13 @@ export class Endpoint implements SessionOwner {
   }
 
   close(reason?: string): void {
-    // The peer may have started to close, with more patience.
-    if (this.state === "closing") for (const { closing } of this.sessions) closing?.limit(this.options.closeTimeout);
-    if (this.finished) return;
+    if (this.state === "closed") return;
     this.keeper.dismissed?.(reason);
+    if (this.state === "closing") {
+      // The peer may have started it, with more patience.
+      for (const { closing } of this.sessions) closing?.limit(this.options.closeTimeout);
+      return;
+    }
     for (const session of this.sessions) session.close(false, reason);
     if (this.session.failure || this.session.retired) this.finish();
   }
