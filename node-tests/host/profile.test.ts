@@ -18,6 +18,19 @@ class OutOfStock extends Error {
 }
 defineValueClass(OutOfStock, "profile.OutOfStock");
 
+describe("a misspelt hook that would let everyone in", () => {
+  for (const [given, meant] of Object.entries({ authenticat: "authenticate", validateSockets: "validateSocket" })) {
+    it(`is refused by the public profile, and otherwise warned of: ${given}`, () => {
+      const options = { root: echo, [given]: () => false };
+      expect(() => new RMIServer({ ...options, profile })).to.throw(RMIConfigurationError, meant);
+      new RMIServer({ ...options, [meant]: () => true, profile }).close();
+      expect(printed).to.deep.equal([]);
+      new RMIServer(options).close();
+      expect(printed.join()).to.include(given);
+    });
+  }
+});
+
 describe("the public profile", () => {
   it("fits a message of 1 MiB and a streamed upload, and refuses a larger message", async () => {
     const count = async (stream) => (await new Response(stream).arrayBuffer()).byteLength;

@@ -32,7 +32,14 @@ import { ServerErrors } from "./error-policy.js";
 import { Gate } from "./gate.js";
 import { Ledger, ServerAccount } from "./ledger.js";
 import { ErrorLog, warn } from "./log.js";
-import { applyProfile, withChosen, type AcceptOptions, type ServerStatistics, type Surroundings } from "./options.js";
+import {
+  applyProfile,
+  checkSpelling,
+  withChosen,
+  type AcceptOptions,
+  type ServerStatistics,
+  type Surroundings,
+} from "./options.js";
 import {
   authenticate,
   checkRequest,
@@ -77,6 +84,7 @@ export class Acceptor<Request> implements ClientHost {
   /** `shutDown` runs when a client's request for that is granted. */
   constructor(options: AcceptOptions<Request>, shutDown: () => void, surroundings: Surroundings<Request> = {}) {
     this.options = applyProfile(options);
+    checkSpelling(this.options);
     const limits = resolveLimits(this.options.limits);
     this.#ledger = new Ledger(limits.maxTotalBytes ?? surroundings.memory ?? Infinity, options.promptCollections);
     this.#settings = this.#settingsFor(this.options);

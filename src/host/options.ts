@@ -113,6 +113,24 @@ function overlay<T extends object>(defaults: object | undefined, chosen: T | und
   return { ...defaults, ...Object.fromEntries(given) } as T;
 }
 
+/** The hooks that keep clients out, each with the names that were probably meant for it. */
+const GUARDS = [
+  ["authenticate", /^auth/i],
+  ["validateSocket", /^validateS(?!hutdown)/i],
+] as const;
+
+/** @internal The compiler does not see a stray key in options that come from a variable. */
+export function checkSpelling<Request>(options: AcceptOptions<Request>): void {
+  for (const [hook, pattern] of GUARDS) {
+    if (options[hook]) continue;
+    const stray = Object.entries(options).find(([key, value]) => typeof value === "function" && pattern.test(key));
+    if (!stray) continue;
+    const text = `The server has no option ${stray[0]}, and admits clients without it. Did you mean ${hook}?`;
+    if (options.profile === "public") throw new RMIConfigurationError(text);
+    warn(text);
+  }
+}
+
 /** @internal The options with their profile's defaults filled in. Hooks keep their `this`, and may be inherited. */
 export function applyProfile<Request>(options: AcceptOptions<Request>): AcceptOptions<Request> {
   const { profile = "trusted", reauthenticateAfter = Infinity } = options;
