@@ -14,6 +14,8 @@ const MB = 1_000_000;
 const FACTOR = 2.5;
 /** What compiled code and the engine's own tables may add to a measurement. */
 const NOISE = 1.5 * MB;
+/** A prompt's buffers take no memory, but would be measured. */
+const WITHOUT_BALLAST = { promptCollections: false };
 
 describe("the ledger of a server", () => {
   async function check({ url, doctor, empty }, mix: [kind: string, bytes: number][]) {
@@ -34,7 +36,7 @@ describe("the ledger of a server", () => {
   }
 
   it("agrees with measured memory for every kind of load and any mix, and is zero when all is closed", async () => {
-    const server = await startLoaded();
+    const server = await startLoaded(WITHOUT_BALLAST);
     for (const kind of Object.keys(loads)) await check(server, [[kind, 8 * MB]]);
     const load = fc.tuple(fc.constantFrom(...Object.keys(loads)), fc.integer({ min: MB, max: 6 * MB }));
     const property = fc.asyncProperty(fc.array(load, { minLength: 2, maxLength: 5 }), (mix) => check(server, mix));
@@ -42,7 +44,7 @@ describe("the ledger of a server", () => {
   }).timeout(180_000);
 
   it("does not let a single byte pin its frame", async () => {
-    const { url, doctor } = await startLoaded();
+    const { url, doctor } = await startLoaded(WITHOUT_BALLAST);
     const client = await HeavyClient.connect(url);
     const before = await doctor.memory();
     await loads["single bytes that share their frames"](client, 30 * MB);

@@ -28,6 +28,7 @@ import { weighValues } from "../values/tokens.js";
 import { AddressCount, RefusedLogins, addressGroup } from "./addresses.js";
 import { Client, type ClientHost, type ServerSettings, type Visit } from "./client.js";
 import type { Admission, Door } from "./door.js";
+import { Dismissals } from "./dismissals.js";
 import { ServerErrors } from "./error-policy.js";
 import { Gate } from "./gate.js";
 import { Ledger, ServerAccount } from "./ledger.js";
@@ -54,7 +55,6 @@ import { ConnectionTurn, Turns } from "./turns.js";
 /** Past these, the oldest gives way: a flood then cannot lock out the clients that come after it. */
 const MAX_HANDSHAKES = 10_000;
 const MAX_PARKED_SESSIONS = 50_000;
-const MAX_DISMISSED = 10_000;
 /** The memory of an idle session, without its socket. */
 const SESSION_BYTES = 4 * KiB;
 
@@ -64,6 +64,7 @@ export class Acceptor<Request> implements ClientHost {
   /** The `connectionTimeout`. */
   readonly timeout: number;
   readonly turns = new Turns();
+  readonly dismissals = new Dismissals();
   readonly counts = { calls: 0, refusals: 0 };
   readonly refusedLogins: RefusedLogins;
   readonly #surroundings: Surroundings<Request>;
@@ -76,8 +77,6 @@ export class Acceptor<Request> implements ClientHost {
   readonly #parked = new Set<Client>();
   readonly #handshakesByAddress: AddressCount;
   readonly #clientsByAddress: AddressCount;
-  /** Sessions that the program closed, with its reason. A client whose socket was broken hears of it when it resumes. */
-  readonly #dismissed = new Map<unknown, string | undefined>();
   #closing: Outstanding | undefined;
   #warnedOfProxy = false;
 
@@ -203,12 +202,6 @@ export class Acceptor<Request> implements ClientHost {
     oldest.endpoint.session.link.end({ retry: true });
   }
 
-  dismiss({ id }: Client, reason: string | undefined): void {
-    if (this.#dismissed.set(id, reason ?? this.#dismissed.get(id)).size <= MAX_DISMISSED) return;
-    const [oldest] = this.#dismissed.keys();
-    this.#dismissed.delete(oldest);
-  }
-
   forget(client: Client): void {
     this.#parked.delete(client);
     this.#clients.delete(client.id);
@@ -290,8 +283,8 @@ export class Acceptor<Request> implements ClientHost {
     if (greeting.intent !== undefined) return this.#answerRequest(admission, request, greeting);
 
     const earlier = this.#resumable(greeting);
-    if (!earlier && this.#dismissed.has(greeting.session)) {
-      return this.#refuse(admission, undefined, { retry: false, reason: this.#dismissed.get(greeting.session) });
+    if (!earlier && this.dismissals.has(greeting.session)) {
+      return this.#refuse(admission, undefined, this.dismissals.endingOf(greeting.session));
     }
     if (!earlier) this.#checkRoom(admission, request);
     admission.stage = "login";
@@ -334,7 +327,7 @@ export class Acceptor<Request> implements ClientHost {
     if (root !== undefined && Object(root) !== root)
       throw ownRefusal(new RMIConfigurationError("root must give an object"));
     session.setRoot(root as object | undefined);
-    if (session.failure) return this.#refuse(admission, undefined, { retry: false, reason: this.#dismissed.get(id) });
+    if (session.failure) return this.#refuse(admission, undefined, this.dismissals.endingOf(id));
     const greeting = {
       ...introduce(settings, session.root),
       session: id,

@@ -15,6 +15,7 @@ import type { Session } from "../session/session.js";
 import { weigh, type Budget, type Token } from "../values/tokens.js";
 import type { RefusedLogins } from "./addresses.js";
 import { ClosingGuard, type GuardedCall } from "./closing-guard.js";
+import type { Dismissals } from "./dismissals.js";
 import type { ServerErrors } from "./error-policy.js";
 import type { Gate, Tenant } from "./gate.js";
 import type { Holder, ServerAccount } from "./ledger.js";
@@ -36,10 +37,10 @@ export interface ClientHost {
   readonly options: AcceptOptions<never>;
   readonly timeout: number;
   readonly turns: Turns;
+  readonly dismissals: Dismissals;
   readonly counts: { calls: number; refusals: number };
   readonly refusedLogins: RefusedLogins;
   park(client: Client): void;
-  dismiss(client: Client, reason: string | undefined): void;
   forget(client: Client): void;
   report(error: unknown, connection?: RMIConnection): void;
 }
@@ -135,7 +136,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
 
   dismissed(reason: string | undefined): void {
     this.#closingGuard ??= new ClosingGuard(this.endpoint.session);
-    this.host.dismiss(this, reason);
+    this.host.dismissals.add(this.id, reason);
   }
 
   ended(): boolean {
@@ -210,7 +211,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     const { link } = this.endpoint.session;
     const ending = refusalFor(cause, this.#errors);
     this.host.counts.refusals++;
-    if (!ending.retry) this.host.dismiss(this, ending.reason);
+    if (!ending.retry) this.host.dismissals.add(this.id, ending.reason);
     this.#login?.end(Object.assign(ending.error!, { cause }, ending.reason && { reason: ending.reason }));
     link.sayGoodbye(ending);
     this.report(cause);
