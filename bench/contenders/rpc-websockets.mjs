@@ -7,7 +7,8 @@ export async function serve(httpServer, payloads, { compression = false } = {}) 
   server.register("add", (params) => params[0] + params[1]);
   server.register("get", (params) => payloads[params[0]]);
   server.register("echo", (value) => value);
-  server.register("publish", (events) => events.forEach((event) => server.emit("event", event)));
+  // Its client takes a reply without a result for malformed.
+  server.register("publish", (events) => (events.forEach((event) => server.emit("event", event)), true));
 }
 
 export async function connect(url) {
