@@ -29,6 +29,7 @@ function simulate({ cost = 5, cpuShare = 0, ballasts = 1, userAgent = "", prompt
   const prompts = new Map<number, number[]>();
   const collections: number[] = [];
   let inFinalizer = false;
+  const microtasks: (() => void)[] = [];
 
   function collect() {
     const dead = registered.filter(({ target }) => !live.has(target));
@@ -46,6 +47,8 @@ function simulate({ cost = 5, cpuShare = 0, ballasts = 1, userAgent = "", prompt
     navigator: { userAgent },
     performance: { now: () => now },
     process: cpuShare ? { cpuUsage: () => ({ user: 1000 * now * cpuShare, system: 0 }) } : undefined,
+    // oxlint-disable-next-line unicorn/no-thenable -- it stands for a promise
+    Promise: { resolve: () => ({ then: (run: () => void) => microtasks.push(run) }) },
     setInterval,
     clearInterval: (timer: any) => timers.delete(timer),
     ArrayBuffer: function (bytes: number) {
@@ -61,6 +64,7 @@ function simulate({ cost = 5, cpuShare = 0, ballasts = 1, userAgent = "", prompt
   function pass(milliseconds: number) {
     const end = now + milliseconds;
     for (;;) {
+      for (const run of microtasks.splice(0)) run();
       const [next] = [...timers].sort((a, b) => a.due - b.due);
       if (!next || next.due > end) return void (now = end);
       now = next.due;
@@ -106,7 +110,10 @@ function simulate({ cost = 5, cpuShare = 0, ballasts = 1, userAgent = "", prompt
     return (collections.length * cost) / (10 * MINUTE);
   }
 
-  return { module, pass, newTable, shareOfTime, prompts, collections, timers };
+  /** Takes time without ending the job. */
+  const work = (milliseconds: number) => void (now += milliseconds);
+
+  return { module, pass, work, newTable, shareOfTime, prompts, collections, timers };
 }
 
 describe("prompts for a collection", () => {
@@ -166,6 +173,19 @@ describe("prompts for a collection", () => {
     });
     expect(forStranger).to.be.within(0.02, 0.06);
     expect(forFriend).to.be.above(0.15);
+  });
+
+  it("come once in a job, however long it takes to fill a table", () => {
+    const { newTable, work, pass, prompts } = simulate();
+    const table = newTable({ limit: 64 });
+    for (let count = 0; count < 60; count++) {
+      table.add();
+      work(100);
+    }
+    expect(prompts.size).to.equal(1);
+    pass(0);
+    table.add();
+    expect(prompts.size).to.be.above(1);
   });
 
   it("go by CPU time where that is known, so that a crowded machine frees as soon", () => {

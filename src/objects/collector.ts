@@ -97,10 +97,15 @@ function promptInTime(interval: number): boolean {
   return true;
 }
 
+/** Nothing that a job has made a `WeakRef` of is freed before it ends, so one message needs one prompt at most. */
+let urgedInThisJob = false;
+
 /** For a table that is filling up. There is no time to find out how much ballast the engine takes: the fuller, the more. */
 export function promptUrgently(size: number, limit: number, byStranger: boolean): boolean {
   const multiple = byStranger ? WARY : limit < SMALL_TABLE ? URGENT : 0;
-  return prompt(MIN_INTERVAL + multiple * cost, (16 * size) / limit - 4);
+  if (urgedInThisJob || !prompt(MIN_INTERVAL + multiple * cost, (16 * size) / limit - 4)) return false;
+  soon(() => (urgedInThisJob = false));
+  return (urgedInThisJob = true);
 }
 
 /** For when there is garbage that only a finalizer can free. Says whether the process could afford it. */
