@@ -7,7 +7,7 @@ const dashboard = startProcess(new URL("../demo/dashboard/main.ts", import.meta.
 const browser = await launchChromium();
 try {
   const url = /http\S+/.exec(await dashboard.line())![0];
-  const page = await browser.newPage({ viewport: { width: 1280, height: 980 }, deviceScaleFactor: 1.25 });
+  const page = await browser.newPage({ viewport: { width: 1280, height: 1064 }, deviceScaleFactor: 1.25 });
   const other = await browser.newPage();
   await page.goto(url);
   await other.goto(url);

@@ -29,7 +29,12 @@ export async function serve() {
     },
   };
   const validateSocket = ({ socket }) => sockets.add(socket.on("close", () => sockets.delete(socket)));
-  const server = await new RMIServer({ root, validateSocket, reconnect: { resumeWindow: 5000 } }).start();
+  const server = await new RMIServer({
+    root,
+    validateSocket,
+    onCallError() {},
+    reconnect: { resumeWindow: 5000 },
+  }).start();
   return server.url;
 }
 
