@@ -298,8 +298,6 @@ export class Outgoing {
       if (type === RETURN) notThenable(value);
     } catch (error) {
       reply.discard();
-      // A value that breaks the protocol has ended the session, and the call with it.
-      if (!this.#pending?.get(call.id)) return;
       return this.#reject(call, failureOf(call.method, error instanceof EarlierError ? error.error : error, "ran"));
     }
     if (type === RETURN) {
@@ -307,15 +305,19 @@ export class Outgoing {
       call.resolve(value);
       return this.#forget(call);
     }
-    // A value class's `read` may have ended the call.
-    if (!this.#pending!.get(call.id)) return;
     const { outcome } = (value ?? {}) as RMIError;
     const stated = outcome === "not-run" || outcome === "ran" ? outcome : "unknown";
     if (type === FAIL) this.#fail(call, value, stated);
     else this.#reject(call, value);
   }
 
+  /** Reading its reply can end a call, by ending the session or in a value class's `read`. It must fail only once. */
+  #hasEnded(call: PendingCall): boolean {
+    return !this.#pending!.get(call.id);
+  }
+
   #fail(call: PendingCall, cause: unknown, outcome: Outcome): void {
+    if (this.#hasEnded(call)) return;
     const failure = failureOf(call.method, cause, outcome);
     const again = call.attempt?.rescue(failure);
     if (!again) return this.#reject(call, failure);
@@ -325,6 +327,7 @@ export class Outgoing {
   }
 
   #reject(call: PendingCall, error: unknown, isFromCall = true): void {
+    if (this.#hasEnded(call)) return;
     call.settled?.(true, error);
     if (isFromCall) call.resolve(rejectionOf(call.promise, error, true));
     else {

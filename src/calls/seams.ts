@@ -6,6 +6,7 @@ import type { Wait } from "../base/latch.js";
 import type { Account, Charge, Purpose } from "../base/ledger.js";
 import type { Limits } from "../base/limits.js";
 import type { Link } from "../link/link.js";
+import type { CollectorHost } from "../objects/collector.js";
 import type { AnyFunction, Description, Guard } from "../objects/contracts.js";
 import type { ExportTable } from "../objects/exports.js";
 import type { ImportTable } from "../objects/imports.js";
@@ -17,17 +18,13 @@ import type { ValueWriter } from "../values/writer.js";
 // What the core offers.
 
 /** A session, as a feature sees it. */
-export interface SessionPort {
+export interface SessionPort extends CollectorHost {
   /** This side's own limits, and those that it sends within. */
   readonly limits: Limits;
   readonly sendLimits: Limits;
   readonly account: Account;
   readonly link: Pick<Link, "send" | "sendLater" | "scheduleFlush" | "congested" | "buffered" | "unsent">;
   readonly defaultScope: Scope;
-  readonly promptsCollections: boolean;
-  /** Whether it must hold no timer while nothing happens, as with the heartbeat off. */
-  readonly restsWhenIdle: boolean;
-  readonly servesStranger: boolean;
   /** Why the session ended, once it has. */
   readonly failure: RMIError | undefined;
   /** Starts a message with values. */
