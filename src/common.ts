@@ -42,7 +42,8 @@ export {
   type OneWay,
 } from "./objects/proxy-tools.js";
 export { release } from "./objects/proxy.js";
-export { RemoteObject, onUnreferenced, remote, type ByReference } from "./objects/remote-object.js";
+export { RemoteObject } from "./objects/remote-base.js";
+export { onUnreferenced, remote, type ByReference } from "./objects/remote-object.js";
 export type { Received, Remote, RemoteProxy, Sendable } from "./objects/remote-types.js";
 export { checked } from "./features/stubs/checked.js";
 export {

@@ -1,13 +1,26 @@
 import { decode } from "cborg";
 import { expect } from "chai";
-import { RemoteObject, memoryTransportPair, openMailbox, pipeline, send } from "farcall";
+import {
+  RMIIdempotent,
+  RemoteObject,
+  currentCall,
+  declared,
+  defineStub,
+  keep,
+  memoryTransportPair,
+  oneWay,
+  openMailbox,
+  pipeline,
+  send,
+  withOptions,
+} from "farcall";
 import * as everything from "farcall";
 import * as core from "farcall/core";
 import { afterTest } from "../support/clean-up.js";
 import { startServer, untilEmpty } from "../support/connections.js";
 import { control, raise } from "../support/raw-peer.js";
 import { Relay } from "../support/relay.js";
-import { collectUntil, deferred, rejection } from "../support/waiting.js";
+import { collectUntil, deferred, rejection, until } from "../support/waiting.js";
 
 class Counter extends RemoteObject {
   #count = 0;
@@ -39,6 +52,11 @@ async function meet(features?: core.Feature[], options = {}, served: object = ro
   return { client, api: client.root, served: server.connections[0] as any, relay };
 }
 
+/** Ends the session that serves the present call, in a way that has the client dial again. */
+function loseSession() {
+  (currentCall()!.connection as any).endpoint.session.link.end({ retry: true });
+}
+
 function expectMissing(error, name: string) {
   expect(error.code).to.equal("RMI_CONFIGURATION");
   expect(error.message).to.include(`"farcall/core" needs \`${name}\``);
@@ -49,9 +67,9 @@ function thrownBy(run: () => unknown) {
 }
 
 describe("farcall/core", () => {
-  it("exports the same objects as farcall, but for connect, and the four features", () => {
+  it("exports the same objects as farcall, but for connect, and the five features", () => {
     const differing = Object.keys({ ...everything, ...core }).filter((name) => core[name] !== everything[name]);
-    expect(differing).to.have.members(["connect", "liveValues", "pipelining", "scopes", "observability"]);
+    expect(differing).to.have.members(["connect", "liveValues", "pipelining", "scopes", "observability", "heldCalls"]);
   });
 
   it("has calls, callbacks, values, errors, garbage collection and resume without any feature", async () => {
@@ -145,6 +163,7 @@ describe("farcall/core", () => {
         () => client.putContextVariable("name", {}),
         () => client.getRemoteContextVariable("name"),
         () => client.newRemoteInstance("Counter"),
+        () => client.invokeRemoteStaticMethod(Counter as any, "make"),
         () => openMailbox(client, "box"),
         () => send(client, "box", 1),
       ]) {
@@ -161,6 +180,60 @@ describe("farcall/core", () => {
       scope.close();
       expect(await served.root.echo(1)).to.equal(1);
     });
+  });
+
+  describe("without heldCalls", () => {
+    it("refuses reconnect.holdCalls", async () => {
+      expectMissing(await rejection(meet([], { reconnect: { holdCalls: 1000 } })), "heldCalls");
+      expect(await (await meet([], { reconnect: { holdCalls: 0 } })).api.echo(1)).to.equal(1);
+    });
+
+    it("fails an idempotent call before it leaves, even once keep is in use", async () => {
+      const { api, client } = await meet();
+      const idempotent = withOptions(api, { idempotent: true });
+      expectMissing(await rejection(idempotent.echo(1)), "heldCalls");
+      using _counter = await keep(client, () => api.counter());
+      const error = await rejection(idempotent.echo(1));
+      expectMissing(error, "heldCalls");
+      expect(error.outcome).to.equal("not-run");
+
+      const reported = deferred();
+      client.on("error", reported.resolve);
+      oneWay(idempotent).echo(1);
+      expectMissing(await reported.promise, "heldCalls");
+    });
+
+    it("fails a method with @RMIIdempotent", async () => {
+      class Echo {
+        echo(value: number): Promise<number> {
+          return declared(value);
+        }
+      }
+      defineStub(Echo, "core.Echo", { echo: [RMIIdempotent()] });
+      const { api } = await meet([], { stub: Echo }, new (class extends Echo {})());
+      expectMissing(await rejection(api.echo(1)), "heldCalls");
+    });
+
+    it("keeps a proxy, whose calls wait for the next session", async () => {
+      const { api, client } = await meet([], {}, { ...root, loseSession });
+      const counter = await keep(client, () => api.counter());
+      expect(await counter.next()).to.equal(1);
+      await rejection(api.loseSession());
+      expect(await counter.next()).to.equal(1);
+    });
+  });
+
+  it("logs in again without any feature, when either end asks", async () => {
+    let logins = 0;
+    const server = await startServer({ root, authenticate: () => ++logins, reauthenticateAfter: 200 });
+    const client = await core.connect<any>(server.url, { auth: () => "token" });
+    afterTest(() => client.closeWait());
+    await client.reauthenticate();
+    await server.connections[0].reauthenticate();
+    expect(logins).to.be.at.least(3);
+    const asked = logins;
+    await until(async () => (await client.root.echo(1)) && logins > asked);
+    expect(client.state).to.equal("open");
   });
 
   it("fails statistics of methods and a trace without observability", async () => {
@@ -192,6 +265,35 @@ describe("farcall/core", () => {
       scope.close();
       await untilEmpty([client, served]);
       expect((await rejection(counter.next())).message).to.include("its scope is closed");
+    });
+
+    it("binds a context variable anew in the next session", async () => {
+      const setupConnection = (connection) => connection.putContextVariable("counter", new Counter());
+      const server = await startServer({ root: { loseSession }, setupConnection });
+      const client = await core.connect<any>(server.url, { features: [core.scopes], reconnect: { minDelay: 1 } });
+      afterTest(() => client.closeWait());
+      const counter = (await client.getRemoteContextVariable<Counter>("counter"))!;
+      const renewed = deferred();
+      client.on("session", () => renewed.resolve(undefined));
+      await rejection(client.root.loseSession());
+      await renewed.promise;
+      expect(await counter.next()).to.equal(1);
+    });
+
+    it("holds a call for the next session", async () => {
+      const reconnect = { minDelay: 20, holdCalls: 5000 };
+      const { api, client } = await meet([core.heldCalls], { reconnect }, { ...root, loseSession });
+      await rejection(api.loseSession());
+      expect(client.state).to.equal("reconnecting");
+      expect(await api.echo(1)).to.equal(1);
+    });
+
+    it("sends an idempotent call again", async () => {
+      const keys: unknown[] = [];
+      const order = () => (keys.push(currentCall()!.key) === 1 ? loseSession() : "done");
+      const { api } = await meet([core.heldCalls], {}, { order });
+      expect(await withOptions(api, { idempotent: true }).order()).to.equal("done");
+      expect(keys).to.deep.equal([keys[0], keys[0]]);
     });
 
     it("keeps statistics", async () => {

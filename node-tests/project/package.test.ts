@@ -125,7 +125,11 @@ describe("the packed package", function () {
 
   for (const [entry, budget, absent] of [
     ["farcall", 47_500, /\/(pipeline|mailbox|topic|decorators)\.js$|\/host\//],
-    ["farcall/core", 37_000, /\/(features|messaging|host)\//],
+    [
+      "farcall/core",
+      34_250,
+      /\/(features|messaging|host)\/|\/(holder|capture|restorers|scopes|variables|finders)\.js$/,
+    ],
   ] as const)
     describe(`in a page's bundle that imports only connect from ${entry}`, () => {
       let modules: string[];

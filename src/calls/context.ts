@@ -5,8 +5,7 @@ import type { ExportTable } from "../objects/exports.js";
 import type { ImportTable } from "../objects/imports.js";
 import type { Call, Scope, ScopeHost } from "../objects/references.js";
 import type { ReadContext } from "../values/reader.js";
-import type { WriteContext } from "../values/writer.js";
-import type { Captured } from "./capture.js";
+import type { ValueWriter, WriteContext } from "../values/writer.js";
 import type { Interceptor } from "./interceptors.js";
 import type { Observer, RoomName, Rooms, SessionPort } from "./seams.js";
 import type { ErrorPolicy, Supervisor } from "./supervisor.js";
@@ -33,8 +32,8 @@ export interface CallSettings {
 
 /** One sending of a call that may go on in another session. */
 export interface Attempt {
-  /** The call is queued. Returns whether it could be sent again. */
-  sent(values: Captured): boolean;
+  /** The call is queued, as the `count` values from `start` on. Returns whether it could be sent again. */
+  sent(writer: ValueWriter, start: number, count: number, argumentCount: number, hasMetadata: boolean): boolean;
   /** The library is about to fail it. A promise takes the failure's place. */
   rescue(failure: RMIError): Promise<unknown> | undefined;
 }
@@ -47,6 +46,8 @@ export interface CallOwner {
   readonly options: CallSettings;
   /** Present once calls may wait for a later session. All of them then go through it. */
   readonly holder: { send: Call } | undefined;
+  /** Whether it was made without that feature, so that an idempotent call must fail. */
+  readonly lacksHeldCalls?: boolean;
   /** Makes the holder, if there can be a later session. */
   holdCalls(): void;
 }

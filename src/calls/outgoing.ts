@@ -22,7 +22,6 @@ import type { Call, CallOptions, Handle, MethodKey, Scope } from "../objects/ref
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
 import { forCaller, rejectionOf } from "./caller-stack.js";
-import { Captured } from "./capture.js";
 import type { Attempt, CallContext } from "./context.js";
 import { InboundMessage, closedScope } from "./inbound.js";
 import { intercept, nameOf } from "./interceptors.js";
@@ -217,6 +216,7 @@ export class Outgoing {
     const writer = new ValueWriter([CALL, 0, handle.id, method, flags, args.length], context);
     try {
       if (pipe && !context.owner.options.features.pipelining) throw missingFeature("pipelining");
+      if (options?.idempotent && context.owner.lacksHeldCalls) throw missingFeature("heldCalls");
       if (pipe?.path) writer.write(pipe.path, "the path");
       if (key) writer.write(key, "the key");
       if (metadata) writer.write(metadata, "metadata");
@@ -233,7 +233,7 @@ export class Outgoing {
       return handled(Promise.reject(failureOf(method, error, "not-run")));
     }
     const count = args.length + (key ? 1 : 0) + (metadata ? 1 : 0);
-    const repeatable = attempt?.sent(new Captured(writer, FIRST_VALUE, count, args.length, Boolean(metadata)));
+    const repeatable = attempt?.sent(writer, FIRST_VALUE, count, args.length, Boolean(metadata));
     if (oneWay) {
       this.lastOneWay = context.link.sender.queued;
       if (!repeatable) this.#lastUnheldOneWay = this.lastOneWay;

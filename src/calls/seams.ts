@@ -208,7 +208,7 @@ export interface Restorer {
 export interface RestorePort extends Pick<SessionPort, "report"> {
   /** Whether it is lost too, or is only finishing its calls. */
   readonly over: boolean;
-  readonly imports: Pick<ImportTable, "rebind">;
+  readonly imports: Pick<ImportTable, "adopt" | "release">;
   readonly owner: { readonly holder: { flush(): void } | undefined };
   room(name: "scopes"): TargetResolver;
 }

@@ -1,13 +1,11 @@
-import { RMIConfigurationError, handled, toReason, type RMIError } from "../base/errors.js";
-import { MAX_SCOPE_NAME } from "../base/limits.js";
-import { ASYNC_DISPOSE, randomId } from "../base/platform.js";
+import { handled, toReason, type RMIError } from "../base/errors.js";
+import { ASYNC_DISPOSE } from "../base/platform.js";
 import { serving, servingStorage } from "../calls/served-call.js";
-import { DEFAULT_SCOPE } from "../objects/references.js";
-import { remote } from "../objects/remote-object.js";
 import type { ConnectionState, Endpoint } from "./endpoint.js";
-import { need } from "./features.js";
+import { ScopeAccess, type ScopeOperations } from "./scope-access.js";
+import { need } from "./settings.js";
 import type { RMIStatistics } from "./statistics.js";
-import { RMIVariables, ScopeAccess } from "./variables.js";
+import type { RMIVariables } from "./variables.js";
 
 export interface ConnectionEvents {
   /** Closed for good, with the failure, or the peer's reason as `error.reason`, if there is either. */
@@ -19,11 +17,22 @@ export interface ConnectionEvents {
   session: () => unknown;
 }
 
+/** @internal What the scopes feature does for a connection. */
+export interface ScopeMethods extends ScopeOperations {
+  put(endpoint: Endpoint, name: string, object: unknown): void;
+  holdNew<Root>(endpoint: Endpoint): RMIVariables<Root>;
+  holdNamed<Root>(endpoint: Endpoint, name: string): RMIVariables<Root>;
+}
+
+function scopesOf({ options }: Endpoint): ScopeMethods {
+  return need(options.features, "scopes") as unknown as ScopeMethods;
+}
+
 /** One end of a connection. Both ends are equal. `Root` is the type of `root`. */
 export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
   /** @internal */
   constructor(endpoint: Endpoint) {
-    super(endpoint, DEFAULT_SCOPE);
+    super(endpoint);
     endpoint.connection = this;
   }
 
@@ -74,9 +83,7 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
 
   /** Offers an object to the peer by name; it travels by reference from now on. `null` removes the name. */
   putContextVariable(name: string, object: unknown): void {
-    need(this.endpoint.options.features, "scopes");
-    if (object === null || object === undefined) this.endpoint.variables?.delete(name);
-    else (this.endpoint.variables ??= new Map()).set(name, typeof object === "object" ? remote(object) : object);
+    scopesOf(this.endpoint).put(this.endpoint, name, object);
   }
 
   getLocalContextVariable<T = unknown>(name: string): T | undefined {
@@ -85,15 +92,12 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
 
   /** Opens a scope of its own. */
   newVariables(): RMIVariables<Root> {
-    return new RMIVariables(this.endpoint, `#${randomId()}`);
+    return scopesOf(this.endpoint).holdNew(this.endpoint);
   }
 
   /** Takes a hold on the scope of that name, which both ends share. */
   getVariables(name: string): RMIVariables<Root> {
-    if (typeof name !== "string" || name.length > MAX_SCOPE_NAME || !name.isWellFormed()) {
-      throw new RMIConfigurationError(`A scope's name must be text of at most ${MAX_SCOPE_NAME} characters`);
-    }
-    return new RMIVariables(this.endpoint, `:${name}`);
+    return scopesOf(this.endpoint).holdNamed(this.endpoint, name);
   }
 
   /** Returns the listener's remover. A close or error listener that comes after the close is told at once. */

@@ -18,10 +18,10 @@ import type { Session } from "../session/session.js";
 import type { Budget, Token } from "../values/tokens.js";
 import { RMIConnection } from "./connection.js";
 import { Endpoint, closedFor, introduce, type Keeper } from "./endpoint.js";
-import type { Features } from "./features.js";
 import { Login } from "./login.js";
 import { resolveOptions, type ConnectionOptions } from "./options.js";
 import { watchPage } from "./page.js";
+import type { Features } from "./settings.js";
 
 export type TransportFactory = () => Transport | Promise<Transport>;
 

@@ -1,25 +1,16 @@
-import {
-  RMIIOFailureError,
-  RMIResourceUnavailableError,
-  guarded,
-  ignore,
-  quote,
-  type RMIError,
-} from "../base/errors.js";
+import { RMIResourceUnavailableError, guarded, ignore, quote, type RMIError } from "../base/errors.js";
 import { statedLimits } from "../base/limits.js";
-import type { Restorer } from "../calls/seams.js";
 import type { Supervisor } from "../calls/supervisor.js";
-import { Monitor } from "../features/observability/monitor.js";
+import type { Monitor } from "../features/observability/monitor.js";
 import type { Rebinder } from "../features/scopes/rebinder.js";
 import type { Greeting, Handshake } from "../link/handshake.js";
 import { noTraffic, type Ending, type Wire } from "../link/wire.js";
 import { describe } from "../objects/description.js";
-import type { Handle } from "../objects/references.js";
 import { Session, type SessionOwner } from "../session/session.js";
 import type { Budget, Token } from "../values/tokens.js";
-import { need } from "./features.js";
-import { Holder, isUsable } from "./holder.js";
-import type { Settings } from "./settings.js";
+import type { Holder } from "./holder.js";
+import type { Restorers } from "./restorers.js";
+import { need, type Features, type Settings } from "./settings.js";
 
 export type ConnectionState = "open" | "reconnecting" | "closing" | "closed";
 
@@ -45,9 +36,6 @@ export interface Keeper {
 }
 
 type Listener = (value: never) => unknown;
-
-/** Sessions that may be finishing their calls at once. A peer could start any number, and never end one. */
-const MAX_RETIRED = 4;
 
 /** @internal What this side says of itself in a handshake. */
 export function introduce({ name, limits, features, promptCollections }: Settings, root: object | undefined): Greeting {
@@ -85,23 +73,21 @@ export class Endpoint implements SessionOwner {
   protocolVersion = 0;
   identity: unknown;
   variables: Map<unknown, unknown> | undefined;
-  restorers: Set<Restorer> | undefined;
+  restorers: Restorers | undefined;
+  rebinder: Rebinder | undefined;
   holder: Holder | undefined;
-  /** Earlier sessions that are still finishing their calls, oldest first. */
-  #retired: Set<Session> | undefined;
   #listeners: Map<string, Set<Listener>> | undefined;
   /** From a lost session until the restorers are done in a new one. */
   #restoring = false;
   /** What "close" listeners are told: the failure, or the peer's reason. */
   #farewell: RMIError | undefined;
-  #rebinder: Rebinder | undefined;
 
   constructor(
     readonly options: Settings,
     readonly keeper: Keeper,
   ) {
     if (options.collectStatistics) this.#monitor();
-    if (options.reconnect && options.reconnect.holdCalls > 0) this.holdCalls();
+    if (options.reconnect && options.reconnect.holdCalls > 0) this.holdCalls(need(options.features, "heldCalls"));
     this.setTraceLevel(options.traceLevel ?? options.features.observability?.defaultTraceLevel() ?? 0);
   }
 
@@ -111,26 +97,22 @@ export class Endpoint implements SessionOwner {
 
   /** Those that may be alive. */
   get sessions(): Session[] {
-    return [...new Set(this.#retired).add(this.session)];
+    return [...new Set(this.holder?.retired).add(this.session)];
   }
 
-  holdCalls(): void {
-    const { reconnect } = this.options;
-    if (reconnect && this.keeper.replace) this.holder ??= new Holder(this, reconnect);
+  get lacksHeldCalls(): boolean {
+    return !this.options.features.heldCalls;
+  }
+
+  /** `keep` brings the feature along, for a connection that lacks it. */
+  holdCalls(brought?: Features["heldCalls"]): void {
+    const { reconnect, features } = this.options;
+    const feature = features.heldCalls ?? brought;
+    if (feature && reconnect && this.keeper.replace) this.holder ??= new feature.Holder(this, reconnect);
   }
 
   setTraceLevel(level: number): void {
     if (level !== 0 || this.observer) this.#monitor().level = level;
-  }
-
-  /** From now on, the proxy is bound to that context variable anew in each session. */
-  rebindVariable(handle: Handle, name: string): void {
-    (this.restorers ??= new Set()).add((this.#rebinder ??= new (need(this.options.features, "scopes").Rebinder)()));
-    this.#rebinder.add(handle, name);
-    // A draining server may answer when its successor is there already.
-    if (!(handle.scope.host as Session).over) return;
-    this.#rebinder.lost();
-    if (isUsable(this.session)) void this.#rebinder.restore(this.session);
   }
 
   /** Starts a session, which has no wire yet. Throws if the peer will not do. */
@@ -182,16 +164,16 @@ export class Endpoint implements SessionOwner {
     this.error ??= error;
     this.#farewell ??= error ?? (peerReason ? closedFor(peerReason) : undefined);
     this.keeper.closed(this.#farewell);
-    if (this.#retired?.size) {
+    if (this.holder?.retired.size) {
       this.#setState("closing");
       if (error) for (const { link } of this.sessions) link.end({ retry: false });
       return;
     }
     this.#setState("closed");
-    for (const restorer of this.restorers ?? []) restorer.closed?.();
+    this.restorers?.closed();
     if (this.error) this.report(this.error);
     this.#emit("close", this.#farewell);
-    this.#listeners = this.restorers = this.#rebinder = undefined;
+    this.#listeners = this.restorers = this.rebinder = undefined;
   }
 
   variable(name: unknown): unknown {
@@ -227,8 +209,7 @@ export class Endpoint implements SessionOwner {
     this.holder?.sessionReady();
     // The program never saw the sessions that were lost before `connect` resolved.
     if (this.state !== "reconnecting") return void (this.#restoring = false);
-    const restored = Array.from(this.restorers ?? [], (restorer) => restorer.restore(session));
-    void Promise.all(restored.filter((pending) => pending !== undefined)).then(() => {
+    void Promise.resolve(this.restorers?.restore(session)).then(() => {
       if (session.over) return;
       this.#restoring = false;
       if (session.link.connected) this.#setState("open");
@@ -249,24 +230,24 @@ export class Endpoint implements SessionOwner {
     if (session.over) return;
     this.#emit("stale", session);
     // Without a holder there is no next session.
-    if (this.holder && [...(this.restorers ?? [])].some((each) => each.wantsNewSession?.())) session.close(true);
+    this.holder?.stale(session);
   }
 
   sessionClosing(session: Session, retry: boolean): void {
     if (session.retired) return;
     const goesOn = retry && this.keeper.replace && this.options.reconnect && !this.finished;
     if (goesOn) this.#emit("stale", session);
-    if (goesOn && this.holder) this.#retire(session);
+    if (goesOn && this.holder) this.holder.retire(session);
     else this.#setState(goesOn ? "reconnecting" : "closing");
   }
 
   sessionEnded(session: Session, ending: Ending): void {
-    if (this.#retired?.delete(session)) {
+    if (this.holder?.retired.delete(session)) {
       if (!this.finished && ending.error) this.report(ending.error);
       else if (this.finished && (this.session.failure || this.session.retired)) this.finish();
     } else if (this.keeper.ended({ ...ending, retry: ending.retry && !this.finished })) {
       this.#emit("stale", session);
-      this.#lost(session.failure!);
+      this.lost(session.failure!);
       if (ending.error) this.report(ending.error);
     } else {
       this.holder?.lost();
@@ -274,19 +255,10 @@ export class Endpoint implements SessionOwner {
     }
   }
 
-  #retire(session: Session): void {
-    const retired = (this.#retired ??= new Set());
-    const [oldest] = retired.add(session);
-    session.retired = true;
-    this.keeper.replace!();
-    this.#lost(new RMIIOFailureError("the session is lost: the peer is going away"));
-    if (retired.size > MAX_RETIRED) oldest.link.end({ retry: true });
-  }
-
-  #lost(failure: RMIError): void {
+  lost(failure: RMIError): void {
     this.#restoring = true;
     this.holder?.lost();
-    for (const restorer of this.restorers ?? []) restorer.lost();
+    this.restorers?.lost();
     this.#emit("lost", failure);
     this.#setState("reconnecting");
   }

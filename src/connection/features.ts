@@ -1,8 +1,10 @@
-import { missingFeature, RMIConfigurationError } from "../base/errors.js";
+import { RMIConfigurationError } from "../base/errors.js";
 import { liveValuesFeature } from "../features/live-values/index.js";
 import { observabilityFeature } from "../features/observability/index.js";
 import { pipeliningFeature } from "../features/pipelining/index.js";
-import { scopesFeature } from "../features/scopes/index.js";
+import { heldCallsFeature } from "./holder.js";
+import { scopesFeature } from "./scopes.js";
+import type { Features } from "./settings.js";
 
 declare const FEATURE: unique symbol;
 
@@ -19,14 +21,8 @@ export const pipelining = pipeliningFeature as unknown as Feature;
 export const scopes = scopesFeature as unknown as Feature;
 /** `collectStatistics` and `traceLevel`. */
 export const observability = observabilityFeature as unknown as Feature;
-
-/** @internal Those of one connection. */
-export interface Features {
-  readonly liveValues?: typeof liveValuesFeature;
-  readonly pipelining?: typeof pipeliningFeature;
-  readonly scopes?: typeof scopesFeature;
-  readonly observability?: typeof observabilityFeature;
-}
+/** `reconnect.holdCalls` and idempotent calls. `keep` works without it. */
+export const heldCalls = heldCallsFeature as unknown as Feature;
 
 /** @internal */
 export const allFeatures: Features = {
@@ -34,6 +30,7 @@ export const allFeatures: Features = {
   pipelining: pipeliningFeature,
   scopes: scopesFeature,
   observability: observabilityFeature,
+  heldCalls: heldCallsFeature,
 };
 
 /** @internal */
@@ -43,11 +40,4 @@ export function toFeatures(list: readonly Feature[] = []): Features {
     throw new RMIConfigurationError('features must be an array of those that "farcall/core" exports');
   }
   return Object.fromEntries(named.map((feature) => [feature!.name, feature])) as Features;
-}
-
-/** @internal */
-export function need<Name extends keyof Features>(features: Features, name: Name): NonNullable<Features[Name]> {
-  const feature = features[name];
-  if (!feature) throw missingFeature(name);
-  return feature;
 }

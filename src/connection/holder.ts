@@ -14,33 +14,35 @@ import { forCaller } from "../calls/caller-stack.js";
 import { Captured } from "../calls/capture.js";
 import type { Attempt } from "../calls/context.js";
 import { failureOf } from "../calls/outgoing.js";
-import type { Restorer } from "../calls/seams.js";
 import { dropUnsent } from "../calls/unsent.js";
 import { handleOf, type CallOptions, type Handle, type MethodKey } from "../objects/references.js";
 import type { Session } from "../session/session.js";
-import type { Reconnect } from "./settings.js";
+import { isUsable, type Restorers } from "./restorers.js";
 
 /** A call that ends its server each time must not do so for ever. */
 const MAX_ATTEMPTS = 10;
 /** Milliseconds for which a call waits for a recipe that has a session, and so may be waiting for that very call. */
 const RECIPE_PATIENCE = 30_000;
+/** Sessions that may be finishing their calls at once. A peer could start any number, and never end one. */
+const MAX_RETIRED = 4;
+
+interface HolderSettings {
+  readonly holdCalls: number;
+  readonly resumeWindow: number;
+}
 
 export interface HolderHost {
   readonly session: Session;
   readonly finished: boolean;
-  readonly restorers: Set<Restorer> | undefined;
+  readonly restorers: Restorers | undefined;
+  readonly keeper: { replace?(): void };
+  /** The connection goes on, though not in its present session. */
+  lost(failure: RMIError): void;
   report(error: unknown): void;
 }
 
-export function isUsable(session: Session): boolean {
-  return session.peerReady && !session.over;
-}
-
-/** How many of a proxy's holds are those of calls that wait. */
-export const pins = new WeakMap<Handle, number>();
-
 function countPins(handles: Handle[], change: number): void {
-  for (const handle of handles) pins.set(handle, (pins.get(handle) ?? 0) + change);
+  for (const handle of handles) handle.pins = (handle.pins ?? 0) + change;
 }
 
 class HeldCall implements Attempt {
@@ -70,8 +72,8 @@ class HeldCall implements Attempt {
     readonly madeAt = performance.now(),
   ) {}
 
-  sent(values: Captured): boolean {
-    this.values = values;
+  sent(...message: ConstructorParameters<typeof Captured>): boolean {
+    const values = (this.values = new Captured(...message));
     this.sentIn = this.handle.scope.host as Session;
     return this.outlasts && ++this.attempts < MAX_ATTEMPTS && values.repeatable && this.holder.sent(this);
   }
@@ -96,8 +98,10 @@ function neverNotRun(error: unknown, signal: AbortSignal | undefined): never {
 }
 
 export class Holder {
+  /** Earlier sessions that are still finishing their calls, oldest first. */
+  readonly retired = new Set<Session>();
   readonly #host: HolderHost;
-  readonly #settings: Required<Reconnect>;
+  readonly #settings: HolderSettings;
   readonly #waiting = new Set<HeldCall>();
   #bytes = 0;
   #made = 0;
@@ -105,7 +109,7 @@ export class Holder {
   /** One-way calls that were queued while the socket was down. */
   #unsentOneWay: HeldCall[] = [];
 
-  constructor(host: HolderHost, settings: Required<Reconnect>) {
+  constructor(host: HolderHost, settings: HolderSettings) {
     this.#host = host;
     this.#settings = settings;
   }
@@ -126,10 +130,10 @@ export class Holder {
     args: unknown[],
     options?: CallOptions,
   ): Promise<unknown> | undefined {
-    const { session, finished } = this.#host;
+    const { session, finished, restorers } = this.#host;
     const { outgoing } = handle.scope.host as Session;
     const isHeld = this.#holds(handle, options);
-    const mayWait = isUsable(session) ? this.#someRestorer("busy") : isHeld && !this.#servesCallback(session);
+    const mayWait = isUsable(session) ? restorers?.some(({ busy }) => busy) : isHeld && !this.#servesCallback(session);
     // A call on a pending result is tied to that result's session.
     if (finished || !(isHeld || mayWait) || (handle.id as number) < 0 || options?.signal?.aborted) {
       return outgoing.transmit(handle, self, method, args, options);
@@ -197,6 +201,20 @@ export class Holder {
     this.#unsentOneWay = [];
   }
 
+  /** Lets a draining session finish its calls, while the connection goes on in another. */
+  retire(session: Session): void {
+    const [oldest] = this.retired.add(session);
+    session.retired = true;
+    this.#host.keeper.replace!();
+    this.#host.lost(new RMIIOFailureError("the session is lost: the peer is going away"));
+    if (this.retired.size > MAX_RETIRED) oldest.link.end({ retry: true });
+  }
+
+  /** What a gateway relays in that session is lost. */
+  stale(session: Session): void {
+    if (this.#host.restorers?.some((restorer) => restorer.wantsNewSession?.())) session.close(true);
+  }
+
   lost(): void {
     for (const call of this.#waiting) {
       if (call.outlasts) continue;
@@ -206,17 +224,12 @@ export class Holder {
   }
 
   #holds(handle: Handle, options: CallOptions | undefined): boolean {
-    if (!handle.lasting || this.#someRestorer("starting")) return false;
+    if (!handle.lasting || this.#host.restorers?.some(({ starting }) => starting)) return false;
     return (
       this.#settings.holdCalls > 0 ||
       options?.idempotent ||
       [...(handle.finders ?? [])].some(({ isRecipe }) => isRecipe)
     );
-  }
-
-  #someRestorer(is: "busy" | "starting"): boolean {
-    for (const restorer of this.#host.restorers ?? []) if (restorer[is]) return true;
-    return false;
   }
 
   /** A draining server may be waiting for that callback, and its successor for the drain. */
@@ -314,3 +327,5 @@ export class Holder {
     }
   }
 }
+
+export const heldCallsFeature = { name: "heldCalls", Holder } as const;

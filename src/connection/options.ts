@@ -8,8 +8,7 @@ import { stubs } from "../objects/contracts.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import { defaultClassResolver } from "../values/resolvers.js";
 import type { RMIConnection } from "./connection.js";
-import type { Features } from "./features.js";
-import type { Reconnect, Settings } from "./settings.js";
+import type { Features, Reconnect, Settings } from "./settings.js";
 
 export type RMICall = InterceptedCall<RMIConnection>;
 export type RMIInterceptor = Interceptor<RMIConnection>;

@@ -1,5 +1,26 @@
+import { missingFeature } from "../base/errors.js";
+import type { RoomFeature } from "../calls/seams.js";
+import type { liveValuesFeature } from "../features/live-values/index.js";
+import type { observabilityFeature } from "../features/observability/index.js";
+import type { pipeliningFeature } from "../features/pipelining/index.js";
 import type { SessionSettings } from "../session/settings.js";
-import type { Features } from "./features.js";
+import type { heldCallsFeature } from "./holder.js";
+
+/** @internal Those of one connection. */
+export interface Features {
+  readonly liveValues?: typeof liveValuesFeature;
+  readonly pipelining?: typeof pipeliningFeature;
+  readonly scopes?: RoomFeature<"scopes">;
+  readonly observability?: typeof observabilityFeature;
+  readonly heldCalls?: typeof heldCallsFeature;
+}
+
+/** @internal */
+export function need<Name extends keyof Features>(features: Features, name: Name): NonNullable<Features[Name]> {
+  const feature = features[name];
+  if (!feature) throw missingFeature(name);
+  return feature;
+}
 
 export interface Reconnect {
   /** Milliseconds for which a session outlives its socket. The lower of the two ends' values holds. Default: 30,000. */

@@ -243,7 +243,7 @@ export class Collector<Held> {
   }
 }
 
-const departures = canCollect && new FinalizationRegistry<() => void>((run) => run());
+const departures = canCollect && /* @__PURE__ */ new FinalizationRegistry<() => void>((run) => run());
 
 /** `run` must not lead to `target`, and must send nothing. */
 export function whenCollected(target: object, run: () => void): void {

@@ -1,7 +1,6 @@
 // Which methods an object offers, and what the core knows of stub classes. Decorators leave their behaviour on the
 // classes that they decorate, so a program without them bundles none of their code.
 import { shared } from "../base/copies.js";
-import { RMIConfigurationError, quote } from "../base/errors.js";
 import { isPlain, prototypesOf } from "../base/kinds.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import type { Token } from "../values/tokens.js";
@@ -24,6 +23,8 @@ export interface Stub {
   readonly name: string;
   /** Gives the prototype of its proxies their methods, with the caller's decorators. */
   equip(prototype: object): void;
+  /** Throws unless it is among the stubs of the peer's root. */
+  checkRoot(names: readonly string[] | undefined): void;
 }
 
 export const stubs = shared("stubs.1", new WeakMap<AnyClass, Stub>());
@@ -115,11 +116,4 @@ export function chooseStub(
     if (stubs.has(type!)) return !wanted || type!.prototype instanceof wanted ? type : wanted;
   }
   return wanted;
-}
-
-/** Throws unless the peer's root has that stub among its own. */
-export function checkRoot(wanted: AnyClass, names: readonly string[] | undefined): void {
-  const { name } = stubs.get(wanted)!;
-  if (names?.includes(name)) return;
-  throw new RMIConfigurationError(`The peer's root does not extend ${quote(name)}, which the stub option asks for`);
 }

@@ -45,9 +45,6 @@ export function weighClass(tokens: readonly Token[]): number {
   return weigh(tokens) + METHOD_BYTES * tokens.length;
 }
 
-/** A proxy whose place an older one has taken works for as long as that one lives, so it keeps it alive. */
-const successors = new WeakMap<object, object>();
-
 /** The peer's objects that this side holds. */
 export class ImportTable {
   /** Whether messages must wait for a collection. It resumes their delivery itself. */
@@ -120,23 +117,8 @@ export class ImportTable {
     return remoteClass && prototypeFor(remoteClass, this.#host.resolver, stub);
   }
 
-  /** Makes a proxy of an earlier session stand for the object of `fresh`, which has just arrived. */
-  rebind(handle: Handle, fresh: Handle): void {
-    const proxy = handle.proxy;
-    if (!proxy || handle.dead) return this.release(fresh);
-    const freshProxy = fresh.proxy!;
-    const { scope, id, remoteClass, arrivals } = fresh;
-    // Its own session may still be draining.
-    handle.scope.host.imports.giveBack(handle);
-    Object.assign(handle, { scope, id, remoteClass, twin: freshProxy });
-    if (remoteClass) Reflect.setPrototypeOf(proxy, Object.getPrototypeOf(freshProxy) as object);
-    // If the program may have seen the fresh proxy too, both stay. Otherwise the old one takes its place.
-    if (fresh.holds !== 1) return;
-    scope.imported?.delete(fresh);
-    fresh.arrivals = 0;
-    handle.arrivals = arrivals;
-    handle.twin = undefined;
-    successors.set(freshProxy, proxy);
+  /** Takes in the handle of an earlier session, in the place of the one that has its id. */
+  adopt(handle: Handle): void {
     this.#track(handle);
     this.#watch(handle);
   }

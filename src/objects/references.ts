@@ -111,6 +111,8 @@ export class Handle {
   arrivals = 0;
   /** The arrivals that the program has not released. */
   holds = 0;
+  /** How many of those are the holds of calls that wait for a session or a recipe. */
+  declare pins?: number;
   /** Its proxy is held strongly until the collector watches it, and weakly from then on. */
   strong: object | undefined;
   weak: WeakRef<object> | undefined;

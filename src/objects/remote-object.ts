@@ -1,5 +1,4 @@
 import { behindWrapper, liveKindOf } from "../base/kinds.js";
-import { DISPOSE } from "../base/platform.js";
 import { BY_REFERENCE, marked } from "../values/classes.js";
 
 /** The key of a method that runs when the last peer lets go of its object. */
@@ -8,16 +7,6 @@ export const onUnreferenced: unique symbol = Symbol.for("farcall.onUnreferenced"
 /** The type of whatever travels by reference. */
 export interface ByReference {
   readonly [BY_REFERENCE]: true;
-}
-
-/** Instances of its subclasses travel by reference: the peer gets a proxy. */
-export class RemoteObject {
-  get [BY_REFERENCE](): true {
-    return true;
-  }
-
-  /** Releases a proxy, and does nothing here; so `using` takes whatever has the type of a stub class. */
-  [DISPOSE](): void {}
 }
 
 /** Marks an object to travel by reference, and returns it. */

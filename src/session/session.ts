@@ -18,7 +18,7 @@ import type { Greeting } from "../link/handshake.js";
 import { Link, type LinkHandler } from "../link/link.js";
 import type { Ending } from "../link/wire.js";
 import { takeRequest } from "../objects/collector.js";
-import { checkRoot, type Description } from "../objects/contracts.js";
+import { stubs, type Description } from "../objects/contracts.js";
 import { describe, readDescription } from "../objects/description.js";
 import { ExportTable, addHolder, removeHolder } from "../objects/exports.js";
 import { ImportTable, weighClass } from "../objects/imports.js";
@@ -115,7 +115,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     this.peerKeeps = greeting.keeps === true;
     this.asksToCollect = greeting.collects === true && this.promptsCollections;
     this.#peerRoot = greeting.root && readDescription(greeting.root);
-    if (stub) checkRoot(stub, this.#peerRoot?.stubs);
+    if (stub) stubs.get(stub)!.checkRoot(this.#peerRoot?.stubs);
     if (greeting.root) account.charge(TABLES, weighClass(greeting.root));
     this.link = new Link(this, { limits, sendLimits: this.sendLimits, heartbeat, resumeWindow, account });
     liveSessions.add(this);

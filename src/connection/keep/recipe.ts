@@ -4,7 +4,8 @@ import { after, type Timer } from "../../base/timers.js";
 import { forCaller } from "../../calls/caller-stack.js";
 import type { Restorer } from "../../calls/seams.js";
 import type { Endpoint } from "../endpoint.js";
-import { isUsable } from "../holder.js";
+import { heldCallsFeature } from "../holder.js";
+import { Restorers, isUsable } from "../restorers.js";
 import { isStream } from "./places.js";
 import { KeptResult, discard, type ResultOwner } from "./result.js";
 
@@ -44,8 +45,8 @@ export class Recipes implements Restorer {
   static of(endpoint: Endpoint): Recipes {
     const recipes = Recipes.#byEndpoint.get(endpoint) ?? new Recipes();
     Recipes.#byEndpoint.set(endpoint, recipes);
-    (endpoint.restorers ??= new Set()).add(recipes);
-    endpoint.holdCalls();
+    (endpoint.restorers ??= new Restorers()).add(recipes);
+    endpoint.holdCalls(heldCallsFeature);
     return recipes;
   }
 

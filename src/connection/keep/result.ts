@@ -2,12 +2,11 @@
 import { RMIResourceUnavailableError, guarded, ignore } from "../../base/errors.js";
 import { DISPOSE } from "../../base/platform.js";
 import type { AnyFunction } from "../../objects/contracts.js";
-import { addFinder } from "../../objects/finders.js";
+import { addFinder, rebind } from "../../objects/finders.js";
 import { oneWay } from "../../objects/proxy-tools.js";
 import { release } from "../../objects/proxy.js";
 import { handleOf, type Finder, type Handle } from "../../objects/references.js";
 import type { Session } from "../../session/session.js";
-import { pins } from "../holder.js";
 import { finderIn, isStream, placesIn, type Path } from "./places.js";
 import { KeptStream, stopStream, type StreamOwner } from "./stream.js";
 
@@ -26,7 +25,7 @@ function unwrapped(unsubscribe: AnyFunction): AnyFunction {
 
 /** The program's holds, without those of calls that wait. */
 function holdsOf(handle: Handle): number {
-  return handle.holds - (pins.get(handle) ?? 0);
+  return handle.holds - (handle.pins ?? 0);
 }
 
 /** Gives up the hold that came with a result, unless the recipe only passed on a proxy that another finds. */
@@ -131,7 +130,7 @@ export class KeptResult implements Finder, StreamOwner {
         typeof fresh.id === "number" &&
         !fresh.remoteClass === !handle.remoteClass
       ) {
-        session.imports.rebind(handle, fresh);
+        rebind(session.imports, handle, fresh);
       } else if (fresh !== handle || handle.finders!.size === 1) {
         handle.scope.host.imports.drop(handle, "its recipe's new result has no such object in that place");
       }

@@ -2,7 +2,7 @@ import { RMILimitError, RMITimeoutError } from "../../base/errors.js";
 import { after } from "../../base/timers.js";
 import type { RestorePort, Restorer } from "../../calls/seams.js";
 import { GET_VARIABLE } from "../../link/protocol.js";
-import { addFinder } from "../../objects/finders.js";
+import { addFinder, rebind } from "../../objects/finders.js";
 import { release } from "../../objects/proxy.js";
 import { handleOf, type Finder, type Handle } from "../../objects/references.js";
 
@@ -49,7 +49,7 @@ export class Rebinder implements Restorer, Finder {
     const isLike = fresh?.scope.host === (session as object) && !fresh.remoteClass === !handle.remoteClass;
     // A recipe may have bound it meanwhile.
     const isBound = handle.scope.host === (session as object);
-    if (isLike && !isBound) session.imports.rebind(handle, fresh);
+    if (isLike && !isBound) rebind(session.imports, handle, fresh);
     else release(proxy);
     if (!isLike && !isBound) handle.scope.host.imports.drop(handle, reason);
     session.owner.holder?.flush();

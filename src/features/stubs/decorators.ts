@@ -1,5 +1,5 @@
 import { unknownFormat } from "../../base/decorator-formats.js";
-import { RMIConfigurationError } from "../../base/errors.js";
+import { RMIConfigurationError, quote } from "../../base/errors.js";
 import { methodReaders, redirects, stubs } from "../../objects/contracts.js";
 import { BY_REFERENCE, type AnyClass } from "../../values/classes.js";
 import { nameClass } from "../../values/resolvers.js";
@@ -14,12 +14,17 @@ export function expectParentheses(title: string, extraArguments: number): void {
   if (extraArguments > 0) throw new RMIConfigurationError(`Write @${title}(), with the parentheses`);
 }
 
+function checkRoot(wanted: string, names: readonly string[] | undefined): void {
+  if (names?.includes(wanted)) return;
+  throw new RMIConfigurationError(`The peer's root does not extend ${quote(wanted)}, which the stub option asks for`);
+}
+
 function markStub(type: AnyClass<object>, name: string): void {
   const prototype = type.prototype as object;
   methodReaders.set(prototype, readMethod);
   // These differ if another decorator has put a Proxy or a function in the class's place.
   for (const each of [prototype.constructor as AnyClass, type]) {
-    stubs.set(each, { name, equip: (proxies) => equip(proxies, each) });
+    stubs.set(each, { name, equip: (proxies) => equip(proxies, each), checkRoot: (names) => checkRoot(name, names) });
     nameClass(each, name);
   }
   Object.defineProperty(prototype, BY_REFERENCE, { value: true });
