@@ -69,6 +69,39 @@ describe("on three nodes,", function () {
     expect(await runner.run(random, 11)).to.be.a("number");
   });
 
+  describe("idle queues that have just got their replicas survive their first node", () => {
+    const NOTE = "farcall will check the consumers' replicas.";
+    // The server's fault strikes only some of the queues.
+    const tasks = range(24).map((n) => defineTask(`t${n}`, { ...fields, cacheable: false }, () => n));
+
+    async function withOneReplica() {
+      const cluster = await startNodes();
+      await (await cluster.worker(0, tasks, { replicas: 1 })).close();
+      const victim = await cluster.leaderOf(STREAM);
+      return { cluster, victim, survivor: (victim + 1) % 3 };
+    }
+
+    async function expectSurvival(cluster, victim: number, survivor: number) {
+      await cluster.nodes[victim].kill();
+      const worker = await cluster.worker(survivor, tasks);
+      expect(await Promise.all(tasks.map((task) => worker.run(task)))).to.eql(range(tasks.length));
+      expect((await cluster.info(STREAM)).config.description ?? "").to.equal("");
+    }
+
+    it("when several workers make the change together", async () => {
+      const { cluster, victim, survivor } = await withOneReplica();
+      await Promise.all(range(3).map((n) => cluster.worker(n, [random], { replicas: 3 })));
+      await expectSurvival(cluster, victim, survivor);
+    });
+
+    it("when the worker that began the change has died", async () => {
+      const { cluster, victim, survivor } = await withOneReplica();
+      await cluster.manager.streams.update(STREAM, { num_replicas: 3, description: NOTE });
+      await cluster.worker(survivor, [random]);
+      await expectSurvival(cluster, victim, survivor);
+    });
+  });
+
   for (const [what, options] of Object.entries({
     servers: { jetstream: "max_file_store: 16MB" },
     account: {

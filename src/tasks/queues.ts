@@ -7,6 +7,7 @@ import { parseSite, type Site } from "./environment.js";
 import { Codes, NANOSECONDS, REQUESTS_AT_ONCE, has, isOutage, isUnheard, unless, type Patience } from "./jetstream.js";
 import { DAY, type Settings } from "./options.js";
 import type { Presence } from "./presence.js";
+import { settleReplicas } from "./replicas.js";
 import type { Streams } from "./streams.js";
 import type { Task } from "./task.js";
 import { TICKET_VERSION } from "./tickets.js";
@@ -86,7 +87,11 @@ export class TicketQueues {
   async open(task: Task, signal: AbortSignal): Promise<Consumer> {
     // What another worker has just made may not be known to every node yet.
     const isRace = (error: unknown): boolean => has(error, Codes.taken, Codes.noStream, Codes.noConsumer);
-    const info = await this.#on.patience.with(() => this.#open(queueOf(task, this.#settings.site)), isRace, signal);
+    const info = await this.#on.patience.with(
+      () => this.#open(queueOf(task, this.#settings.site), signal),
+      isRace,
+      signal,
+    );
     return this.#client.consumers.getConsumerFromInfo(info);
   }
 
@@ -143,7 +148,7 @@ export class TicketQueues {
       seq > acknowledged && (await streams.getMessage(this.#stream, { seq }))?.string() === ticket;
   }
 
-  async #open(name: string): Promise<ConsumerInfo> {
+  async #open(name: string, signal: AbortSignal): Promise<ConsumerInfo> {
     const { consumers } = this.#on.manager;
     const { site, ackWait } = this.#settings;
     const stream = this.#stream;
@@ -152,6 +157,7 @@ export class TicketQueues {
       { name: stream, subjects: [`${this.#prefix}*`], retention: "workqueue", discard: "new", max_age: day },
       MAX_BYTES,
       false,
+      (replicas) => this.#settle(replicas, signal),
     );
     const ack_wait = Math.round(ackWait * NANOSECONDS);
     const add = (max_ack_pending: number): Promise<ConsumerInfo> =>
@@ -181,6 +187,18 @@ export class TicketQueues {
     };
     const info = (await find()) ?? (await add(MAX_RUNNING).catch(recheck));
     return info.config.ack_wait === ack_wait ? info : consumers.update(stream, name, { ack_wait });
+  }
+
+  async #settle(replicas: number, signal: AbortSignal): Promise<boolean> {
+    const { nats, manager, patience } = this.#on;
+    try {
+      const consumers = await patience.with(() => this.#names(), undefined, signal);
+      await settleReplicas(nats, manager.consumers, { stream: this.#stream, consumers, replicas }, signal);
+      return true;
+    } catch (error) {
+      if (signal.aborted) return false;
+      throw error;
+    }
   }
 
   /** nats.js can only list consumers, which leaves out, without a word, those whose leader does not answer. */

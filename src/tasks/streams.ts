@@ -16,9 +16,13 @@ const SMALLEST_BOUND = 16 * KiB;
 // Work that is left on a stream is noted in its description, so that any runner can finish it.
 const HALVE = "farcall will halve max_bytes.";
 const REPLICATE = "farcall will add replicas.";
+const SETTLE = "farcall will check the consumers' replicas.";
 
 /** @internal */
 export type Wanted = Partial<StreamConfig> & { name: string };
+
+/** Readies a stream's consumers for the loss of a node, once it has more replicas. False if it was called off. */
+type Settle = (replicas: number) => Promise<boolean>;
 
 function isTooLarge(error: unknown): boolean {
   return has(error, Codes.boundTooLarge) || (has(error, Codes.noPeers) && messageOf(error).includes("storage"));
@@ -55,6 +59,8 @@ export class Streams {
   readonly #broker: Broker;
   readonly #api: StreamAPI;
   readonly #settings: Settings;
+  /** By stream. One that failed stays, or each queue would wait for the same absent node in turn. */
+  readonly #settling = new Map<string, Promise<StreamInfo>>();
 
   constructor(broker: Broker, manager: JetStreamManager, settings: Settings) {
     this.#broker = broker;
@@ -63,7 +69,7 @@ export class Streams {
   }
 
   /** The stream, made if it is missing. It gets a bound of up to `most` bytes if `bounded`, or if the account insists. */
-  async open(wanted: Wanted, most: number, bounded: boolean): Promise<StreamInfo> {
+  async open(wanted: Wanted, most: number, bounded: boolean, settle?: Settle): Promise<StreamInfo> {
     const find = (): Promise<StreamInfo | undefined> => this.#api.info(wanted.name).catch(unless(Codes.noStream));
     const madeMeanwhile = async (error: unknown): Promise<StreamInfo> => {
       if (has(error, Codes.taken)) return this.#api.info(wanted.name);
@@ -72,7 +78,8 @@ export class Streams {
       return info;
     };
     const info = (await find()) ?? (await this.#add(wanted, most, bounded).catch(madeMeanwhile));
-    return this.#replicate(await this.#halve(info));
+    const replicated = await this.#replicate(await this.#halve(info), settle !== undefined);
+    return settle ? this.#settle(replicated, settle) : replicated;
   }
 
   /** Gives a stream that has no bound one of up to `most` bytes, at which its oldest messages give way. */
@@ -118,14 +125,32 @@ export class Streams {
   }
 
   /** Without the option, the replicas of a stream are its operator's choice, unless it was made while nodes were away. */
-  async #replicate(info: StreamInfo): Promise<StreamInfo> {
+  async #replicate(info: StreamInfo, hasConsumers: boolean): Promise<StreamInfo> {
     const { config } = info;
     const isShort = config.description?.includes(REPLICATE);
     const num_replicas = this.#settings.replicas ?? (isShort ? CLUSTER_REPLICAS : config.num_replicas);
     if (num_replicas === config.num_replicas && !isShort) return info;
+    const rest = without(config, REPLICATE);
+    const description =
+      hasConsumers && num_replicas > config.num_replicas ? noting({ description: rest }, SETTLE) : rest;
     return this.#adjust(info, `keep ${num_replicas} replicas of`, () =>
-      this.#update(config.name, { num_replicas, description: without(config, REPLICATE) }),
+      this.#update(config.name, { num_replicas, description }),
     );
+  }
+
+  async #settle(info: StreamInfo, settle: Settle): Promise<StreamInfo> {
+    const { name, num_replicas, description } = info.config;
+    if (!description?.includes(SETTLE)) return info;
+    const finish = async (): Promise<StreamInfo> => {
+      if (!(await settle(num_replicas))) return info;
+      const { config } = await this.#api.info(name);
+      const settled = await this.#update(name, { description: without(config, SETTLE) });
+      this.#settling.delete(name);
+      return settled;
+    };
+    const settling = this.#settling.get(name) ?? this.#adjust(info, "confirm the new replicas of", finish);
+    this.#settling.set(name, settling);
+    return settling;
   }
 
   /** Of several runners that make the same change to a stream on a cluster, some may get no answer. */

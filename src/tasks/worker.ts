@@ -1,3 +1,4 @@
+import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Consumer, JsMsg } from "@nats-io/jetstream";
 import type { NatsConnection } from "@nats-io/transport-node";
@@ -50,6 +51,8 @@ export class Worker {
     this.#queues = queues;
     this.#settings = settings;
     this.#intake = new TokenPool(settings.tokens);
+    // In an outage each served task sleeps on it, and Node would warn of a leak from the eleventh on.
+    setMaxListeners(0, this.#stop.signal);
     void nats.closed().then(() => this.#stop.abort());
   }
 
