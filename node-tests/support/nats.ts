@@ -1,5 +1,6 @@
+import { randomInt } from "node:crypto";
 import { once } from "node:events";
-import { createServer, type AddressInfo } from "node:net";
+import { createServer } from "node:net";
 import { connect, type NatsConnection, type NodeConnectionOptions } from "@nats-io/transport-node";
 import type { RMIConnection } from "farcall";
 import { connectOverNats, serveOnNats, type NatsConnectOptions, type NatsServiceOptions } from "farcall/nats";
@@ -27,18 +28,37 @@ export async function startNats(options: NatsServerOptions = {}) {
   };
 }
 
-async function freePorts(count: number) {
-  const servers = Array.from({ length: count }, () => createServer().listen(0, "127.0.0.1"));
-  await Promise.all(servers.map((server) => once(server, "listening")));
-  const ports = servers.map((server) => (server.address() as AddressInfo).port);
-  await Promise.all(servers.map((server) => once(server.close(), "close")));
-  return ports;
+/** Below the ports that systems pick by themselves, which any socket may get while a node has yet to start or is down. */
+const FIRST_PORT = 20_000;
+const PORT_PAIRS = 5000;
+
+async function listenOn(port: number) {
+  const server = createServer().listen(port, "127.0.0.1").unref();
+  try {
+    await once(server, "listening");
+    return () => once(server.close(), "close");
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== "EADDRINUSE") throw error;
+    return undefined;
+  }
+}
+
+/** A free port. Until the test ends, a listener on the next one keeps the tests of every process off it. */
+async function reservePort() {
+  for (;;) {
+    const port = FIRST_PORT + 2 * randomInt(PORT_PAIRS);
+    const unlock = await listenOn(port + 1);
+    if (!unlock) continue;
+    afterTest(unlock);
+    const free = await listenOn(port);
+    if (free) return free().then(() => port);
+  }
 }
 
 /** The nodes of a cluster, named "0", "1" and so on. Those from `started` on wait for `startNode`. */
 export async function startNatsNodes(count: number, options: NatsServerOptions = {}, started = count) {
   // With JetStream, even the first node must know of the others.
-  const routes = await freePorts(count);
+  const routes = await Promise.all(Array.from({ length: count }, reservePort));
   const startNode = (index: number) =>
     startNats({
       ...options,
