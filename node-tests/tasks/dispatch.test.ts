@@ -185,6 +185,22 @@ describe("dispatched tasks", () => {
     }
   });
 
+  it("are refused by serve unless they come in a list", async () => {
+    const worker = await (await startCluster()).runner();
+    const error = await rejection(worker.serve(where() as never));
+    expect(error).to.be.instanceOf(RMIConfigurationError);
+    expect(error.message).to.include("a list of tasks, such as [task]");
+  });
+
+  it("are not left on offer by a serve that close overtakes", async () => {
+    const cluster = await startCluster();
+    const worker = await cluster.runner();
+    await Promise.all([worker.serve([where()]), worker.close()]);
+    const [{ name }] = await cluster.manager.consumers.list(STREAM).next();
+    const error = await rejection(cluster.nats.request(`farcall.tasks.default.workers.${name}`));
+    expect(error.message).to.include("no responders");
+  });
+
   it("fail clearly on a server without JetStream, where a local task only loses the shared cache", async () => {
     const errors: any[] = [];
     await using runner = new TaskRunner({ nats: await (await startNats()).connect(), onError: (e) => errors.push(e) });

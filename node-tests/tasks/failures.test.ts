@@ -191,6 +191,17 @@ describe("tasks, when the broker fails", () => {
     await runner.close();
   });
 
+  it("do not have `close` wait for a `serve` that keeps trying while it is down", async function () {
+    // The trying would go on for 30 s.
+    this.timeout(20_000);
+    const cluster = await startCluster();
+    const worker = await cluster.runner();
+    await cluster.server.kill();
+    const error = rejection(worker.serve([callBack]));
+    await worker.close();
+    expect(await error).to.be.instanceOf(RMIIOFailureError);
+  });
+
   it("fail when their runner's connection to it is closed", async () => {
     const cluster = await startCluster();
     const worker = await occupiedWorker(cluster);

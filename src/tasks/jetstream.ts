@@ -1,6 +1,7 @@
 // JetStream's failures: which of them pass, and how long they are borne.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { NatsConnection } from "@nats-io/transport-node";
+import { unlessAborted } from "../base/abort.js";
 import { ignore, messageOf } from "../base/errors.js";
 
 /** Each request's time-out runs from when it is made, so thousands at once would expire behind each other. */
@@ -88,10 +89,14 @@ export class Patience {
   /** `passes` picks further failures that are worth another try. `signal` ends the trying, with the latest failure. */
   async with<T>(request: () => Promise<T>, passes?: (error: unknown) => boolean, signal?: AbortSignal): Promise<T> {
     let deadline: number | undefined;
+    let latest: unknown;
     for (let delay = FIRST_DELAY; ; delay = Math.min(2 * delay, LONGEST_DELAY)) {
       try {
-        return await request();
+        // A repeated request is likely to run into its time-out, so that is not waited for.
+        return (await unlessAborted(request(), deadline === undefined ? undefined : signal)) as T;
       } catch (error) {
+        if (signal?.aborted) throw latest ?? error;
+        latest = error;
         const now = performance.now();
         // From the first failure, which may be a time-out that ran while a task blocked this process.
         deadline ??= now + this.#bound;

@@ -44,6 +44,7 @@ export class TaskRunner {
   readonly #cache: ResultCache;
   readonly #flights = new Flights();
   readonly #unfinished = new Set<Promise<unknown>>();
+  readonly #starting = new Set<Promise<void>>();
   #cluster: Promise<Cluster> | undefined;
   #closed: Promise<void> | undefined;
 
@@ -82,7 +83,9 @@ export class TaskRunner {
     }
     const perform = (task: Task, input: unknown, signal: AbortSignal): Promise<unknown> =>
       this.#track(this.#runHere(task, input, { signal, callers: NOBODY }, OUTERMOST));
-    await this.#track(this.#join().then(({ worker }) => worker.serve(served, perform)));
+    const starting = this.#join().then(({ worker }) => worker.serve(served, perform));
+    this.#starting.add(starting);
+    await starting.finally(() => this.#starting.delete(starting));
   }
 
   /** Refuses new runs, and resolves when those under way have ended. The NATS connection stays open. */
@@ -98,6 +101,8 @@ export class TaskRunner {
     // Serving ends only after this runner's own runs, for which it may be the only worker.
     const cluster = await this.#idle().then(() => this.#cluster?.catch(() => undefined));
     await cluster?.worker.close();
+    // Only now, because that is what ends their trying.
+    await Promise.allSettled(this.#starting);
     await this.#idle();
     await cluster?.coordinator.close();
   }

@@ -65,6 +65,7 @@ export class Worker {
         // First, so that the answers from JetStream show that the broker has it, and other nodes have had time to.
         leave = this.#queues.attend(task);
         const consumer = await this.#queues.open(task, this.#stop.signal);
+        if (this.#stop.signal.aborted) return leave();
         onAbort(this.#stop.signal, leave);
         this.#track(this.#pull(task, consumer, perform));
       } catch (cause) {
