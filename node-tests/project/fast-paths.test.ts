@@ -1,13 +1,15 @@
 // A fast path changes no result, so nothing else notices when it stops being taken. docs/architecture.md says what
 // each is worth, and where the tests of the others are.
+import { Decoder } from "cbor-x/index-no-eval";
 import { expect } from "chai";
 import { release, RemoteObject } from "farcall";
 import { WebSocket } from "ws";
 import { IdTable } from "../../src/base/id-table.js";
 import { defaultLimits } from "../../src/base/limits.js";
 import { NodeSocketTransport } from "../../src/transports/node-socket.js";
-import { encode } from "../../src/values/codec.js";
+import { decode, encode } from "../../src/values/codec.js";
 import * as encoder from "../../src/values/encoder.js";
+import { ValueReader } from "../../src/values/reader.js";
 import { ValueWriter, type WriteContext } from "../../src/values/writer.js";
 import { afterTest } from "../support/clean-up.js";
 import { inMemory, overSocket } from "../support/connections.js";
@@ -39,6 +41,24 @@ describe("the fast path is taken:", () => {
     const measured = watch(Buffer, "byteLength");
     encode([["add", "süß"]]);
     expect(measured.map((call) => call.arguments[0])).to.deep.equal(["süß"]);
+  });
+
+  it("a small frame of integers and names is read without cbor-x", () => {
+    const decoded = watch(Decoder.prototype, "decode");
+    const read = (token: number) => decode(encode([1, 0, [0, "add", token]]), { items: 10 });
+    expect(read(7)).to.deep.equal([1, 0, [0, "add", 7]]);
+    expect(decoded.length).to.equal(0);
+    read(0.5);
+    expect(decoded.length).to.equal(1);
+  });
+
+  it("calls and replies of bare values need no writer and no reader", async () => {
+    const { api } = await overSocket(root);
+    const [written, read] = [watch(ValueWriter.prototype, "write"), watch(ValueReader.prototype, "read")];
+    for (const value of [7, "short", true, null, undefined]) expect(await api.echo(value)).to.equal(value);
+    expect([written.length, read.length]).to.deep.equal([0, 0]);
+    await api.echo(-7);
+    expect([written.length, read.length]).to.deep.equal([2, 2]);
   });
 
   it("short strings travel joined", () => {

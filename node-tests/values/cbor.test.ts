@@ -6,6 +6,7 @@ import { RMIProtocolError, connect, memoryTransportPair, type Transport } from "
 import fc from "fast-check";
 import * as nodeCodec from "../../src/values/codec.js";
 import * as pageCodec from "../../src/values/page-codec.js";
+import { decodePlain } from "../../src/values/plain-frames.js";
 import { scan } from "../../src/values/scan.js";
 import { afterTest } from "../support/clean-up.js";
 import { overSocket, startServer } from "../support/connections.js";
@@ -107,6 +108,38 @@ describe("frames", () => {
     );
     fc.assert(property, { seed: 12, numRuns: 2000 });
     expect(passed).to.be.within(200, 1800);
+  });
+
+  it("that take the one-pass reader come out, and are charged, as by the scan and cbor-x", () => {
+    const plainToken = fc.oneof(
+      fc.integer(),
+      fc.integer({ min: -300, max: 300 }),
+      fc.string({ maxLength: 23, size: "max" }),
+      fc.string({ unit: fc.constantFrom("a", "b"), maxLength: 6 }),
+      fc.uint8Array({ maxLength: 30 }),
+      fc.constantFrom(true, false, null, undefined),
+    );
+    const plainFrame = fc.array(fc.oneof(fc.nat(), fc.array(plainToken, { maxLength: 5 })), { maxLength: 5 });
+    const changes = fc.array(fc.tuple(fc.nat(), fc.nat(255)), { maxLength: 2 });
+    const taken = { whole: 0, changed: 0 };
+    const property = fc.property(plainFrame, changes, fc.nat(3), fc.nat(60), (frame, changed, cut, items) => {
+      const whole = Buffer.from(cborg.encode(frame));
+      for (const [position, byte] of changed) whole[position % whole.length] = byte;
+      const bytes = cut === 0 ? whole.subarray(0, -1) : whole;
+      const budget = { items };
+      const read = decodePlain(bytes, budget);
+      const isWhole = changed.length === 0 && cut > 0;
+      if (!read) {
+        expect(budget.items).to.equal(items);
+        if (isWhole) expect(() => scan(bytes, items)).to.throw("maxItems");
+        return;
+      }
+      taken[isWhole ? "whole" : "changed"]++;
+      expect(budget.items).to.equal(items - scan(bytes, items));
+      deepStrictEqual(comparable(read), comparable(nodeCodec.decodeItem(bytes)));
+    });
+    fc.assert(property, { seed: 14, numRuns: 10_000 });
+    expect(Math.min(taken.whole, taken.changed)).to.be.above(500);
   });
 
   it("reach a custom transport in a buffer of their own", async () => {

@@ -17,6 +17,7 @@ import { release } from "../objects/proxy.js";
 import { DEFAULT_SCOPE, Scope, type Export } from "../objects/references.js";
 import { ValueReader } from "../values/reader.js";
 import { isCount, weighValues, type Budget, type Token } from "../values/tokens.js";
+import { bareValues } from "./bare.js";
 import type { CallContext } from "./context.js";
 import { roomForEntry } from "./routes.js";
 import type { EntryReader, Inbound, RoomName } from "./seams.js";
@@ -90,17 +91,17 @@ export class InboundMessage implements Inbound {
 
   get charge(): Charge {
     const charge = (this.#charge ??= new Charge(this.#context.account));
-    charge.add(this.#unweighed);
+    charge.add(this.#unweighed());
     this.#weighed = true;
     this.#itemsWeighed = this.items;
     return charge;
   }
 
   get unpaidWeight(): number {
-    return this.#charge?.purpose === undefined ? (this.#charge?.bytes ?? 0) + this.#unweighed : this.#unweighed;
+    return this.#charge?.purpose === undefined ? (this.#charge?.bytes ?? 0) + this.#unweighed() : this.#unweighed();
   }
 
-  get #unweighed(): number {
+  #unweighed(): number {
     return weighValues(this.#weighed ? [] : this.tokens, this.items - this.#itemsWeighed);
   }
 
@@ -151,6 +152,12 @@ export class InboundMessage implements Inbound {
   /** Reads `count` values, from `start` on. `done` or `discard` must follow. */
   read(start: number, count: number): unknown[] {
     if (this.#failure) throw this.#failure;
+    const values = (this.#references ? undefined : bareValues(this.tokens, start, count)) ?? this.#raise(start, count);
+    this.#isRead = true;
+    return values;
+  }
+
+  #raise(start: number, count: number): unknown[] {
     const context = this.#context;
     if (this.#exports?.some((entry) => entry.revoked)) throw revokedError();
     const references = this.#references?.map((entry) => (entry instanceof Placeholder ? entry.get() : entry));
@@ -166,7 +173,6 @@ export class InboundMessage implements Inbound {
     }
     this.items = items - this.#budget.items;
     this.depth = reader.deepest;
-    this.#isRead = true;
     return values;
   }
 

@@ -21,6 +21,7 @@ import { plainMessage } from "../link/sender.js";
 import type { Call, CallOptions, Handle, MethodKey, Scope } from "../objects/references.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
+import { bareCall, isBare } from "./bare.js";
 import { forCaller, rejectionOf } from "./caller-stack.js";
 import type { Attempt, CallContext } from "./context.js";
 import { InboundMessage, closedScope } from "./inbound.js";
@@ -128,6 +129,9 @@ export class Outgoing {
       expectOfPeer(isCount(id) && id <= this.lastId, "reply");
       return new InboundMessage(context, message, budget, closedScope(context)).discard();
     }
+    if (message.length === 4 && message[0] === RETURN && message[3] === 0 && isBare(message[2])) {
+      return this.#resolve(call, message[2]);
+    }
     const reply = new InboundMessage(context, message, budget, call.scope);
     if (reply.ready) this.#settle(call, reply);
     else this.#settleLater(call, reply);
@@ -213,27 +217,32 @@ export class Outgoing {
     const metadata = options?.metadata;
     const key = context.peerKeeps && options?.key;
     const flags = (keep ? KEEP : 0) | (metadata ? WITH_METADATA : 0) | (key ? WITH_KEY : 0);
-    const writer = new ValueWriter([CALL, 0, handle.id, method, flags, args.length], context);
+    let message = pipe || attempt || flags ? undefined : bareCall(handle.id, method, args);
+    let writer: ValueWriter | undefined;
     try {
       if (pipe && !context.owner.options.features.pipelining) throw missingFeature("pipelining");
       if (options?.idempotent && context.owner.lacksHeldCalls) throw missingFeature("heldCalls");
-      if (pipe?.path) writer.write(pipe.path, "the path");
-      if (key) writer.write(key, "the key");
-      if (metadata) writer.write(metadata, "metadata");
-      for (let index = 0; index < args.length; index++) writer.write(args[index], "arguments", index);
+      if (!message) {
+        message = writer = new ValueWriter([CALL, 0, handle.id, method, flags, args.length], context);
+        if (pipe?.path) writer.write(pipe.path, "the path");
+        if (key) writer.write(key, "the key");
+        if (metadata) writer.write(metadata, "metadata");
+        for (let index = 0; index < args.length; index++) writer.write(args[index], "arguments", index);
+      }
       // Only now, because a getter among the arguments may have made calls of its own, or closed the connection.
       this.#checkCanSend(handle, oneWay);
-      if (!oneWay) writer.tokens[1] = this.lastId + 1;
+      if (!oneWay) message.tokens[1] = this.lastId + 1;
       // A call must not overtake the release before it, which may have freed a lock.
       context.imports.flushReleases();
-      post(context, writer, handle.scope);
+      if (writer) post(context, writer, handle.scope);
+      else context.link.send(message);
     } catch (error) {
       dropUnsent(context, args, true);
       if (error instanceof NotYet) return error.pending.postpone(sendAnew, handle, self, method, args, options);
       return handled(Promise.reject(failureOf(method, error, "not-run")));
     }
     const count = args.length + (key ? 1 : 0) + (metadata ? 1 : 0);
-    const repeatable = attempt?.sent(writer, FIRST_VALUE, count, args.length, Boolean(metadata));
+    const repeatable = writer && attempt?.sent(writer, FIRST_VALUE, count, args.length, Boolean(metadata));
     if (oneWay) {
       this.lastOneWay = context.link.sender.queued;
       if (!repeatable) this.#lastUnheldOneWay = this.lastOneWay;
@@ -246,7 +255,7 @@ export class Outgoing {
     if (repeatable) call.attempt = attempt;
     if (keep) (call.pipe = pipe).kept(call.id, call.scope);
     const timeout = options?.timeout ?? context.owner.options.timeout ?? Infinity;
-    if (timeout < Infinity || options?.signal) this.#watch(call, writer.tokens, timeout, options?.signal);
+    if (timeout < Infinity || options?.signal) this.#watch(call, message.tokens, timeout, options?.signal);
     return call.promise;
   }
 
@@ -300,15 +309,17 @@ export class Outgoing {
       reply.discard();
       return this.#reject(call, failureOf(call.method, error instanceof EarlierError ? error.error : error, "ran"));
     }
-    if (type === RETURN) {
-      call.settled?.(false, value);
-      call.resolve(value);
-      return this.#forget(call);
-    }
+    if (type === RETURN) return this.#resolve(call, value);
     const { outcome } = (value ?? {}) as RMIError;
     const stated = outcome === "not-run" || outcome === "ran" ? outcome : "unknown";
     if (type === FAIL) this.#fail(call, value, stated);
     else this.#reject(call, value);
+  }
+
+  #resolve(call: PendingCall, value: unknown): void {
+    call.settled?.(false, value);
+    call.resolve(value);
+    this.#forget(call);
   }
 
   /** Reading its reply can end a call, by ending the session or in a value class's `read`. It must fail only once. */

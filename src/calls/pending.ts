@@ -19,8 +19,9 @@ export const BEHIND: unique symbol = Symbol.for("farcall.behind.1");
 declareKin(PendingResult, "farcall.PendingResult.1");
 
 export function pendingBehind(value: unknown): PendingResult | undefined {
+  if (typeof value !== "function") return undefined;
   // Another library's catch-all may answer to any key.
-  const found = typeof value === "function" && (value as { [BEHIND]?: unknown })[BEHIND];
+  const found = (value as { [BEHIND]?: unknown })[BEHIND];
   return found instanceof PendingResult ? found : undefined;
 }
 

@@ -270,12 +270,12 @@ export class Link implements WireListener {
   }
 
   /** Acknowledgements are held back while much is waiting here, which in turn makes an honest peer stop. */
-  get #holdsBack(): boolean {
+  #holdsBack(): boolean {
     return this.receiver.backlog > this.#settings.sendLimits.maxBufferedBytes / 4;
   }
 
   #accepted(): void {
-    if (this.#holdsBack) return this.scheduleFlush();
+    if (this.#holdsBack()) return this.scheduleFlush();
     this.#acknowledging = this.receiver.sequence;
     if (this.#ackIsDue()) this.scheduleFlush();
   }
@@ -314,7 +314,7 @@ export class Link implements WireListener {
     this.#flushScheduled = false;
     if (!goesOn) return;
     this.#write();
-    if (this.#holdsBack && this.congested && this.#stuckAt !== this.sender.written) {
+    if (this.#holdsBack() && this.congested && this.#stuckAt !== this.sender.written) {
       // If the peer holds back too, each would wait for the other for ever.
       this.#stuckAt = this.sender.written;
       this.sendControl([PING, true]);

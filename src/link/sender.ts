@@ -20,7 +20,10 @@ export interface Message {
 /** A message of numbers, booleans and short text. */
 export function plainMessage(tokens: Token[]): Message {
   let size = 9 * tokens.length;
-  for (const token of tokens) if (typeof token === "string") size += 3 * token.length;
+  for (let index = 0; index < tokens.length; index++) {
+    const token = tokens[index];
+    if (typeof token === "string") size += 3 * token.length;
+  }
   return { tokens, size, items: tokens.length, bulky: false };
 }
 

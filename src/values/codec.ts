@@ -1,6 +1,7 @@
 // The only importer of cbor-x. This entry neither probes `new Function`, which a Content-Security-Policy reports, nor
 // loads a native add-on. It is `#codec`, except in pages, which get page-codec.ts.
 import { Decoder } from "cbor-x/index-no-eval";
+import { decodePlain } from "./plain-frames.js";
 import { scan } from "./scan.js";
 import type { Budget, Frame } from "./tokens.js";
 
@@ -18,6 +19,8 @@ export function decodeItem(bytes: Uint8Array): unknown {
 
 /** Checks a peer's bytes, and charges the budget. Byte strings in the result are views of the input. */
 export function decode(bytes: Uint8Array, budget: Budget): Frame {
+  const plain = decodePlain(bytes, budget);
+  if (plain) return plain;
   budget.items -= scan(bytes, budget.items);
   return decodeItem(bytes) as Frame;
 }
