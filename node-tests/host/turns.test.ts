@@ -1,5 +1,7 @@
 import { expect } from "chai";
 import { oneWay } from "farcall";
+import { ConnectionTurn, Turns } from "../../src/host/turns.js";
+import { afterTest } from "../support/clean-up.js";
 import { startClient, startServer } from "../support/connections.js";
 
 const COUNT = 60;
@@ -53,4 +55,22 @@ describe("a connection that has used its slice of time lets a light one go first
   for (const [name, [rootFor, burden]] of Object.entries(cases)) {
     it(name, async () => void expect(await unitsWaited(rootFor, burden)).to.be.at.most(5));
   }
+});
+
+it("a connection's slice is 8 ms while it is alone, and 1 ms for a second after another has worked", () => {
+  let now = 0;
+  performance.now = () => now;
+  afterTest(() => Reflect.deleteProperty(performance, "now"));
+  function slice(turn: ConnectionTurn) {
+    const start = now;
+    expect(turn.begin()).to.equal(true);
+    while (turn.isOpen) now += 0.25;
+    turn.end();
+    return now - start - 0.25;
+  }
+  const turns = new Turns();
+  const [first, second] = [new ConnectionTurn(turns), new ConnectionTurn(turns)];
+  const slices = [first, second, first, first, first, first].map((turn) => ((now += 400), slice(turn)));
+  Reflect.deleteProperty(performance, "now");
+  expect(slices).to.deep.equal([8, 1, 1, 1, 1, 8]);
 });

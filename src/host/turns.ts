@@ -6,6 +6,9 @@ import type { MethodKey } from "../objects/references.js";
 
 /** Milliseconds of work after which a connection waits for the others. */
 const SLICE = 1;
+/** Each wait costs a turn of the event loop, so a connection gets this much while no other has worked for ALONE_AFTER. */
+const LONE_SLICE = 8;
+const ALONE_AFTER = 1000;
 /** The share of the time that passes which is taken off what a connection has used. Below it, one never waits. */
 const RECOVERY = 1 / 16;
 
@@ -18,9 +21,21 @@ export class Turns {
   readonly #line = new Queue<ConnectionTurn>();
   #scheduled = false;
   #skipped = false;
+  /** The connection that worked last, and when it took over from another. */
+  #latest: ConnectionTurn | undefined;
+  #sharedAt = -Infinity;
 
   /** `later` runs a round once the event loop has turned. */
   constructor(readonly later = nextTask) {}
+
+  /** For a connection that starts working. */
+  sliceFor(turn: ConnectionTurn, now: number): number {
+    if (this.#latest !== turn) {
+      if (this.#latest) this.#sharedAt = now;
+      this.#latest = turn;
+    }
+    return now - this.#sharedAt > ALONE_AFTER ? LONE_SLICE : SLICE;
+  }
 
   join(turn: ConnectionTurn): void {
     this.#line.push(turn);
@@ -55,6 +70,7 @@ export class ConnectionTurn implements Turn {
   /** Milliseconds used, as of `#since`: when it last started or stopped working. */
   #used = 0;
   #since = 0;
+  #slice = SLICE;
   #working = false;
   #inLine = false;
   #tasks: Queue<() => void> | undefined;
@@ -66,23 +82,23 @@ export class ConnectionTurn implements Turn {
   }
 
   get isOpen(): boolean {
-    return this.#working && !this.#tasks && this.#hasTime;
+    return this.#working && !this.#tasks && this.#hasTime();
   }
 
-  get #hasTime(): boolean {
-    return this.#used + performance.now() - this.#since <= SLICE;
+  #hasTime(): boolean {
+    return this.#used + performance.now() - this.#since <= this.#slice;
   }
 
   /** Starts working, unless it has to wait. `end` must follow. */
   begin(): boolean {
     if (this.#working || this.#inLine) return false;
     this.#start();
-    return (this.#working = this.#used <= SLICE);
+    return (this.#working = this.#used <= this.#slice);
   }
 
   end(): void {
     const now = performance.now();
-    if (now - this.#since > SLICE) this.#turns.overrun = true;
+    if (now - this.#since > this.#slice) this.#turns.overrun = true;
     this.#used += now - this.#since;
     this.#since = now;
     this.#working = false;
@@ -122,15 +138,15 @@ export class ConnectionTurn implements Turn {
     this.#working = true;
     try {
       do this.#next()?.();
-      while (this.#isBehind && this.#hasTime);
+      while (this.#isBehind() && this.#hasTime());
     } finally {
       this.end();
       this.#inLine = false;
-      if (this.#isBehind) this.#join();
+      if (this.#isBehind()) this.#join();
     }
   }
 
-  get #isBehind(): boolean {
+  #isBehind(): boolean {
     return (this.#tasks ?? this.#deliver ?? this.#read) !== undefined;
   }
 
@@ -145,6 +161,7 @@ export class ConnectionTurn implements Turn {
   #start(): number {
     const now = performance.now();
     this.#used = Math.max(0, this.#used - (now - this.#since) * RECOVERY);
+    this.#slice = this.#turns.sliceFor(this, now);
     return (this.#since = now);
   }
 
