@@ -65,6 +65,7 @@ export function raise(tokens: any[], start: number): any {
     if (operand === 2) return record(shapes[shapes.push(many(tokens[position++])) - 1]);
     if (operand === 3) return { reference: tokens[position++] };
     if (operand === 6) return entries();
+    if (operand >= 64) return (operand - 64) / 100;
     if (operand !== 15) throw new Error(`Special ${operand} is not read here`);
     const [base, , name, message] = many(4);
     return { base, name, message, ...entries(), ...entries() };

@@ -44,6 +44,7 @@ export function introduce({ name, limits, features, promptCollections }: Setting
     limits: statedLimits(limits),
     fetches: features.liveValues !== undefined,
     resizes: true,
+    decimals: true,
     revokes: true,
     keeps: true,
     collects: promptCollections !== false,

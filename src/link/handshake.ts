@@ -27,6 +27,8 @@ export interface Greeting {
   /** Whether the sender takes Headers, URLSearchParams, Request and Response; and resizable buffers. */
   fetches?: boolean;
   resizes?: boolean;
+  /** Whether the sender takes fractions as hundredths. */
+  decimals?: boolean;
   /** Whether the sender replays a MAP. */
   maps?: boolean;
   /** Whether the sender knows REVOKE. */

@@ -85,6 +85,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   readonly peerKeeps: boolean;
   readonly peerFetches: boolean;
   readonly peerResizes: boolean;
+  readonly peerDecimals: boolean;
   readonly asksToCollect: boolean;
   /** Those that are open. Most sessions use none, and a server may hold a great many. */
   rooms: Partial<Rooms> | undefined;
@@ -110,6 +111,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     this.peerPipelines = greeting.pipelines === true;
     this.peerFetches = greeting.fetches === true;
     this.peerResizes = greeting.resizes === true;
+    this.peerDecimals = greeting.decimals === true;
     this.peerMaps = greeting.maps === true;
     this.peerRevokes = greeting.revokes === true;
     this.peerKeeps = greeting.keeps === true;

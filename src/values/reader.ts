@@ -107,6 +107,7 @@ export class ValueReader {
         this.#charge(T.CONTAINER_COST);
         return this.#record(this.#shapes?.[operand], depth + 1, {});
       default:
+        if (operand >= T.HUNDREDTHS) return (operand - T.HUNDREDTHS) / 100;
         expectOfPeer(operand < T.SPECIAL_COST.length, "value");
         this.#charge(T.SPECIAL_COST[operand]);
         return this.#special(operand, depth);

@@ -32,9 +32,15 @@ export const FIELDS = 16;
 export const CUSTOM = 17;
 export const PRE_ENCODED = 18;
 export const ABORTED = 19;
-// These two are only for a peer whose greeting says that it knows them.
+// These are only for a peer whose greeting says that it knows them.
 export const RESIZABLE = 20;
 export const FETCH = 21;
+/**
+ * Likewise from here on, where the rest of the operand is a number of hundredths. Prices and scores then take three or
+ * five bytes, not nine, and deflate better too.
+ */
+export const HUNDREDTHS = 64;
+const MAX_OPERAND = 2 ** 29 - 1;
 
 // What counts against maxItems beyond one for each token. An item stands for at most about 70 bytes of heap.
 export const CONTAINER_COST = 1;
@@ -55,6 +61,13 @@ export const SPECIAL_COST: readonly number[] = [
 
 export function code(kind: number, operand: number): number {
   return ~((operand << 2) | kind);
+}
+
+/** The token for a positive fraction: a code, if dividing its hundredths gives exactly the same number. */
+export function shortened(fraction: number): number {
+  const hundredths = Math.floor(100 * fraction + 0.5);
+  const isExact = hundredths / 100 === fraction && HUNDREDTHS + hundredths <= MAX_OPERAND;
+  return isExact ? code(SPECIAL, HUNDREDTHS + hundredths) : fraction;
 }
 
 /** Parsing a pattern expands each property escape into thousands of ranges, and with the `v` flag into strings. */

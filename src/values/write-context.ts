@@ -15,9 +15,10 @@ export interface WriteContext {
   /** The value that a function stands in for, or else the function. */
   unwrap(value: object): unknown;
   readonly fetchCodec?: FetchCodec | undefined;
-  /** Whether the peer has said that it takes the Fetch types, and resizable buffers. */
+  /** Whether the peer has said that it takes the Fetch types, resizable buffers, and fractions as hundredths. */
   readonly peerFetches?: boolean;
   readonly peerResizes?: boolean;
+  readonly peerDecimals?: boolean;
   /** What is sent in place of an error whose class is not registered. */
   readonly maskError?: ((error: Error) => Error) | undefined;
 }

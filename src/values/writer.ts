@@ -59,12 +59,8 @@ export class ValueWriter extends TokenWriter {
 
   #value(value: unknown, depth: number): void {
     if (typeof value === "string") this.string(value, depth === 0);
-    else if (typeof value === "number") {
-      if (value < 0 || (value === 0 && 1 / value < 0)) {
-        this.special(T.NEGATIVE);
-        this.put(-value);
-      } else this.put(value);
-    } else if (typeof value === "object" && value !== null) this.#object(value, depth + 1);
+    else if (typeof value === "number") this.#number(value);
+    else if (typeof value === "object" && value !== null) this.#object(value, depth + 1);
     else if (typeof value === "function") {
       const unwrapped = this.#context.unwrap(value);
       if (unwrapped === value) this.#reference(value);
@@ -74,6 +70,13 @@ export class ValueWriter extends TokenWriter {
       this.string(value.toString(16));
     } else if (typeof value === "symbol") throw new RMITransferError("a symbol cannot travel");
     else this.put(value as boolean | null | undefined);
+  }
+
+  #number(value: number): void {
+    if (value < 0 || (value === 0 && 1 / value < 0)) {
+      this.special(T.NEGATIVE);
+      this.put(-value);
+    } else this.put(Number.isInteger(value) || !this.#context.peerDecimals ? value : T.shortened(value));
   }
 
   #object(value: object, depth: number): void {
