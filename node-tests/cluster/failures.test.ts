@@ -106,6 +106,31 @@ describe("tasks on three nodes", function () {
     expect(await (await cluster.runner(2)).run(where, 2)).to.equal("here");
   });
 
+  it("give their results, computed again, while the bucket has no leader", async () => {
+    const cluster = await startNodes();
+    let computed = 0;
+    const square = defineTask("square", { ...heavy, cacheable: true }, (n: number) => (computed++, n * n));
+    // Of two replicas, the one that is left can win no election. Without direct reads, it answers none either.
+    const subjects = ["$KV.farcall_results_default.>"];
+    await eventually(() => cluster.manager.streams.add({ name: BUCKET, subjects, num_replicas: 2 }));
+    const victim = await cluster.leaderOf(BUCKET);
+    const survivor = (victim + 1) % 3;
+    const options = { cache: { maxBytes: 0 } };
+    await cluster.worker(survivor, [square], { ...onWorker, ...options });
+    const old = await cluster.runner(survivor, options);
+    for (const n of range(40)) await old.run(square, n);
+    await cluster.whole(STREAM);
+    await cluster.nodes[victim].kill();
+    await cluster.worker(survivor, [square], { ...onWorker, ...options });
+    const fresh = await cluster.runner(survivor, options);
+
+    computed = 0;
+    const results = await Promise.all(range(40).map((n) => [old, fresh][n % 2].run(square, n)));
+    expect(results).to.eql(range(40).map((n) => n * n));
+    expect(computed).to.be.at.least(40);
+    expect(cluster.errors.map(({ message }) => message).join()).to.include("Cannot use the bucket");
+  });
+
   it("fail, and do not run here, when the only replica of their queue stays away", async () => {
     const cluster = await startNodes();
     await cluster.worker(0, [where], { ...onWorker, replicas: 1 });

@@ -7,6 +7,7 @@ import { released } from "../support/release.js";
 import { rejection } from "../support/waiting.js";
 
 const fields = { computationTokens: 1, remoteDispatchable: true, cacheable: true };
+const NOTE = "farcall will check the new replicas.";
 const range = (count: number) => Array.from({ length: count }, (_, n) => n);
 const random = defineTask("random", fields, (_input: number) => Math.random());
 
@@ -70,7 +71,6 @@ describe("on three nodes,", function () {
   });
 
   describe("idle queues that have just got their replicas survive their first node", () => {
-    const NOTE = "farcall will check the consumers' replicas.";
     // The server's fault strikes only some of the queues.
     const tasks = range(24).map((n) => defineTask(`t${n}`, { ...fields, cacheable: false }, () => n));
 
@@ -100,6 +100,53 @@ describe("on three nodes,", function () {
       await cluster.worker(survivor, [random]);
       await expectSurvival(cluster, victim, survivor);
     });
+  });
+
+  it("streams and buckets that have just got their replicas survive their first node, with their contents", async () => {
+    const cluster = await startNodes();
+    // The server's fault strikes only some of the streams, and only those with messages.
+    const namespaces = range(40).map((n) => `n${n}`);
+    const streamsOf = (namespace: string) => [`farcall_tasks_${namespace}`, `KV_farcall_results_${namespace}`];
+    const results: number[] = [];
+    for (const namespace of namespaces) {
+      const worker = await cluster.worker(0, [random], { namespace, replicas: 1 });
+      results.push(await worker.run(random, 0));
+      await worker.close();
+      await cluster.manager.jetstream().publish(`farcall.tasks.${namespace}.tickets.unserved`);
+    }
+
+    // A few at a time: a server that is swamped with elections can let an empty replica win the first one.
+    const serving: Promise<unknown>[] = [];
+    const hasGrown = async (stream: string) => (await cluster.info(stream)).cluster.replicas?.length === 2;
+    for (let first = 0; first < namespaces.length; first += 4) {
+      const some = namespaces.slice(first, first + 4);
+      serving.push(...some.map((namespace) => cluster.worker(1, [random], { namespace, replicas: 3 })));
+      await Promise.all(some.flatMap(streamsOf).map((stream) => eventually(() => hasGrown(stream))));
+    }
+    await Promise.all(serving);
+    await cluster.nodes[0].kill();
+    for (const { config, state } of await Promise.all(namespaces.flatMap(streamsOf).map(cluster.info))) {
+      expect([config.num_replicas, state.messages, config.description ?? ""], config.name).to.eql([3, 1, ""]);
+    }
+    const runners = await Promise.all(namespaces.map((namespace) => cluster.runner(2, { namespace })));
+    expect(await Promise.all(runners.map((runner) => runner.run(random, 0)))).to.eql(results);
+  });
+
+  it("the release's bucket gets its bound and its replicas from a run, and the next worker checks them", async () => {
+    const cluster = await startNodes();
+    await cluster.elected();
+    const old = released.tasks.defineTask("random", fields, random.body);
+    await (await cluster.runner(0, {}, released.tasks.TaskRunner)).run(old, 0);
+    await (await cluster.runner(1, { replicas: 3 })).run(random, 0);
+    const { config } = await cluster.info(BUCKET);
+    expect(config).to.include({ num_replicas: 3, description: NOTE });
+    expect(config.max_bytes).to.be.above(0);
+
+    const quitter = await cluster.runner(2);
+    await Promise.all([quitter.serve([random]), cluster.info(STREAM).then(() => quitter.close())]);
+    expect((await cluster.info(BUCKET)).config.description).to.equal(NOTE);
+    await cluster.worker(2, [random]);
+    expect((await cluster.info(BUCKET)).config.description ?? "").to.equal("");
   });
 
   for (const [what, options] of Object.entries({

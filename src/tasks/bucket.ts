@@ -1,12 +1,13 @@
 import type { KV, Kvm } from "@nats-io/kv";
-import { RMIIOFailureError } from "../base/errors.js";
+import { unlessAborted } from "../base/abort.js";
+import { RMIIOFailureError, ignore } from "../base/errors.js";
 import { KiB, MiB } from "../base/limits.js";
 import { after } from "../base/timers.js";
 import type { Broker } from "../nats/broker.js";
 import type { SharedStore } from "./cache.js";
 import { Codes, NANOSECONDS, REQUESTS_AT_ONCE, has, reasonOf } from "./jetstream.js";
 import { DAY, type Settings } from "./options.js";
-import type { Streams, Wanted } from "./streams.js";
+import { isDescribed, type Streams, type Wanted } from "./streams.js";
 import { TokenPool } from "./tokens.js";
 
 /** What has got no answer is left alone for this long, or each task would wait for a time-out of its own. */
@@ -75,6 +76,22 @@ export class Bucket implements SharedStore {
     });
   }
 
+  /**
+   * Gives a bucket that exists its replicas, and waits until they can take over, which no run should wait for. If
+   * JetStream does not answer, it tries once more after `answering`, which shows that JetStream is up.
+   */
+  async replicate(signal: AbortSignal, answering: Promise<unknown>): Promise<void> {
+    const attempt = async (): Promise<void> => {
+      const growing = this.#streams.grow(`KV_${this.#name}`);
+      const info = await unlessAborted(growing, signal).then(() => growing);
+      if (info) await this.#streams.settle(info, signal);
+    };
+    const again = async (): Promise<void> => {
+      if (!signal.aborted) await attempt().catch((error: unknown) => signal.aborted || this.#report(error));
+    };
+    await attempt().catch(() => answering.then(again, ignore));
+  }
+
   /** Frees storage, which a bound alone cannot promise: other streams use it too. False if there was none to free. */
   giveWay(): Promise<boolean> {
     return (this.#clearing ??= this.#streams
@@ -120,7 +137,7 @@ export class Bucket implements SharedStore {
     };
     let info = await this.#streams.open(wanted, MAX_BYTES, true);
     // This is how 0.1.0 made it. Any other bucket has its operator's settings.
-    if (info.config.max_bytes < 0 && info.config.max_age === max_age && !info.config.description) {
+    if (info.config.max_bytes < 0 && info.config.max_age === max_age && !isDescribed(info.config)) {
       info = await this.#streams.bound(info, Math.max(MAX_BYTES, info.state.bytes));
     }
     const { allow_direct, max_bytes } = info.config;

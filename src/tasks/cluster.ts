@@ -34,12 +34,12 @@ export async function joinCluster(nats: NatsConnection, settings: Settings): Pro
   const broker = Broker.shared(nats);
   const patience = new Patience(nats, settings.ackWait);
   const presence = new Presence(nats, broker, patience, settings);
-  const streams = new Streams(broker, manager, settings);
+  const streams = new Streams(nats, broker, manager, settings);
   const bucket = new Bucket(broker, new Kvm(nats), streams, settings);
   const queues = new TicketQueues({ nats, manager, patience, presence, streams, bucket }, settings);
   return {
     coordinator: new Coordinator(nats, queues, patience, settings),
-    worker: new Worker(nats, queues, settings),
+    worker: new Worker(nats, queues, bucket, settings),
     store: bucket,
   };
 }

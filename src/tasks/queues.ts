@@ -7,7 +7,6 @@ import { parseSite, type Site } from "./environment.js";
 import { Codes, NANOSECONDS, REQUESTS_AT_ONCE, has, isOutage, isUnheard, unless, type Patience } from "./jetstream.js";
 import { DAY, type Settings } from "./options.js";
 import type { Presence } from "./presence.js";
-import { settleReplicas } from "./replicas.js";
 import type { Streams } from "./streams.js";
 import type { Task } from "./task.js";
 import { TICKET_VERSION } from "./tickets.js";
@@ -149,16 +148,17 @@ export class TicketQueues {
   }
 
   async #open(name: string, signal: AbortSignal): Promise<ConsumerInfo> {
+    const { streams, patience } = this.#on;
     const { consumers } = this.#on.manager;
     const { site, ackWait } = this.#settings;
     const stream = this.#stream;
     const day = DAY * NANOSECONDS;
-    await this.#on.streams.open(
+    const opened = await streams.open(
       { name: stream, subjects: [`${this.#prefix}*`], retention: "workqueue", discard: "new", max_age: day },
       MAX_BYTES,
       false,
-      (replicas) => this.#settle(replicas, signal),
     );
+    await streams.settle(opened, signal, () => patience.with(() => this.#names(), undefined, signal));
     const ack_wait = Math.round(ackWait * NANOSECONDS);
     const add = (max_ack_pending: number): Promise<ConsumerInfo> =>
       consumers
@@ -187,18 +187,6 @@ export class TicketQueues {
     };
     const info = (await find()) ?? (await add(MAX_RUNNING).catch(recheck));
     return info.config.ack_wait === ack_wait ? info : consumers.update(stream, name, { ack_wait });
-  }
-
-  async #settle(replicas: number, signal: AbortSignal): Promise<boolean> {
-    const { nats, manager, patience } = this.#on;
-    try {
-      const consumers = await patience.with(() => this.#names(), undefined, signal);
-      await settleReplicas(nats, manager.consumers, { stream: this.#stream, consumers, replicas }, signal);
-      return true;
-    } catch (error) {
-      if (signal.aborted) return false;
-      throw error;
-    }
   }
 
   /** nats.js can only list consumers, which leaves out, without a word, those whose leader does not answer. */

@@ -1,10 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { JetStreamManager, StreamAPI, StreamConfig, StreamInfo } from "@nats-io/jetstream";
+import type { ConsumerAPI, JetStreamManager, StreamAPI, StreamConfig, StreamInfo } from "@nats-io/jetstream";
+import type { NatsConnection } from "@nats-io/transport-node";
 import { RMIIOFailureError, messageOf } from "../base/errors.js";
 import { KiB } from "../base/limits.js";
 import type { Broker } from "../nats/broker.js";
 import { Codes, has, unless } from "./jetstream.js";
 import type { Settings } from "./options.js";
+import { NewReplicas } from "./replicas.js";
 
 /** The fewest that survive the loss of a node. */
 const CLUSTER_REPLICAS = 3;
@@ -16,13 +18,10 @@ const SMALLEST_BOUND = 16 * KiB;
 // Work that is left on a stream is noted in its description, so that any runner can finish it.
 const HALVE = "farcall will halve max_bytes.";
 const REPLICATE = "farcall will add replicas.";
-const SETTLE = "farcall will check the consumers' replicas.";
+const SETTLE = "farcall will check the new replicas.";
 
 /** @internal */
 export type Wanted = Partial<StreamConfig> & { name: string };
-
-/** Readies a stream's consumers for the loss of a node, once it has more replicas. False if it was called off. */
-type Settle = (replicas: number) => Promise<boolean>;
 
 function isTooLarge(error: unknown): boolean {
   return has(error, Codes.boundTooLarge) || (has(error, Codes.noPeers) && messageOf(error).includes("storage"));
@@ -34,6 +33,11 @@ function noting(config: Partial<StreamConfig>, note: string): string {
 
 function without({ description = "" }: Partial<StreamConfig>, note: string): string {
   return description.replace(note, "").trim();
+}
+
+/** @internal Whether the stream has a description besides the note that its growth leaves. */
+export function isDescribed(config: StreamConfig): boolean {
+  return without(config, SETTLE) !== "";
 }
 
 /**
@@ -56,30 +60,65 @@ async function fit(
 
 /** @internal Makes streams that suit the server and the account. Any number of runners may be at it together. */
 export class Streams {
+  readonly #nats: NatsConnection;
   readonly #broker: Broker;
   readonly #api: StreamAPI;
+  readonly #consumers: ConsumerAPI;
   readonly #settings: Settings;
   /** By stream. One that failed stays, or each queue would wait for the same absent node in turn. */
-  readonly #settling = new Map<string, Promise<StreamInfo>>();
+  readonly #settling = new Map<string, Promise<unknown>>();
 
-  constructor(broker: Broker, manager: JetStreamManager, settings: Settings) {
+  constructor(nats: NatsConnection, broker: Broker, manager: JetStreamManager, settings: Settings) {
+    this.#nats = nats;
     this.#broker = broker;
     this.#api = manager.streams;
+    this.#consumers = manager.consumers;
     this.#settings = settings;
   }
 
   /** The stream, made if it is missing. It gets a bound of up to `most` bytes if `bounded`, or if the account insists. */
-  async open(wanted: Wanted, most: number, bounded: boolean, settle?: Settle): Promise<StreamInfo> {
-    const find = (): Promise<StreamInfo | undefined> => this.#api.info(wanted.name).catch(unless(Codes.noStream));
+  async open(wanted: Wanted, most: number, bounded: boolean): Promise<StreamInfo> {
     const madeMeanwhile = async (error: unknown): Promise<StreamInfo> => {
       if (has(error, Codes.taken)) return this.#api.info(wanted.name);
-      const info = has(error, Codes.subjectsTaken) && (await find());
+      const info = has(error, Codes.subjectsTaken) && (await this.#find(wanted.name));
       if (!info) throw error;
       return info;
     };
-    const info = (await find()) ?? (await this.#add(wanted, most, bounded).catch(madeMeanwhile));
-    const replicated = await this.#replicate(await this.#halve(info), settle !== undefined);
-    return settle ? this.#settle(replicated, settle) : replicated;
+    const info = (await this.#find(wanted.name)) ?? (await this.#add(wanted, most, bounded).catch(madeMeanwhile));
+    return this.#replicate(await this.#halve(info));
+  }
+
+  /** The stream with the replicas that it should have, if it exists. */
+  async grow(name: string): Promise<StreamInfo | undefined> {
+    const info = await this.#find(name);
+    return info && this.#replicate(info);
+  }
+
+  /** If the stream has grown, waits until it and its consumers can lose a node. `signal` leaves that to another runner. */
+  async settle(info: StreamInfo, signal: AbortSignal, consumers?: () => Promise<string[]>): Promise<void> {
+    const { name, description } = info.config;
+    if (!description?.includes(SETTLE)) return;
+    const finish = async (): Promise<StreamInfo> => {
+      const replicas = new NewReplicas(this.#nats, info, signal);
+      const queues = ((await consumers?.()) ?? []).map((queue) => replicas.ofConsumer(this.#consumers, queue));
+      // One that fails must not leave the others at work unseen.
+      for (const outcome of await Promise.allSettled([replicas.ofStream(this.#api), ...queues])) {
+        if (outcome.status === "rejected") throw outcome.reason;
+      }
+      const { config } = await this.#api.info(name);
+      const settled = await this.#update(name, { description: without(config, SETTLE) });
+      this.#settling.delete(name);
+      return settled;
+    };
+    const unlessCalledOff = (error: unknown): StreamInfo => {
+      if (!signal.aborted) throw error;
+      return info;
+    };
+    const settling =
+      this.#settling.get(name) ??
+      this.#adjust(info, "confirm the new replicas of", () => finish().catch(unlessCalledOff));
+    this.#settling.set(name, settling);
+    await settling;
   }
 
   /** Gives a stream that has no bound one of up to `most` bytes, at which its oldest messages give way. */
@@ -92,9 +131,13 @@ export class Streams {
 
   /** Drops the older half of a stream's messages. False if it has none. */
   async dropOlderHalf(name: string): Promise<boolean> {
-    const messages = (await this.#api.info(name).catch(unless(Codes.noStream)))?.state.messages ?? 0;
+    const messages = (await this.#find(name))?.state.messages ?? 0;
     if (messages > 0) await this.#api.purge(name, messages > 1 ? { keep: Math.floor(messages / 2) } : undefined);
     return messages > 0;
+  }
+
+  #find(name: string): Promise<StreamInfo | undefined> {
+    return this.#api.info(name).catch(unless(Codes.noStream));
   }
 
   async #add(wanted: Wanted, most: number, bounded: boolean): Promise<StreamInfo> {
@@ -125,32 +168,19 @@ export class Streams {
   }
 
   /** Without the option, the replicas of a stream are its operator's choice, unless it was made while nodes were away. */
-  async #replicate(info: StreamInfo, hasConsumers: boolean): Promise<StreamInfo> {
+  async #replicate(info: StreamInfo): Promise<StreamInfo> {
     const { config } = info;
     const isShort = config.description?.includes(REPLICATE);
     const num_replicas = this.#settings.replicas ?? (isShort ? CLUSTER_REPLICAS : config.num_replicas);
     if (num_replicas === config.num_replicas && !isShort) return info;
     const rest = without(config, REPLICATE);
-    const description =
-      hasConsumers && num_replicas > config.num_replicas ? noting({ description: rest }, SETTLE) : rest;
-    return this.#adjust(info, `keep ${num_replicas} replicas of`, () =>
-      this.#update(config.name, { num_replicas, description }),
-    );
-  }
-
-  async #settle(info: StreamInfo, settle: Settle): Promise<StreamInfo> {
-    const { name, num_replicas, description } = info.config;
-    if (!description?.includes(SETTLE)) return info;
-    const finish = async (): Promise<StreamInfo> => {
-      if (!(await settle(num_replicas))) return info;
-      const { config } = await this.#api.info(name);
-      const settled = await this.#update(name, { description: without(config, SETTLE) });
-      this.#settling.delete(name);
-      return settled;
-    };
-    const settling = this.#settling.get(name) ?? this.#adjust(info, "confirm the new replicas of", finish);
-    this.#settling.set(name, settling);
-    return settling;
+    const description = num_replicas > config.num_replicas ? noting({ description: rest }, SETTLE) : rest;
+    const changes = { num_replicas, description };
+    return this.#update(config.name, changes).catch((error: Error) => {
+      this.#report(info, `keep ${num_replicas} replicas of`, error);
+      // The answer waits for an election, so a change that timed out may have been made, and needs its check.
+      return error.name === "TimeoutError" ? { ...info, config: { ...config, ...changes } } : info;
+    });
   }
 
   /** Of several runners that make the same change to a stream on a cluster, some may get no answer. */
@@ -163,10 +193,11 @@ export class Streams {
 
   /** A stream that cannot be changed still works as it is. */
   #adjust(info: StreamInfo, verb: string, change: () => Promise<StreamInfo>): Promise<StreamInfo> {
-    return change().catch((cause: unknown) => {
-      const text = `Cannot ${verb} the stream ${info.config.name}: ${messageOf(cause)}`;
-      this.#settings.report(new RMIIOFailureError(text, { cause }));
-      return info;
-    });
+    return change().catch((cause: unknown) => (this.#report(info, verb, cause), info));
+  }
+
+  #report({ config }: StreamInfo, verb: string, cause: unknown): void {
+    const text = `Cannot ${verb} the stream ${config.name}: ${messageOf(cause)}`;
+    this.#settings.report(new RMIIOFailureError(text, { cause }));
   }
 }

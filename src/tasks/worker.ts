@@ -9,6 +9,7 @@ import { currentCall, type RMIConnection } from "../connection/connection.js";
 import { Broker } from "../nats/broker.js";
 import { connectOverNats } from "../nats/index.js";
 import type { Remote } from "../objects/remote-types.js";
+import type { Bucket } from "./bucket.js";
 import { check } from "./configuration.js";
 import { reasonOf } from "./jetstream.js";
 import type { Settings } from "./options.js";
@@ -38,6 +39,7 @@ const REQUEST_LOST = /leadership change|heartbeats missed/i;
 export class Worker {
   readonly #nats: NatsConnection;
   readonly #queues: TicketQueues;
+  readonly #bucket: Bucket;
   readonly #settings: Settings;
   /** The tokens of the tickets in hand, from before their inputs come. The runner's own pool has the last word. */
   readonly #intake: TokenPool;
@@ -46,9 +48,10 @@ export class Worker {
   readonly #busy = new Set<Promise<void>>();
   readonly #stop = new AbortController();
 
-  constructor(nats: NatsConnection, queues: TicketQueues, settings: Settings) {
+  constructor(nats: NatsConnection, queues: TicketQueues, bucket: Bucket, settings: Settings) {
     this.#nats = nats;
     this.#queues = queues;
+    this.#bucket = bucket;
     this.#settings = settings;
     this.#intake = new TokenPool(settings.tokens);
     // In an outage each served task sleeps on it, and Node would warn of a leak from the eleventh on.
@@ -57,6 +60,23 @@ export class Worker {
   }
 
   async serve(tasks: readonly Task[], perform: Perform): Promise<void> {
+    const offering = this.#offer(tasks, perform);
+    const caches = this.#settings.cacheBytes !== false && tasks.some(({ configuration }) => configuration.cacheable);
+    if (!caches) return offering;
+    // Side by side, because the stream and the bucket may each take many seconds.
+    const replicating = this.#bucket.replicate(this.#stop.signal, offering);
+    this.#track(replicating);
+    await Promise.all([offering, replicating]);
+  }
+
+  async close(): Promise<void> {
+    this.#stop.abort();
+    for (const work of this.#busy) await work;
+    const contacts = Array.from(this.#contacts.values());
+    await Promise.all(contacts.map(({ connection }) => connection.then((open) => open.closeWait(), ignore)));
+  }
+
+  async #offer(tasks: readonly Task[], perform: Perform): Promise<void> {
     for (const task of tasks) {
       check(!this.#served.has(task.id), `This runner already serves that version of the task ${quote(task.name)}`);
       this.#served.add(task.id);
@@ -74,13 +94,6 @@ export class Worker {
         throw new RMIIOFailureError(`Cannot serve the task ${quote(task.name)}: ${reasonOf(cause)}`, { cause });
       }
     }
-  }
-
-  async close(): Promise<void> {
-    this.#stop.abort();
-    for (const work of this.#busy) await work;
-    const contacts = Array.from(this.#contacts.values());
-    await Promise.all(contacts.map(({ connection }) => connection.then((open) => open.closeWait(), ignore)));
   }
 
   #track(work: Promise<void>): void {
