@@ -17,7 +17,7 @@ import {
 import * as everything from "farcall";
 import * as core from "farcall/core";
 import { afterTest } from "../support/clean-up.js";
-import { startServer, untilEmpty } from "../support/connections.js";
+import { overSocket, startServer, untilEmpty } from "../support/connections.js";
 import { control, raise } from "../support/raw-peer.js";
 import { Relay } from "../support/relay.js";
 import { collectUntil, deferred, rejection, until } from "../support/waiting.js";
@@ -201,6 +201,12 @@ describe("farcall/core", () => {
       client.on("error", reported.resolve);
       oneWay(idempotent).echo(1);
       expectMissing(await reported.promise, "heldCalls");
+    });
+
+    it("relays a peer's idempotent call, with its key", async () => {
+      const { api } = await meet([], {}, { key: () => currentCall()!.key });
+      const { api: gateway } = await overSocket({ upstream: () => api });
+      expect(await withOptions(await gateway.upstream(), { idempotent: true }).key()).to.be.a("string");
     });
 
     it("fails a method with @RMIIdempotent", async () => {

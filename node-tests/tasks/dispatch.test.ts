@@ -5,6 +5,7 @@ import { RMIConfigurationError, RMIIOFailureError, RMITransferError, RemoteObjec
 import { TaskEnvironmentSelectionFailedError, TaskRunner, defineTask } from "farcall/tasks";
 import { STREAM, startCluster } from "../fixtures/tasks/cluster.js";
 import { callBack, square } from "../fixtures/tasks/tasks.js";
+import { afterTest } from "../support/clean-up.js";
 import { startNats } from "../support/nats.js";
 import { deferred, rejection, until } from "../support/waiting.js";
 
@@ -199,6 +200,22 @@ describe("dispatched tasks", () => {
     const [{ name }] = await cluster.manager.consumers.list(STREAM).next();
     const error = await rejection(cluster.nats.request(`farcall.tasks.default.workers.${name}`));
     expect(error.message).to.include("no responders");
+  });
+
+  it("cannot be served on a closed connection, and leave no rejection unhandled", async () => {
+    const nats = await (await startNats({ jetstream: true })).connect();
+    await using runner = new TaskRunner({ nats });
+    await runner.serve([where()]);
+    await nats.close();
+    await new Promise(setImmediate);
+    const unhandled: unknown[] = [];
+    const note = (error: unknown) => unhandled.push(error);
+    process.on("unhandledRejection", note);
+    afterTest(() => process.off("unhandledRejection", note));
+    const cacheable = defineTask("t", { remoteDispatchable: true, cacheable: true }, () => 1);
+    expect((await rejection(runner.serve([cacheable]))).message).to.include("Cannot serve");
+    await new Promise(setImmediate);
+    expect(unhandled).to.eql([]);
   });
 
   it("fail clearly on a server without JetStream, where a local task only loses the shared cache", async () => {

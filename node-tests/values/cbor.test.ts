@@ -142,6 +142,12 @@ describe("frames", () => {
     expect(Math.min(taken.whole, taken.changed)).to.be.above(500);
   });
 
+  it("have at most 1,024 entries, however short", () => {
+    const read = (entries: number) => nodeCodec.decode(cborg.encode(repeat(entries, () => [1])), { items: 10 });
+    expect(read(1024)).to.have.length(1024);
+    expect(() => read(1025)).to.throw(RMIProtocolError);
+  });
+
   it("reach a custom transport in a buffer of their own", async () => {
     const [near, far] = memoryTransportPair();
     const sent: Uint8Array[] = [];

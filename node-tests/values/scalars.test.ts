@@ -21,7 +21,7 @@ describe("fractions", () => {
   });
 
   for (const [greeting, expected] of [
-    [{ decimals: true }, [special(64 + 2552), special(0), special(64 + 50), 0.125, special(2 ** 29 - 1), LAST + 1, 3]],
+    [{ decimals: true }, [special(64 + 2552), special(0), 0.5, 0.125, special(2 ** 29 - 1), LAST + 1, 3]],
     [{}, [25.52, special(0), 0.5, 0.125, LAST, LAST + 1, 3]],
   ] as const) {
     it(`travel as hundredths only to a peer that takes them: ${JSON.stringify(greeting)}`, async () => {

@@ -30,10 +30,11 @@ export function unlessAborted(promise: Promise<unknown>, signal: AbortSignal | u
   if (!signal) return promise;
   return handled(
     new Promise((resolve, reject) => {
+      // Whatever the signal says, or the promise's own failure would go unhandled.
+      promise.then(resolve, reject);
       if (signal.aborted) return reject(signal.reason);
       const stop = onAbort(signal, reject);
       promise.then(stop, stop);
-      promise.then(resolve, reject);
     }),
   );
 }

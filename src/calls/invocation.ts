@@ -73,8 +73,11 @@ function apply(call: ServedCall, callee: Callee, args: unknown[]): unknown {
 function relay(call: ServedCall, handle: Handle, { target, method }: Callee, args: unknown[]): unknown {
   call.relayed = true;
   const key = call.idempotencyKey;
-  const options = { ...(call.id ? { signal: call.signal } : { oneWay: true }), key, idempotent: key !== undefined };
-  return handle.scope.host.outgoing.call(handle, target as object, method, args, options)?.catch((error: unknown) => {
+  const { host } = handle.scope;
+  // Where this connection cannot send it again, the caller still can.
+  const idempotent = key !== undefined && !host.owner.lacksHeldCalls;
+  const options = { ...(call.id ? { signal: call.signal } : { oneWay: true }), key, idempotent };
+  return host.outgoing.call(handle, target as object, method, args, options)?.catch((error: unknown) => {
     if (isFailure(error)) call.failure = error;
     throw error;
   });

@@ -51,6 +51,7 @@ export interface ScopeHost {
   };
   /** The same for every session of one connection. */
   readonly location: object;
+  readonly owner: { readonly lacksHeldCalls?: boolean };
   /** Why the session ended, once it has. */
   readonly failure: Error | undefined;
   /** `send` is for a call that has passed the observers and interceptors already. */

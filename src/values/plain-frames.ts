@@ -1,5 +1,6 @@
 // Most frames are a few calls or replies of integers and names. This checks and decodes those in one pass. It reads a
 // strict subset of what passes the scan, and leaves all else, every fault included, to the scan and cbor-x.
+import { MAX_FRAME_ENTRIES } from "./scan.js";
 import { BYTES_COST, type Budget, type Frame, type Token } from "./tokens.js";
 
 /** Bounds what is allocated before the budget is known to allow it, and the work that is lost by giving up. */
@@ -74,7 +75,7 @@ export function decodePlain(bytes: Uint8Array, budget: Budget): Frame | undefine
     if (filled === message?.length) message = undefined;
   } while (message || entries < frame.length);
 
-  if (position !== end || items > budget.items) return undefined;
+  if (position !== end || entries > MAX_FRAME_ENTRIES || items > budget.items) return undefined;
   budget.items -= items;
   return frame;
 }

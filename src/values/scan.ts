@@ -2,7 +2,7 @@ import { expectOfPeer } from "../base/errors.js";
 import { limitError } from "../base/limits.js";
 import { BYTES_COST } from "./tokens.js";
 
-const MAX_FRAME_ENTRIES = 1024;
+export const MAX_FRAME_ENTRIES = 1024;
 
 /**
  * Checks, without allocating, that the bytes are exactly one array of scalars and arrays of scalars, with definite
