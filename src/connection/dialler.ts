@@ -271,7 +271,7 @@ class Dialler implements Keeper {
       return endpoint.resumed();
     }
 
-    this.#session?.link.end({ error: new RMIIOFailureError("the server no longer has it"), retry: true });
+    this.#session?.link.end({ error: new RMIIOFailureError("the server no longer has this session"), retry: true });
     if (wire.closed) return;
     const { session: id, secret, resumeWindow = 0 } = greeting;
     const ownWindow = options.reconnect && !isHello ? options.reconnect.resumeWindow : 0;

@@ -243,7 +243,11 @@ export class ValueWriter extends TokenWriter {
   #fetched(value: object, tag: string, depth: number): void {
     const { fetchCodec, peerFetches } = this.#context;
     if (!fetchCodec) throw missingFeature("liveValues");
-    if (!peerFetches) throw new RMITransferError(`the peer is too old to take a ${tag}, or has no \`liveValues\``);
+    if (!peerFetches) {
+      throw new RMITransferError(
+        `its receiver is too old to take a ${tag}, or lacks \`liveValues\` in its \`features\``,
+      );
+    }
     if (!this.#enter(value, depth)) return;
     const [text, body] = fetchCodec.write(value, tag);
     this.special(T.FETCH);

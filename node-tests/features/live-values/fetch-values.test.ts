@@ -119,12 +119,12 @@ describe("the Fetch types", () => {
     const { root } = await startClient(old.url);
     const error = await rejection(root.echo(new Headers()));
     expect(error).to.include({ code: "RMI_TRANSFER", outcome: "not-run" });
-    expect(error.message).to.include("the peer is too old to take a Headers");
+    expect(error.message).to.include("its receiver is too old to take a Headers");
     expect((await root.echo(new (ArrayBuffer as any)(2, { maxByteLength: 4 }))).byteLength).to.equal(2);
 
     await using core = await connectCore<any>((await startServer({ root: { echo, get: () => new Headers() } })).url);
     expect((await rejection(core.root.echo(new Headers()))).message).to.include("needs `liveValues`");
-    expect((await rejection(core.root.get())).message).to.include("has no `liveValues`");
+    expect((await rejection(core.root.get())).message).to.include("lacks `liveValues`");
   });
 
   describe("from a peer that writes them by hand", () => {
