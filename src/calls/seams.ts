@@ -49,8 +49,8 @@ export interface Turn {
   readonly isOpen: boolean;
   /** Runs that now if it may, and else when its turn comes, in order. */
   take(run: () => void): void;
-  /** Runs work that cannot wait, and counts its time. */
-  spend(run: () => void): unknown;
+  /** Runs a stream's work, which cannot wait, and counts its time. */
+  spend(run: () => void): void;
 }
 
 /** What the peer may call, for the features that resolve targets. */

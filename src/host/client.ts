@@ -245,7 +245,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   }
 
   sendResult(method: MethodKey, send: () => void): void {
-    if (this.turn.spend(send)) this.host.turns.costlyMethods.add(method);
+    if (this.turn.count(send)) this.host.turns.costlyMethods.add(method);
   }
 
   hasCostlyResults(method: MethodKey): boolean {

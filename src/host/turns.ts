@@ -37,6 +37,11 @@ export class Turns {
     return now - this.#sharedAt > ALONE_AFTER ? LONE_SLICE : SLICE;
   }
 
+  /** Keeps the slices short, as another connection's work does. */
+  share(now: number): void {
+    this.#sharedAt = now;
+  }
+
   join(turn: ConnectionTurn): void {
     this.#line.push(turn);
     this.#schedule();
@@ -113,8 +118,14 @@ export class ConnectionTurn implements Turn {
     }
   }
 
+  spend(run: () => void): void {
+    this.count(run);
+    // In long slices a stream outruns its consumer, and its own connection's calls then queue behind its items.
+    this.#turns.share(this.#since);
+  }
+
   /** Runs work that cannot wait, and counts it. Returns whether it took a good part of a slice. */
-  spend(run: () => void): boolean {
+  count(run: () => void): boolean {
     if (this.#working) return (run(), false);
     const start = this.#start();
     this.#finish(run);
