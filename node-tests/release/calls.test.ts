@@ -1,7 +1,28 @@
 import { expect } from "chai";
+import type { Open } from "../fixtures/calls/stage.js";
 import { listen, nats, stageOn, webSockets } from "../fixtures/release/networks.js";
 import { bothWays } from "../fixtures/release/versions.js";
 import { Relay } from "../support/relay.js";
+import { until } from "../support/waiting.js";
+
+const UNREAD_ITEMS = "references in items that are never read are released";
+
+/**
+ * That test stops a stream at its first item, and ends by checking that a hundred were left unread. A server that takes
+ * turns may hear the stop sooner, so the test gets its stream only when the source is that far ahead.
+ */
+function withSourceAhead(open: Open): Open {
+  return async (options) => {
+    const stage = await open(options);
+    const { api } = stage;
+    async function nodes() {
+      const stream = await api.nodes();
+      await until(async () => (await api.produced()) > 100);
+      return stream;
+    }
+    return Object.assign(stage, { api: Object.create(api, { nodes: { value: nodes } }) });
+  };
+}
 
 for (const [client, server] of bothWays) {
   const { checks, suites } = client.fixtures;
@@ -13,7 +34,10 @@ for (const [client, server] of bothWays) {
     for (const [over, network] of Object.entries({ WebSockets: webSockets, NATS: nats })) {
       for (const [topic, suite] of Object.entries(suites)) {
         describe(`${topic}, over ${over}`, () => {
-          for (const [name, test] of Object.entries(suite)) it(name, () => test(stageOn(network, client, server)));
+          for (const [name, test] of Object.entries(suite)) {
+            const open = stageOn(network, client, server);
+            it(name, () => test(name === UNREAD_ITEMS ? withSourceAhead(open) : open));
+          }
         });
       }
 
