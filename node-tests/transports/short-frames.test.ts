@@ -26,7 +26,7 @@ async function read(chunks: Buffer[], isServer: boolean, bypassed: boolean) {
   return { told, short };
 }
 
-describe("reading short frames beside ws", () => {
+describe("reading frames beside ws", () => {
   const rarely = <T>(usual: T, ...others: T[]) =>
     fc.oneof({ weight: 12, arbitrary: fc.constant(usual) }, { weight: 1, arbitrary: fc.constantFrom(...others) });
   const frame = fc.record({
@@ -47,7 +47,10 @@ describe("reading short frames beside ws", () => {
 
   it("gives the messages and the faults that ws alone would, however the bytes are cut", async () => {
     let taken = 0;
-    const cuts = fc.array(fc.constantFrom(0, 0, 0, 1, 2, 3, 4, 6, 8, 20, -1), { minLength: 12, maxLength: 12 });
+    const cuts = fc.array(fc.constantFrom(0, 0, 0, 1, 2, 3, 4, 6, 8, 10, 20, 200, -1), {
+      minLength: 12,
+      maxLength: 12,
+    });
     await fc.assert(
       fc.asyncProperty(fc.array(frame, { maxLength: 12 }), cuts, fc.boolean(), async (frames, offsets, isServer) => {
         const chunks: Buffer[] = [Buffer.alloc(0)];
@@ -73,7 +76,13 @@ describe("reading short frames beside ws", () => {
     afterTest(() => read.mock.restore());
     await api.echo("short");
     expect(read.mock.callCount()).to.equal(0);
-    await api.echo("long".repeat(200));
-    expect(read.mock.callCount()).to.equal(2);
+    for (const length of [800, 200_000]) {
+      read.mock.resetCalls();
+      await api.echo("x".repeat(length));
+      expect(
+        read.mock.calls.map((call) => (call.this as any)._isServer),
+        "ws unmasks",
+      ).to.deep.equal([true]);
+    }
   });
 });

@@ -6,9 +6,10 @@ import type { Transport } from "../link/transport.js";
 import { FRAME_WEIGHT, LARGE_PIECE, SMALL_PIECE } from "../link/wire.js";
 import { Deflation, deflateOptions } from "./deflation.js";
 import { adviceFor, type SocketError } from "./dial-advice.js";
+import { readingDirectly } from "./direct-reads.js";
 import { MAX_SHORT_BYTES, frameShort } from "./short-frames.js";
 import { SocketTransport } from "./socket-transport.js";
-import { MAX_FRAGMENTS, bypassReceiver, hasTinyFragments } from "./ws-receiver.js";
+import { MAX_FRAGMENTS, bypassReceiver, hasTinyFragments, placeOfNextBytes } from "./ws-receiver.js";
 
 export interface WebSocketOptions {
   /** In Node: headers for the upgrade request. */
@@ -33,6 +34,11 @@ export function socketOptions(compression: boolean | undefined): object {
     // ws would queue an answer to every ping of a peer that never reads.
     autoPong: false,
   };
+}
+
+/** Bun and Deno have none under their ws. */
+function hasRawSockets(): boolean {
+  return !("Bun" in globalThis || "Deno" in globalThis);
 }
 
 const PLAIN = { compress: false };
@@ -133,8 +139,7 @@ export class NodeSocketTransport extends SocketTransport {
 
   protected override listen(): void {
     const { socket } = this;
-    // Bun and Deno have no raw socket to watch.
-    if (this.address && !("Bun" in globalThis || "Deno" in globalThis)) {
+    if (this.address && hasRawSockets()) {
       this.reportsProgress = true;
       // Listening any earlier would take bytes from the socket before ws does.
       socket.once("upgrade", ({ socket: raw }) => socket.once("open", () => this.watchBytes(raw)));
@@ -201,7 +206,11 @@ export class NodeSocketTransport extends SocketTransport {
 export function openSocket(url: URL, { headers, tls, agent, compression }: WebSocketOptions): Transport {
   // A bundler may have taken the browser's side of ws, which is a stub, but not that of this package.
   if (!WebSocket.OPEN) return new SocketTransport(new globalThis.WebSocket(url.href) as never, url);
-  const options = { agent, ...tls, ...socketOptions(compression), headers } as WebSocket.ClientOptions;
+  const createConnection = hasRawSockets()
+    ? readingDirectly(url.protocol === "wss:", () => placeOfNextBytes(socket))
+    : undefined;
+  const options = { agent, createConnection, ...tls, ...socketOptions(compression), headers };
   // A socket that is closed before it is opened reports an error, and has no listener yet.
-  return new NodeSocketTransport(new WebSocket(url.href, options).on("error", ignore), url);
+  const socket: WebSocket = new WebSocket(url.href, options as WebSocket.ClientOptions).on("error", ignore);
+  return new NodeSocketTransport(socket, url);
 }

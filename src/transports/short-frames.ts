@@ -8,10 +8,10 @@ export const MAX_SHORT_BYTES = 4000;
 /** Up to here, unmasking in a loop costs less than ws's way to its native one. */
 const MAX_READ_BYTES = 512;
 
-const FINAL_BINARY = 0x82;
+export const FINAL_BINARY = 0x82;
 const MASKED = 0x80;
 /** In place of a length that follows in two bytes. */
-const LONGER = 126;
+export const LONGER = 126;
 const MASKED_BINARY = { fin: true, opcode: 2, mask: true, readOnly: true };
 
 export interface MessageSink {
@@ -52,7 +52,7 @@ export function readShort(chunk: Uint8Array, masked: boolean, sink: MessageSink)
     if (length > LONGER) break;
     if (length === LONGER) length = (chunk[start++] << 8) | chunk[start++];
     if (masked) start += 4;
-    if (length > MAX_READ_BYTES || start + length > chunk.length) break;
+    if ((masked && length > MAX_READ_BYTES) || start + length > chunk.length) break;
     if (masked) for (let index = 0; index < length; index++) chunk[start + index] ^= chunk[start - 4 + (index & 3)];
     position = start + length;
     sink.deliver(chunk.subarray(start, position));

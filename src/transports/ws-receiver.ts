@@ -2,6 +2,7 @@
 // on what ws does by itself.
 import type WebSocket from "ws";
 import { LARGE_PIECE } from "../link/wire.js";
+import { LongFrame } from "./long-frames.js";
 import { readShort, type MessageSink } from "./short-frames.js";
 
 const FRAGMENTS_OF_ANY_SIZE = 1024;
@@ -9,6 +10,7 @@ const LEAST_AVERAGE_BYTES = 120;
 /** The state of a Receiver that waits for the start of a frame. */
 const GET_INFO = 0;
 const SINK = Symbol();
+const ARRIVING = Symbol();
 
 /** @internal What ws allows. */
 export const MAX_FRAGMENTS = FRAGMENTS_OF_ANY_SIZE + Math.ceil(LARGE_PIECE / LEAST_AVERAGE_BYTES);
@@ -23,6 +25,7 @@ interface Receiver {
   readonly _totalPayloadLength: number;
   write(chunk: Uint8Array): boolean;
   [SINK]: MessageSink;
+  [ARRIVING]: LongFrame | undefined;
 }
 
 function receiverOf(socket: WebSocket): Receiver | undefined {
@@ -41,13 +44,35 @@ export function hasTinyFragments(socket: WebSocket): boolean {
 
 function write(this: Receiver, chunk: Uint8Array): boolean {
   const isIdle = this._state === GET_INFO && this._bufferedBytes === 0 && this._fragmented === 0 && !this._errored;
-  const taken = isIdle ? readShort(chunk, this._isServer, this[SINK]) : 0;
-  if (taken === chunk.length) return true;
-  return (Object.getPrototypeOf(this) as Receiver).write.call(this, taken > 0 ? chunk.subarray(taken) : chunk);
+  const rest = isIdle ? takeMessages(this, chunk) : chunk;
+  return !rest || (Object.getPrototypeOf(this) as Receiver).write.call(this, rest);
 }
 
-/** @internal Has short messages go straight to the sink, whenever ws holds nothing that they could overtake. */
+/** Returns what is left for ws, if anything. That starts with a frame. */
+function takeMessages(receiver: Receiver, chunk: Uint8Array): Uint8Array | undefined {
+  const sink = receiver[SINK];
+  for (let rest = chunk; ;) {
+    const arriving = receiver[ARRIVING];
+    if (arriving) {
+      rest = arriving.fill(rest);
+      if (!arriving.isWhole) return undefined;
+      receiver[ARRIVING] = undefined;
+      sink.deliver(arriving.payload);
+    }
+    const taken = readShort(rest, receiver._isServer, sink);
+    if (taken === rest.length) return undefined;
+    if (taken > 0) rest = rest.subarray(taken);
+    if (receiver._isServer || !(receiver[ARRIVING] = LongFrame.startedBy(rest))) return rest;
+  }
+}
+
+/** @internal Has plain binary messages go straight to the sink, whenever ws holds nothing that they could overtake. */
 export function bypassReceiver(socket: WebSocket, sink: MessageSink): void {
   const receiver = receiverOf(socket);
-  if (receiver) Object.assign(receiver, { write, [SINK]: sink });
+  if (receiver) Object.assign(receiver, { write, [SINK]: sink, [ARRIVING]: undefined });
+}
+
+/** @internal Where the socket's next bytes belong, if they are the rest of a long message. */
+export function placeOfNextBytes(socket: WebSocket): Uint8Array | undefined {
+  return receiverOf(socket)?.[ARRIVING]?.rest;
 }
