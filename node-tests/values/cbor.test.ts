@@ -114,7 +114,8 @@ describe("frames", () => {
     const plainToken = fc.oneof(
       fc.integer(),
       fc.integer({ min: -300, max: 300 }),
-      fc.string({ maxLength: 23, size: "max" }),
+      fc.double().filter((number) => !Number.isInteger(number)),
+      fc.string({ maxLength: 48, size: "max" }),
       fc.string({ unit: fc.constantFrom("a", "b"), maxLength: 6 }),
       fc.uint8Array({ maxLength: 30 }),
       fc.constantFrom(true, false, null, undefined),
@@ -123,7 +124,7 @@ describe("frames", () => {
     const changes = fc.array(fc.tuple(fc.nat(), fc.nat(255)), { maxLength: 2 });
     const taken = { whole: 0, changed: 0 };
     const property = fc.property(plainFrame, changes, fc.nat(3), fc.nat(60), (frame, changed, cut, items) => {
-      const whole = Buffer.from(cborg.encode(frame));
+      const whole = Buffer.from(nodeCodec.encode(frame));
       for (const [position, byte] of changed) whole[position % whole.length] = byte;
       const bytes = cut === 0 ? whole.subarray(0, -1) : whole;
       const budget = { items };

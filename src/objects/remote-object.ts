@@ -15,14 +15,21 @@ export function remote<T extends object>(object: T): NoInfer<T & ByReference> {
   return object as T & ByReference;
 }
 
-/** @internal `plain` says that the prototype is that of plain objects or of arrays. */
-export function isByReference(value: object, plain?: boolean): boolean {
-  if (marked.has(value) || (!plain && (typeof value === "function" || BY_REFERENCE in value))) return true;
+function wrapsMarked(value: object): boolean {
   const raw = behindWrapper(value);
   return raw !== undefined && marked.has(raw);
 }
 
-/** @internal Whether it does not travel as a copy, but by reference or as a live value. */
+/** @internal */
+export function isByReference(value: object): boolean {
+  return marked.has(value) || typeof value === "function" || BY_REFERENCE in value || wrapsMarked(value);
+}
+
+/**
+ * @internal Whether it does not travel as a copy, but by reference or as a live value. `plain` says that its prototype is
+ * that of plain objects or of arrays.
+ */
 export function isReference(value: object, plain: boolean): boolean {
-  return isByReference(value, plain) || (plain ? Symbol.asyncIterator in value : liveKindOf(value) !== undefined);
+  if (plain) return marked.has(value) || wrapsMarked(value) || Symbol.asyncIterator in value;
+  return isByReference(value) || liveKindOf(value) !== undefined;
 }

@@ -94,6 +94,12 @@ export class TokenWriter {
   }
 
   protected string(text: string, alone?: boolean): void {
+    if (alone || text.length > MAX_JOINED_LENGTH || !this.#pieceSlot) this.#place(text, alone);
+    else this.#join(text);
+  }
+
+  /** Gives it a token of its own, or a piece to join. */
+  #place(text: string, alone: boolean | undefined): void {
     const { length } = text;
     if (alone || length > MAX_JOINED_LENGTH) {
       this.#reserveBytes(length);
@@ -109,7 +115,11 @@ export class TokenWriter {
       this.#pieceSlot = this.written;
       this.put("");
     }
-    this.put(code(SLICE, length));
+    this.#join(text);
+  }
+
+  #join(text: string): void {
+    this.put(code(SLICE, text.length));
     if ((this.#piece += text).length >= PIECE_LENGTH) this.#endPiece();
   }
 

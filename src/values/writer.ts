@@ -73,10 +73,11 @@ export class ValueWriter extends TokenWriter {
   }
 
   #number(value: number): void {
-    if (value < 0 || (value === 0 && 1 / value < 0)) {
+    if (value > 0 && Number.isInteger(value)) this.put(value);
+    else if (value < 0 || Object.is(value, -0)) {
       this.special(T.NEGATIVE);
       this.put(-value);
-    } else this.put(Number.isInteger(value) || !this.#context.peerDecimals ? value : T.shortened(value));
+    } else this.put(value > 0 && this.#context.peerDecimals ? T.shortened(value) : value);
   }
 
   #object(value: object, depth: number): void {
