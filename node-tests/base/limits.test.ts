@@ -1,6 +1,6 @@
 import { encode } from "cborg";
 import { expect } from "chai";
-import { RemoteObject, connect, oneWay, release, remote } from "farcall";
+import { RemoteObject, connect, oneWay, preEncode, release, remote } from "farcall";
 import { eager, range, serveLedger } from "../fixtures/network/ledger.js";
 import { overSocket, startClient, startServer, untilEmpty } from "../support/connections.js";
 import { RawPeer, code, control, type } from "../support/raw-peer.js";
@@ -11,6 +11,7 @@ const MiB = 1024 * KiB;
 
 class Api {
   readonly gate = deferred();
+  readonly #objects: RemoteObject[] = [];
   calls = 0;
   take() {
     return ++this.calls;
@@ -25,6 +26,9 @@ class Api {
   wait(...held: unknown[]) {
     this.calls++;
     return this.gate.promise.then(() => held.length);
+  }
+  object(index: number) {
+    return (this.#objects[index] ??= new RemoteObject());
   }
   objects(count: number) {
     return range(count).map(() => new RemoteObject());
@@ -185,6 +189,19 @@ describe("limits", () => {
     });
   });
 
+  it("at their lowest, fail only the call whose pre-encoded argument passes one, however narrowly", async () => {
+    const { api, client } = await limited({ maxMessageBytes: KiB, maxItems: 256, maxDepth: 4 });
+    for (const [name, make] of Object.entries({
+      maxMessageBytes: (size: number) => "x".repeat(size),
+      maxItems: (size: number) => range(size).map(() => 1),
+      maxDepth: nested,
+    })) {
+      const { error } = await edge((size) => api.take(preEncode(make(size))), 1, 250 * (name === "maxDepth" ? 1 : 5));
+      expect([error.message.includes(name), error.outcome]).to.deep.equal([true, "not-run"]);
+    }
+    expect(client.state).to.equal("open");
+  });
+
   describe("maxReferences", () => {
     it("fails the call whose result passes it, until one is released", async () => {
       const { api, client, served } = await limited({ maxReferences: 10 });
@@ -195,6 +212,16 @@ describe("limits", () => {
       release(held.pop());
       await until(() => served.statistics.exports === 9);
       for (const proxy of [...held, ...(await api.objects(1))]) release(proxy);
+      await untilEmpty([client, served]);
+    });
+
+    it("holds for objects that are returned one by one, of which one that is held may come again", async () => {
+      const { api, client, served } = await limited({ maxReferences: 3 });
+      const held = [await api.object(0), await api.object(1), await api.object(1), await api.object(2)];
+      expectLimit(await rejection(api.object(3)), "limits.maxReferences", 4, 3);
+      held.push(await api.object(0));
+      expect([held[2], held[4]]).to.have.ordered.members([held[1], held[0]]);
+      for (const proxy of held) release(proxy);
       await untilEmpty([client, served]);
     });
 

@@ -1,18 +1,22 @@
 // A fast path changes no result, so nothing else notices when it stops being taken. docs/architecture.md says what
 // each is worth, and where the tests of the others are.
+import { AsyncResource } from "node:async_hooks";
+import { Readable } from "node:stream";
 import { Decoder } from "cbor-x/index-no-eval";
 import { expect } from "chai";
-import { release, RemoteObject } from "farcall";
+import { release, RemoteObject, Topic } from "farcall";
 import { WebSocket } from "ws";
 import { IdTable } from "../../src/base/id-table.js";
 import { defaultLimits } from "../../src/base/limits.js";
+import { LongFrame } from "../../src/transports/long-frames.js";
 import { NodeSocketTransport } from "../../src/transports/node-socket.js";
 import { decode, encode } from "../../src/values/codec.js";
 import * as encoder from "../../src/values/encoder.js";
 import { ValueReader } from "../../src/values/reader.js";
 import { ValueWriter, type WriteContext } from "../../src/values/writer.js";
 import { afterTest } from "../support/clean-up.js";
-import { inMemory, overSocket } from "../support/connections.js";
+import { inMemory, overSocket, startClient, startServer } from "../support/connections.js";
+import { until } from "../support/waiting.js";
 
 /** The calls of a method from now until the test ends. */
 function watch(holder: any, name: string) {
@@ -43,12 +47,12 @@ describe("the fast path is taken:", () => {
     expect(measured.map((call) => call.arguments[0])).to.deep.equal(["süß"]);
   });
 
-  it("a small frame of integers and names is read without cbor-x", () => {
+  it("a small frame of numbers and names is read without cbor-x", () => {
     const decoded = watch(Decoder.prototype, "decode");
-    const read = (token: number) => decode(encode([1, 0, [0, "add", token]]), { items: 10 });
-    expect(read(7)).to.deep.equal([1, 0, [0, "add", 7]]);
+    const read = (token: unknown) => decode(encode([1, 0, [0, "add", token]]), { items: 10 });
+    for (const number of [7, 0.5]) expect(read(number)).to.deep.equal([1, 0, [0, "add", number]]);
     expect(decoded.length).to.equal(0);
-    read(0.5);
+    read("süß");
     expect(decoded.length).to.equal(1);
   });
 
@@ -59,6 +63,40 @@ describe("the fast path is taken:", () => {
     expect([written.length, read.length]).to.deep.equal([0, 0]);
     await api.echo(-7);
     expect([written.length, read.length]).to.deep.equal([2, 2]);
+  });
+
+  it("a result that is one remote object needs no writer, once the peer knows its class", async () => {
+    const { api } = await overSocket(root);
+    const written = watch(ValueWriter.prototype, "write");
+    const things = [await api.make(), await api.make(), await api.make()];
+    expect([new Set(things).size, written.length]).to.deep.equal([3, 1]);
+  });
+
+  it("a topic's small event needs no writer for each subscriber, and their frames share a microtask", async () => {
+    const topic = new Topic();
+    const server = await startServer({ root: { follow: (listener) => void topic.subscribe(listener) } });
+    const heard: unknown[] = [];
+    for (let count = 0; count < 5; count++) await (await startClient(server.url)).root.follow((n) => heard.push(n));
+    const [written, queued] = [watch(ValueWriter.prototype, "write"), watch(Promise.prototype, "then")];
+    topic.publish({ price: 1.5 });
+    expect([written.length, queued.length]).to.deep.equal([1, 1]);
+    await until(() => heard.length === 5);
+  });
+
+  it("each served call enters one async context, made in advance", async () => {
+    const { api } = await inMemory(root);
+    const entered = watch(AsyncResource.prototype, "runInAsyncScope");
+    await Promise.all(times(64, (n) => api.echo(n)));
+    expect(entered.length).to.be.within(64, 70);
+  });
+
+  it("a Node client reads past its socket's queue, and a long message straight into the buffer that it keeps", async () => {
+    const { api } = await overSocket(root);
+    const [pushed, filled] = [watch(Readable.prototype, "push"), watch(LongFrame.prototype, "fill")];
+    const { buffer } = await api.echo(new Uint8Array(1_000_000));
+    const inPlace = filled.map((call) => call.arguments[0]).filter((chunk) => chunk.buffer === buffer);
+    expect(inPlace.reduce((sum, { length }) => sum + length, 0)).to.be.above(800_000);
+    expect(pushed.filter((call) => !call.this.server).length).to.equal(0);
   });
 
   it("short strings travel joined", () => {

@@ -124,10 +124,10 @@ describe("the packed package", function () {
   }
 
   for (const [entry, budget, absent] of [
-    ["farcall", 47_500, /\/(pipeline|mailbox|topic|decorators)\.js$|\/host\//],
+    ["farcall", 48_000, /\/(pipeline|mailbox|topic|decorators)\.js$|\/host\//],
     [
       "farcall/core",
-      34_250,
+      34_750,
       /\/(features|messaging|host)\/|\/(holder|capture|restorers|scopes|variables|finders)\.js$/,
     ],
   ] as const)

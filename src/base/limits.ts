@@ -52,7 +52,7 @@ export const defaultLimits: Readonly<Limits> = {
 };
 
 /** The protocol's own messages fit within these, so no limit may be lower. */
-const floors: Partial<Limits> = {
+export const floors = {
   maxMessageBytes: KiB,
   maxItems: 256,
   maxDepth: 4,
@@ -72,8 +72,12 @@ export const MAX_STREAMS = 1024;
 
 type LimitName = keyof Limits;
 
+function floorOf(name: LimitName): number {
+  return (floors as Partial<Limits>)[name] ?? 0;
+}
+
 function isAllowed(name: LimitName, value: unknown): value is number {
-  return typeof value === "number" && value >= (floors[name] ?? 0);
+  return typeof value === "number" && value >= floorOf(name);
 }
 
 export function resolveLimits(chosen: Partial<Limits> | undefined): Readonly<Limits> {
@@ -83,7 +87,7 @@ export function resolveLimits(chosen: Partial<Limits> | undefined): Readonly<Lim
     if (!Object.hasOwn(limits, name)) throw new RMIConfigurationError(`There is no limits.${name}`);
     if (value === undefined) continue;
     if (!isAllowed(name, value)) {
-      throw new RMIConfigurationError(`limits.${name} must be a number of at least ${floors[name] ?? 0}`);
+      throw new RMIConfigurationError(`limits.${name} must be a number of at least ${floorOf(name)}`);
     }
     limits[name] = value;
   }

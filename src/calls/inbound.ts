@@ -17,7 +17,7 @@ import { release } from "../objects/proxy.js";
 import { DEFAULT_SCOPE, Scope, type Export } from "../objects/references.js";
 import { ValueReader } from "../values/reader.js";
 import { isCount, weighValues, type Budget, type Token } from "../values/tokens.js";
-import { bareValues } from "./bare.js";
+import { BARE_WEIGHT, bareValues } from "./bare.js";
 import type { CallContext } from "./context.js";
 import { roomForEntry } from "./routes.js";
 import type { EntryReader, Inbound, RoomName } from "./seams.js";
@@ -66,6 +66,7 @@ export class InboundMessage implements Inbound {
   #lastWait: Wait | undefined;
   #failure: RMIError | undefined;
   #isRead = false;
+  #isBare = false;
   #isDone = false;
   #charge: Charge | undefined;
   /** What the charge has been told of: whether the tokens, and how many of the items. */
@@ -98,6 +99,8 @@ export class InboundMessage implements Inbound {
   }
 
   get unpaidWeight(): number {
+    // A server asks this of every call, and a bound will do for so little.
+    if (this.#isBare && !this.#charge) return BARE_WEIGHT * this.tokens.length;
     return this.#charge?.purpose === undefined ? (this.#charge?.bytes ?? 0) + this.#unweighed() : this.#unweighed();
   }
 
@@ -152,7 +155,9 @@ export class InboundMessage implements Inbound {
   /** Reads `count` values, from `start` on. `done` or `discard` must follow. */
   read(start: number, count: number): unknown[] {
     if (this.#failure) throw this.#failure;
-    const values = (this.#references ? undefined : bareValues(this.tokens, start, count)) ?? this.#raise(start, count);
+    const bare = this.#references ? undefined : bareValues(this.tokens, start, count);
+    const values = bare ?? this.#raise(start, count);
+    this.#isBare = bare !== undefined;
     this.#isRead = true;
     return values;
   }

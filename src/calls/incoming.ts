@@ -1,4 +1,4 @@
-import { currentContext, emptyContext } from "../base/async-context.js";
+import { freshContext } from "../base/async-context.js";
 import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer } from "../base/errors.js";
 import { IdTable } from "../base/id-table.js";
 import { isObject, isThenable } from "../base/kinds.js";
@@ -160,15 +160,10 @@ export class Incoming {
 
   /** In an async context of its own, not that of whoever happened to open the socket or to start this turn. */
   #start(call: ServedCall, target: Target | undefined): void {
-    const base = this.#context.supervisor?.asyncContext ?? emptyContext;
+    const own = freshContext(this.#context.supervisor?.asyncContext);
     // oxlint-disable-next-line typescript/unbound-method -- `this` is passed beside it
-    if (base) base.runInAsyncScope(this.#serveApart, this, call, target);
+    if (own) own.runInAsyncScope(this.#serve, this, call, target);
     else this.#serve(call, target);
-  }
-
-  #serveApart(call: ServedCall, target: Target | undefined): void {
-    // oxlint-disable-next-line typescript/unbound-method -- as above
-    currentContext()!.runInAsyncScope(this.#serve, this, call, target);
   }
 
   #serve(call: ServedCall, target: Target | undefined): void {

@@ -17,7 +17,7 @@ import { limitError } from "../base/limits.js";
 import { randomId } from "../base/platform.js";
 import { after, type Timer } from "../base/timers.js";
 import { CALL, CANCEL, FAIL, FORGET, KEEP, RETURN, WITHDRAWN, WITH_KEY, WITH_METADATA } from "../link/protocol.js";
-import { plainMessage } from "../link/sender.js";
+import { plainMessage, type Message } from "../link/sender.js";
 import type { Call, CallOptions, Handle, MethodKey, Scope } from "../objects/references.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
@@ -217,11 +217,12 @@ export class Outgoing {
     const metadata = options?.metadata;
     const key = context.peerKeeps && options?.key;
     const flags = (keep ? KEEP : 0) | (metadata ? WITH_METADATA : 0) | (key ? WITH_KEY : 0);
-    let message = pipe || attempt || flags ? undefined : bareCall(handle.id, method, args);
+    let message: Message | undefined;
     let writer: ValueWriter | undefined;
     try {
       if (pipe && !context.owner.options.features.pipelining) throw missingFeature("pipelining");
       if (options?.idempotent && context.owner.lacksHeldCalls) throw missingFeature("heldCalls");
+      if (!pipe && !attempt && !flags) message = bareCall(handle.id, method, args);
       if (!message) {
         message = writer = new ValueWriter([CALL, 0, handle.id, method, flags, args.length], context);
         if (pipe?.path) writer.write(pipe.path, "the path");

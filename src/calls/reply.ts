@@ -2,9 +2,8 @@ import { RMITransferError, failureClassOf, messageOf, type Outcome, type RMIErro
 import { isThenable } from "../base/kinds.js";
 import { KiB, limitError } from "../base/limits.js";
 import { FAIL, RETURN } from "../link/protocol.js";
-import { plainMessage } from "../link/sender.js";
 import { ValueWriter } from "../values/writer.js";
-import { isBare } from "./bare.js";
+import { bareReply } from "./bare.js";
 import { post } from "./outbound.js";
 import type { ServedCall } from "./served-call.js";
 import { dropUnsent } from "./unsent.js";
@@ -19,7 +18,8 @@ export function publicFailure(cause: unknown, outcome: Outcome, length: number):
 
 function send(call: ServedCall, type: number, value: unknown): void {
   const { context } = call;
-  if (!call.kept && isBare(value)) return context.link.send(plainMessage([type, call.id, value, 0]));
+  const bare = call.kept ? undefined : bareReply(context, type, call.id, value, call.message.scope);
+  if (bare) return context.link.send(bare);
   const writer = new ValueWriter([type, call.id], context).write(value, type === RETURN ? "result" : "error");
   // Dispatch pauses at the limit, but the methods that are already running still finish.
   const { buffered } = context.link;

@@ -12,6 +12,9 @@ const ALONE_AFTER = 1000;
 /** The share of the time that passes which is taken off what a connection has used. Below it, one never waits. */
 const RECOVERY = 1 / 16;
 
+/** It is read for each message, and in Node the global is a getter. */
+const clock = performance;
+
 /** The line of the connections that wait. */
 export class Turns {
   /** Whether a connection has overrun its slice since the last round. */
@@ -57,10 +60,10 @@ export class Turns {
     // What arrived during an overrun has not been read yet, and goes first. Not twice in a row, or the line would starve.
     this.#skipped = this.overrun && !this.#skipped;
     try {
-      const deadline = performance.now() + SLICE;
+      const deadline = clock.now() + SLICE;
       for (let left = this.#skipped ? 0 : this.#line.length; left > 0; left--) {
         this.#line.shift()!.serve();
-        if (performance.now() > deadline) break;
+        if (clock.now() > deadline) break;
       }
     } finally {
       this.overrun = this.#scheduled = false;
@@ -91,7 +94,7 @@ export class ConnectionTurn implements Turn {
   }
 
   #hasTime(): boolean {
-    return this.#used + performance.now() - this.#since <= this.#slice;
+    return this.#used + clock.now() - this.#since <= this.#slice;
   }
 
   /** Starts working, unless it has to wait. `end` must follow. */
@@ -102,7 +105,7 @@ export class ConnectionTurn implements Turn {
   }
 
   end(): void {
-    const now = performance.now();
+    const now = clock.now();
     if (now - this.#since > this.#slice) this.#turns.overrun = true;
     this.#used += now - this.#since;
     this.#since = now;
@@ -170,7 +173,7 @@ export class ConnectionTurn implements Turn {
   }
 
   #start(): number {
-    const now = performance.now();
+    const now = clock.now();
     this.#used = Math.max(0, this.#used - (now - this.#since) * RECOVERY);
     this.#slice = this.#turns.sliceFor(this, now);
     return (this.#since = now);

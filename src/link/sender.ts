@@ -2,6 +2,7 @@ import { encode, recycle } from "#codec";
 import { isBytes } from "../base/kinds.js";
 import { OUTBOX, type Account } from "../base/ledger.js";
 import { KiB, type Limits } from "../base/limits.js";
+import { appended } from "../base/lists.js";
 import { copyBytes } from "../base/platform.js";
 import { Queue } from "../base/queue.js";
 import { BULK_BYTES, type Frame, type Token } from "../values/tokens.js";
@@ -38,7 +39,7 @@ interface SentFrame {
 }
 
 // A full batch leaves before the tick ends, so that the peer works on it while this side makes the next.
-const BATCH_MESSAGES = 64;
+const BATCH_MESSAGES = 128;
 const BATCH_BYTES = 96 * KiB;
 /** Enough for a batch with the message that filled it. */
 const FRAME_BYTES = 2 * BATCH_BYTES;
@@ -56,7 +57,7 @@ export class Sender {
   /** The last frame that the peer acknowledged. */
   acknowledged = 0;
   /** Messages stay as tokens until there is a wire, so a call can still be withdrawn. */
-  #waiting: Message[] = [];
+  #waiting: Message[] | undefined;
   #waitingBytes = 0;
   #unacknowledgedMessages = 0;
   readonly #lockstep = new Lockstep();
@@ -82,14 +83,15 @@ export class Sender {
     this.#account.charge(OUTBOX, message.size);
     this.#waitingBytes += message.size;
     const batchSize = Math.min(BATCH_MESSAGES, this.#lockstep.batchSize(++this.#unacknowledgedMessages));
-    return this.#waiting.push(message) >= batchSize || this.#waitingBytes >= BATCH_BYTES;
+    this.#waiting = appended(this.#waiting, message);
+    return this.#waiting.length >= batchSize || this.#waitingBytes >= BATCH_BYTES;
   }
 
   /** Returns whether there was anything to send. */
   flush(wire: Wire, received: number): boolean {
     const messages = this.#waiting;
-    if (messages.length === 0) return false;
-    this.#waiting = [];
+    if (!messages) return false;
+    this.#waiting = undefined;
     this.written = this.queued;
     this.#account.charge(OUTBOX, -this.#waitingBytes);
     this.#waitingBytes = 0;
@@ -97,10 +99,9 @@ export class Sender {
     // The peer applies the limits of a message to each whole frame.
     const maxBytes = Math.min(FRAME_BYTES, this.#sendLimits.maxMessageBytes);
     for (let index = 0; index < messages.length;) {
-      const frame: Frame = [this.sequence + 1, received];
       let message = messages[index];
       let { size, items } = message;
-      frame.push(message.tokens);
+      const frame: Frame = [this.sequence + 1, received, message.tokens];
       while (++index < messages.length && !message.bulky && frame.length < 2 + BATCH_MESSAGES) {
         const next = messages[index];
         if ((size += next.size) > maxBytes || (items += next.items) > this.#sendLimits.maxItems) break;
@@ -139,7 +140,7 @@ export class Sender {
   clear(): void {
     this.acknowledge(this.sequence);
     this.#account.charge(OUTBOX, -this.#waitingBytes);
-    this.#waiting = [];
+    this.#waiting = undefined;
     this.#waitingBytes = 0;
   }
 

@@ -163,6 +163,17 @@ export class ExportTable {
     }
   }
 
+  /** Counts an object that needs no plan: the peer knows its class, and there is room. Gives its id and class number. */
+  offer(object: object, scope: Scope): [id: number, classNumber: number] | undefined {
+    const known = scope.exported?.get(object);
+    const description = known?.description ?? describe(object)!;
+    const classNumber = this.#classNumbers?.get(description.key);
+    if (!classNumber || this.size >= this.#host.sendLimits.maxReferences) return undefined;
+    const entry = known ?? this.#add(object, scope, description);
+    entry.count++;
+    return [entry.id, classNumber];
+  }
+
   release(id: unknown, count: unknown): void {
     expectOfPeer(isCount(id) && id <= this.lastId && isCount(count), "release");
     // It is gone already if its scope has closed.
