@@ -189,6 +189,12 @@ describe("limits", () => {
     });
   });
 
+  it("keep a batch of replies that are each one remote object within maxItems", async () => {
+    const { api } = await overSocket(new Api(), {}, { limits: { maxItems: 256 } });
+    await api.object(0);
+    expect(new Set(await Promise.all(range(500).map((index) => api.object(index)))).size).to.equal(500);
+  });
+
   it("at their lowest, fail only the call whose pre-encoded argument passes one, however narrowly", async () => {
     const { api, client } = await limited({ maxMessageBytes: KiB, maxItems: 256, maxDepth: 4 });
     for (const [name, make] of Object.entries({

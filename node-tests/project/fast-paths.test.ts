@@ -90,12 +90,12 @@ describe("the fast path is taken:", () => {
     expect(entered.length).to.be.within(64, 70);
   });
 
-  it("a Node client reads past its socket's queue, and a long message straight into the buffer that it keeps", async () => {
+  it("a Node client reads past its socket's queue, and copies a long message once, into the buffer that it keeps", async () => {
     const { api } = await overSocket(root);
     const [pushed, filled] = [watch(Readable.prototype, "push"), watch(LongFrame.prototype, "fill")];
     const { buffer } = await api.echo(new Uint8Array(1_000_000));
     const inPlace = filled.map((call) => call.arguments[0]).filter((chunk) => chunk.buffer === buffer);
-    expect(inPlace.reduce((sum, { length }) => sum + length, 0)).to.be.above(800_000);
+    expect(inPlace.reduce((sum, { length }) => sum + length, 0)).to.be.above(700_000);
     expect(pushed.filter((call) => !call.this.server).length).to.equal(0);
   });
 

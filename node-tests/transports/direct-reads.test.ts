@@ -11,6 +11,7 @@ import { LARGE_PIECE } from "../../src/link/wire.js";
 import { openSocket, type WebSocketOptions } from "../../src/transports/node-socket.js";
 import { selfSigned } from "../support/certificate.js";
 import { afterTest } from "../support/clean-up.js";
+import { startProcess } from "../support/processes.js";
 import { deferred, until } from "../support/waiting.js";
 
 const certificate = selfSigned();
@@ -79,6 +80,11 @@ describe("a Node client's own reads", () => {
       await expectArrival(messages, sendAll(peer));
     });
   }
+
+  it("keep sockets apart after the program has thrown in the turn that ends a long message", async () => {
+    const child = startProcess(new URL("../fixtures/network/throws-after-read.ts", import.meta.url));
+    expect(await child.line()).to.equal("thrown, mine, intact");
+  });
 
   it("are left to Node when an agent makes the connection", async () => {
     const { messages, peer } = await dialled({ agent: new Agent() });

@@ -1,7 +1,7 @@
 // Many calls and replies hold only values that are their own tokens, or one whose tokens are known in advance. They
 // need neither a writer nor a reader.
 import { floors } from "../base/limits.js";
-import { CALL, EXPORTED } from "../link/protocol.js";
+import { CALL, EXPORTED, entryCost } from "../link/protocol.js";
 import { plainMessage, type Message } from "../link/sender.js";
 import { handleOf, type MethodKey, type Scope } from "../objects/references.js";
 import { BY_REFERENCE, PreEncoded } from "../values/classes.js";
@@ -73,7 +73,9 @@ export function bareReply(
   if (isBare(value)) return plainMessage([type, id, value, 0]);
   const isOwn = typeof value === "object" && BY_REFERENCE in value && !handleOf(value) && value !== context.root;
   const entry = isOwn && !scope.closed && context.exports.offer(value, scope);
-  return entry ? plainMessage([type, id, FIRST_REFERENCE, 0, EXPORTED, entry[0], entry[1], 3]) : undefined;
+  if (!entry) return undefined;
+  const { tokens, size, items } = plainMessage([type, id, FIRST_REFERENCE, 0, EXPORTED, entry[0], entry[1], 3]);
+  return { tokens, size, items: items + entryCost(EXPORTED), bulky: false };
 }
 
 /** The `count` values from `start` on, if they are few and bare, and only an empty reference table follows them. */

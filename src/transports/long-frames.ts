@@ -31,7 +31,7 @@ export class LongFrame {
     return this.#filled === this.payload.length;
   }
 
-  /** Where the next bytes belong. A socket may read them straight into it. */
+  /** Where the next bytes belong. A chunk that is a view of it is not copied again. */
   get rest(): Uint8Array {
     return this.payload.subarray(this.#filled);
   }
