@@ -38,7 +38,7 @@ describe("on three nodes,", function () {
     const first = await (await cluster.worker(0, [random])).run(random, 1);
     expect(await replicas(cluster)).to.eql([1, 1]);
     const refusal = await rejection(cluster.worker(0, [random], { namespace: "strict", replicas: 3 }));
-    expect(refusal.message).to.include("no suitable peers");
+    expect(refusal.message).to.include("no suitable peers").and.include("replicas: 3");
 
     await cluster.startNode(2);
     await eventually(() => cluster.manager.streams.add({ name: "needs-three", num_replicas: 3 }));
@@ -68,6 +68,29 @@ describe("on three nodes,", function () {
     const runner = await cluster.runner((victim + 1) % 3);
     expect(await runAll(runner)).to.eql(results);
     expect(await runner.run(random, 11)).to.be.a("number");
+  });
+
+  it("a stream that has grown is rid of finished tickets, and keeps those that wait", async () => {
+    const cluster = await startNodes();
+    const [busy, waiting] = ["busy", "waiting"].map((name) => defineTask(name, { remoteDispatchable: true }, () => 1));
+    await (await cluster.worker(0, [busy, waiting], { replicas: 1 })).close();
+    const consumers = await cluster.manager.consumers.list(STREAM).next();
+    const idle = consumers.find(({ name }) => name.includes(waiting.id))!;
+    await cluster.manager.jetstream().publish(idle.config.filter_subject!, "waits");
+
+    const worker = await cluster.worker(1, [busy], { replicas: 3, ackWait: 1000 });
+    await Promise.all(range(20).map(() => worker.run(busy)));
+    await eventually(async () => (await cluster.info(STREAM)).state.messages === 1);
+    const queue = await cluster.manager.jetstream().consumers.get(STREAM, idle.name);
+    expect((await queue.next())!.string()).to.equal("waits");
+  });
+
+  it("a runner that asks for fewer replicas than there are takes none away", async () => {
+    const cluster = await startNodes();
+    await cluster.elected();
+    await (await cluster.worker(0, [random])).run(random, 1);
+    await (await cluster.worker(1, [random], { replicas: 1 })).run(random, 2);
+    expect(await replicas(cluster)).to.eql([3, 3]);
   });
 
   describe("idle queues that have just got their replicas survive their first node", () => {

@@ -148,6 +148,16 @@ describe("the tasks' storage", () => {
     const cluster = await startCluster({ replicas: 3 });
     expect((await rejection(cluster.worker([where]))).message).to.include("replicas > 1 not supported");
   });
+
+  it("is not given replicas on a lone server, which would take them and then fail to load the stream", async () => {
+    const cluster = await startCluster();
+    await cluster.worker([where]);
+    await cluster.worker([where], { replicas: 3 });
+    expect((await cluster.manager.streams.info(STREAM)).config.num_replicas).to.equal(1);
+    expect(cluster.errors.map(({ message }) => message)).to.eql([
+      `Cannot keep 3 replicas of the stream ${STREAM}: its server is in no cluster`,
+    ]);
+  });
 });
 
 describe("a task's queue", () => {

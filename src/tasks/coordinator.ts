@@ -137,8 +137,10 @@ export class Coordinator {
   async #listen(): Promise<NatsService> {
     const { connection, report, ackWait, maxSilence } = this.#settings;
     const root: Desk = { claim: (run, siteId, perform) => this.#claim(run, siteId, perform) };
+    const onError = (error: unknown): void =>
+      report(error instanceof RMIIOFailureError ? restate(error, "A worker is lost: ", error.outcome) : error);
     // The handshake of a worker waits whenever one of its tasks computes.
-    const options = { ...connection, root, onError: report, connectionTimeout: maxSilence };
+    const options = { ...connection, root, onError, connectionTimeout: maxSilence };
     const service = await this.#patience.with(
       () => serveOnNats(this.#nats, serviceOf(this.#id), options),
       (error) => isOutage((error as Error).cause, this.#nats),

@@ -1,13 +1,15 @@
-import type { Consumer, ConsumerInfo, JetStreamClient, JetStreamManager } from "@nats-io/jetstream";
+import type { Consumer, ConsumerInfo, JetStreamClient, JetStreamManager, JsMsg } from "@nats-io/jetstream";
 import type { NatsConnection } from "@nats-io/transport-node";
 import { messageOf } from "../base/errors.js";
 import { MiB } from "../base/limits.js";
+import { Broker } from "../nats/broker.js";
 import type { Bucket } from "./bucket.js";
 import { parseSite, type Site } from "./environment.js";
 import { Codes, NANOSECONDS, REQUESTS_AT_ONCE, has, isOutage, isUnheard, unless, type Patience } from "./jetstream.js";
 import { DAY, type Settings } from "./options.js";
 import type { Presence } from "./presence.js";
 import type { Streams } from "./streams.js";
+import { Sweeper } from "./sweeper.js";
 import type { Task } from "./task.js";
 import { TICKET_VERSION } from "./tickets.js";
 import { TokenPool } from "./tokens.js";
@@ -68,6 +70,7 @@ export class TicketQueues {
   readonly #settings: Settings;
   readonly #stream: string;
   readonly #prefix: string;
+  readonly #sweeper: Sweeper;
   readonly #requests = new TokenPool(REQUESTS_AT_ONCE);
   /** By queue. Its name is a hash of the environment, so that never changes. */
   readonly #sites = new Map<string, Site>();
@@ -80,6 +83,7 @@ export class TicketQueues {
     this.#settings = settings;
     this.#stream = `farcall_tasks_${settings.namespace}`;
     this.#prefix = `farcall.tasks.${settings.namespace}.tickets.`;
+    this.#sweeper = new Sweeper(footing.manager, this.#stream, settings.ackWait);
   }
 
   /** The task's queue for this runner's environment, made if it is missing. */
@@ -137,6 +141,12 @@ export class TicketQueues {
         throw error;
       });
     });
+  }
+
+  /** Takes a ticket off its queue. */
+  acknowledge(message: JsMsg): void {
+    message.ack();
+    if (Broker.shared(this.#on.nats).isClustered) this.#sweeper.acknowledged(message.info.consumer, message.seq);
   }
 
   /** Gives a test of whether a ticket is still to be delivered. A stream may hold on to one that is acknowledged. */

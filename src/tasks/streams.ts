@@ -27,6 +27,10 @@ function isTooLarge(error: unknown): boolean {
   return has(error, Codes.boundTooLarge) || (has(error, Codes.noPeers) && messageOf(error).includes("storage"));
 }
 
+function tooFewNodes(replicas: number, cause: unknown): Error {
+  return new Error(`${messageOf(cause)}; the cluster has too few nodes for \`replicas: ${replicas}\``, { cause });
+}
+
 function noting(config: Partial<StreamConfig>, note: string): string {
   return `${without(config, note)} ${note}`.trim();
 }
@@ -152,7 +156,7 @@ export class Streams {
       } catch (error) {
         const lacksNodes = has(error, Codes.noPeers) && !isTooLarge(error);
         if (lacksNodes && tries < PLACEMENT_TRIES) await sleep(PLACEMENT_DELAY);
-        else if (replicas !== undefined) throw error;
+        else if (replicas !== undefined) throw lacksNodes ? tooFewNodes(replicas, error) : error;
         else if (lacksNodes) return add({ ...wanted, num_replicas: 1, description: REPLICATE });
         else if (has(error, Codes.noReplicas)) return add({ ...wanted, num_replicas: 1 });
         else throw error;
@@ -167,12 +171,20 @@ export class Streams {
     return this.#adjust(info, "bound", () => this.#update(config.name, changes));
   }
 
-  /** Without the option, the replicas of a stream are its operator's choice, unless it was made while nodes were away. */
+  /**
+   * Without the option, the replicas of a stream are its operator's choice, unless it was made while nodes were away.
+   * None is ever taken away, or runners with different options would undo each other's work.
+   */
   async #replicate(info: StreamInfo): Promise<StreamInfo> {
     const { config } = info;
     const isShort = config.description?.includes(REPLICATE);
-    const num_replicas = this.#settings.replicas ?? (isShort ? CLUSTER_REPLICAS : config.num_replicas);
+    const num_replicas = Math.max(config.num_replicas, this.#settings.replicas ?? (isShort ? CLUSTER_REPLICAS : 1));
     if (num_replicas === config.num_replicas && !isShort) return info;
+    if (num_replicas > 1 && !info.cluster?.name) {
+      // nats-server 2.9 would take the change, and fail to load the stream at its next start.
+      this.#report(info, `keep ${num_replicas} replicas of`, new Error("its server is in no cluster"));
+      return info;
+    }
     const rest = without(config, REPLICATE);
     const description = num_replicas > config.num_replicas ? noting({ description: rest }, SETTLE) : rest;
     const changes = { num_replicas, description };

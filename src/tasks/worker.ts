@@ -149,7 +149,10 @@ export class Worker {
     giveBack?.();
     clearInterval(renewals);
     // Any failure to answer ends in another delivery.
-    guarded(() => (verdict === "over" ? message.ack() : message.nak(verdict ? ackWait / RENEWALS : 0)), ignore);
+    guarded(
+      () => (verdict === "over" ? this.#queues.acknowledge(message) : message.nak(verdict ? ackWait / RENEWALS : 0)),
+      ignore,
+    );
   }
 
   /**
