@@ -52,6 +52,13 @@ describe("a server that asks for client certificates", () => {
   it("is not trusted by a client that does not know it", async () => {
     const error = await rejection(connect(await serve(), { tls: trusted }));
     expect(error).to.be.instanceOf(RMIIOFailureError);
-    expect(error.message).to.include("certificate");
+    expect(error.message).to.include("certificate").and.include("`tls: { ca }`");
+  });
+
+  it("is not blamed for an address without TLS, or with another name", async () => {
+    const url = await serve();
+    expect((await rejection(connect(url.replace("wss:", "ws:")))).message).to.include("needs wss://");
+    const misnamed = await rejection(connect(url, { tls: { ca, ...trusted, servername: "other.test" } }));
+    expect(misnamed.message).to.include("not valid for that address");
   });
 });
