@@ -39,7 +39,7 @@ interface SentFrame {
 }
 
 // A full batch leaves before the tick ends, so that the peer works on it while this side makes the next.
-const BATCH_MESSAGES = 128;
+const BATCH_MESSAGES = 64;
 const BATCH_BYTES = 96 * KiB;
 /** Enough for a batch with the message that filled it. */
 const FRAME_BYTES = 2 * BATCH_BYTES;

@@ -4,7 +4,7 @@ import { MAX_FRAME_ENTRIES } from "./scan.js";
 import { BYTES_COST, type Budget, type Frame, type Token } from "./tokens.js";
 
 /** Bounds what is allocated before the budget is known to allow it, and the work that is lost by giving up. */
-const MAX_BYTES = 8192;
+const MAX_BYTES = 4096;
 /** Longer text is left to the platform's decoder. */
 const MAX_TEXT = 48;
 // Major types, and whole first bytes (RFC 8949, section 3).
