@@ -19,6 +19,11 @@ describe("collection", () => {
     expect(await child.exited).to.equal(0);
   });
 
+  it("goes on after a session has been collected with finalizers still due", async () => {
+    const child = startProcess(fixture("ends-between-collections"), [], { nodeFlags: ["--expose-gc"] });
+    for (const kind of ["object", "stream"]) expect(await child.line()).to.equal(kind);
+  });
+
   it("has a timer only while a proxy or a stream is held", async () => {
     const { api } = await inMemory({ ...root, stream: () => new ReadableStream() });
     const timers = new Set<unknown>();

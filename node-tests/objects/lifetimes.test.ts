@@ -11,6 +11,7 @@ import {
 } from "farcall";
 import { RMILimitError, RMIResourceUnavailableError, RMITransferError } from "farcall";
 import { Counter } from "../fixtures/proxies/counter.js";
+import { Collector } from "../../src/objects/collector.js";
 import { afterTest } from "../support/clean-up.js";
 import { inMemory, overSocket, startClient, startServer, tables, untilEmpty } from "../support/connections.js";
 import { startProcess } from "../support/processes.js";
@@ -44,16 +45,16 @@ async function gatedPair(root: object, clientRoot?: object) {
   return { client, served, api: client.root, toServer, toClient };
 }
 
-/** Until the test ends, the finalizers of new registries run only when it says so. */
+/** Until the test ends, the finalizers of the tables run only when it says so. */
 function holdFinalizers() {
-  const Real = FinalizationRegistry;
+  // oxlint-disable-next-line typescript/unbound-method -- it is called on its object
+  const { found } = Collector.prototype;
   let due: (() => void)[] | undefined = [];
-  globalThis.FinalizationRegistry = class extends Real<any> {
-    constructor(finalize) {
-      super((held) => (due ? due.push(() => finalize(held)) : finalize(held)));
-    }
-  } as any;
-  afterTest(() => (globalThis.FinalizationRegistry = Real));
+  Collector.prototype.found = function (held) {
+    if (due) due.push(() => found.call(this, held));
+    else found.call(this, held);
+  };
+  afterTest(() => void (Collector.prototype.found = found));
   return {
     due: () => due!.length,
     run() {

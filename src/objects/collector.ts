@@ -131,15 +131,20 @@ export interface CollectorHost {
   /** Whether it must hold no timer while nothing happens, as with the heartbeat off. */
   readonly restsWhenIdle: boolean;
   readonly servesStranger: boolean;
+  /** Why its session ended, once it has. */
+  readonly failure: unknown;
 }
+
+/**
+ * One for the process, and never dropped: once V8 has collected a registry whose finalizers were due, it runs no
+ * finalizer again. What this holds leads back to a session, so each table takes its entries out when that ends.
+ */
+const entries =
+  canCollect && new FinalizationRegistry<[Collector<unknown>, unknown]>(([collector, held]) => collector.found(held));
 
 /** Finalizes the entries of one table, and prompts collections: now and then, and often as it nears its limit. */
 export class Collector<Held> {
-  readonly #prompts: boolean;
-  readonly #rests: boolean;
-  readonly #servesStranger: boolean;
-  // One for each table, not for the process: what it holds leads back to the session, which must be collectable.
-  readonly #registry: FinalizationRegistry<Held> | false;
+  readonly #host: CollectorHost;
   readonly #limit: number;
   readonly #finalize: (held: Held) => void;
   readonly #size: () => number;
@@ -162,26 +167,23 @@ export class Collector<Held> {
     size: () => number,
     least = limit / 2,
   ) {
-    this.#prompts = host.promptsCollections;
-    this.#rests = host.restsWhenIdle;
-    this.#servesStranger = host.servesStranger;
+    this.#host = host;
     this.#finalize = finalize;
     this.#size = size;
     this.#least = least;
     this.#limit = Math.min(limit, LARGEST_TABLE);
     this.#gap = this.#limit / 32;
-    this.#registry = canCollect && new FinalizationRegistry((held) => this.found(held));
   }
 
   /** `held` must not lead to `target`. `size` is that of the table. */
   watch(target: object, held: Held, size: number): void {
-    if (!this.#registry) return;
-    this.#registry.register(target, held);
+    if (!entries || this.#host.failure) return;
+    entries.register(target, [this as Collector<unknown>, held], this);
     if (this.#dead.length > 0) soon(() => this.bury());
     if (size >= this.#least) this.#stir();
     const limit = this.#limit;
-    if (size < limit / 4 || --this.#countdown > 0 || !this.#prompts) return;
-    if (!promptUrgently(size, limit, this.#servesStranger)) return;
+    if (size < limit / 4 || --this.#countdown > 0 || !this.#host.promptsCollections) return;
+    if (!promptUrgently(size, limit, this.#host.servesStranger)) return;
     // If the last prompt freed little, the program really holds these, so back off; but never past the room left.
     this.#gap = this.#finalized < this.#gap / 4 ? 2 * this.#gap : limit / 32;
     this.#countdown = Math.max(limit / 32, Math.min(this.#gap, (size < limit ? limit - size : size) / 4));
@@ -196,7 +198,7 @@ export class Collector<Held> {
 
   /** Some entries are probably dead, or their owner needs them to be. */
   hurry(): void {
-    if (!this.#prompts || this.#size() < this.#least) return;
+    if (!this.#host.promptsCollections || this.#size() < this.#least) return;
     patience = EAGER;
     this.#stir();
   }
@@ -211,6 +213,12 @@ export class Collector<Held> {
     this.#delay = 0;
   }
 
+  /** Its session has ended. */
+  close(): void {
+    this.stop();
+    if (entries) entries.unregister(this);
+  }
+
   #free(held: Held): void {
     const size = this.#size();
     this.#finalize(held);
@@ -222,7 +230,7 @@ export class Collector<Held> {
 
   #stir(): void {
     // Without prompts, a timer has work only in workerd, where it buries the dead.
-    if (!this.#prompts && !inWorkerd) return;
+    if (!this.#host.promptsCollections && !inWorkerd) return;
     if (this.#delay !== FIRST_DELAY) this.#lookAfter(FIRST_DELAY, FIRST_DELAY);
   }
 
@@ -235,10 +243,10 @@ export class Collector<Held> {
       if (size < this.#least) return this.stop();
       // Nothing arrives in a full table, so proxies that were dropped after it filled must not be left to block it.
       if (size >= this.#limit / 2) patience = EAGER;
-      else if (this.#rests && this.#delay > RESTING_DELAY) return this.stop();
+      else if (this.#host.restsWhenIdle && this.#delay > RESTING_DELAY) return this.stop();
       const next = Math.min(2 * this.#delay, LAST_DELAY);
       // A look follows soon after a prompt, to see whether it worked.
-      this.#lookAfter(next, this.#prompts && promptInTime(next / 4) ? FIRST_DELAY : next);
+      this.#lookAfter(next, this.#host.promptsCollections && promptInTime(next / 4) ? FIRST_DELAY : next);
     });
   }
 }

@@ -182,7 +182,7 @@ export class ImportTable {
   clear(): void {
     this.#endYouth();
     for (const handle of this.handles()) handle.arrivals = 0;
-    this.#collector?.stop();
+    this.#collector?.close();
     this.#host.account.charge(TABLES, -IMPORT_BYTES * this.size);
     this.#byId = this.#releases = this.#collector = undefined;
   }

@@ -179,7 +179,7 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
   }
 
   sessionEnded(failure: RMIError): void {
-    for (const collector of [this.#streamCollector, this.#signalCollector]) collector.stop();
+    for (const collector of [this.#streamCollector, this.#signalCollector]) collector.close();
     for (const channel of this.#open.values()) channel.abort(failure);
   }
 
