@@ -1,6 +1,5 @@
 // A fast path changes no result, so nothing else notices when it stops being taken. docs/architecture.md says what
 // each is worth, and where the tests of the others are.
-import { AsyncResource } from "node:async_hooks";
 import { Readable } from "node:stream";
 import { Decoder } from "cbor-x/index-no-eval";
 import { expect } from "chai";
@@ -72,22 +71,15 @@ describe("the fast path is taken:", () => {
     expect([new Set(things).size, written.length]).to.deep.equal([3, 1]);
   });
 
-  it("a topic's small event needs no writer for each subscriber, and their frames share a microtask", async () => {
+  it("a topic's small event needs no writer for each subscriber", async () => {
     const topic = new Topic();
     const server = await startServer({ root: { follow: (listener) => void topic.subscribe(listener) } });
     const heard: unknown[] = [];
     for (let count = 0; count < 5; count++) await (await startClient(server.url)).root.follow((n) => heard.push(n));
-    const [written, queued] = [watch(ValueWriter.prototype, "write"), watch(Promise.prototype, "then")];
+    const written = watch(ValueWriter.prototype, "write");
     topic.publish({ price: 1.5 });
-    expect([written.length, queued.length]).to.deep.equal([1, 1]);
+    expect(written.length).to.equal(1);
     await until(() => heard.length === 5);
-  });
-
-  it("each served call enters one async context, made in advance", async () => {
-    const { api } = await inMemory(root);
-    const entered = watch(AsyncResource.prototype, "runInAsyncScope");
-    await Promise.all(times(64, (n) => api.echo(n)));
-    expect(entered.length).to.be.within(64, 70);
   });
 
   it("a Node client reads past its socket's queue, and copies a long message once, into the buffer that it keeps", async () => {
@@ -95,7 +87,7 @@ describe("the fast path is taken:", () => {
     const [pushed, filled] = [watch(Readable.prototype, "push"), watch(LongFrame.prototype, "fill")];
     const { buffer } = await api.echo(new Uint8Array(1_000_000));
     const inPlace = filled.map((call) => call.arguments[0]).filter((chunk) => chunk.buffer === buffer);
-    expect(inPlace.reduce((sum, { length }) => sum + length, 0)).to.be.above(700_000);
+    expect(inPlace.reduce((sum, { length }) => sum + length, 0)).to.be.above(800_000);
     expect(pushed.filter((call) => !call.this.server).length).to.equal(0);
   });
 

@@ -43,19 +43,9 @@ function withoutStores(context: AsyncContext | undefined): AsyncContext | undefi
 
 const emptyContext = withoutStores(currentContext());
 
-/** A context starts with the stores of the one in which it is made, and entering that for each would double its cost. */
-const SPARES = 32;
-const spares: (AsyncContext | undefined)[] = [];
-
 /** One of its own, with the stores of `base` or with none. What enters a store in it changes no other. */
-export function freshContext(base?: AsyncContext): AsyncContext | undefined {
-  if (base || !emptyContext) return base?.runInAsyncScope(currentContext);
-  if (spares.length === 0) emptyContext.runInAsyncScope(makeSpares);
-  return spares.pop();
-}
-
-function makeSpares(): void {
-  while (spares.length < SPARES) spares.push(currentContext());
+export function freshContext(base = emptyContext): AsyncContext | undefined {
+  return base?.runInAsyncScope(currentContext);
 }
 
 export function inContext<Result>(context: AsyncContext | undefined, run: () => Result): Result {

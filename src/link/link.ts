@@ -3,7 +3,6 @@ import { OUTBOX, type Account } from "../base/ledger.js";
 import { KiB, MiB, limitError, type Limits } from "../base/limits.js";
 import { after, every, soon, type Timer } from "../base/timers.js";
 import type { Budget, Frame, Token } from "../values/tokens.js";
-import { flushSoon } from "./flushes.js";
 import { Headway } from "./headway.js";
 import { ACK, HELLO, LEAVING, PING, WELCOME } from "./protocol.js";
 import { Receiver, type MessageHandler } from "./receiver.js";
@@ -152,10 +151,11 @@ export class Link implements WireListener {
     else this.scheduleFlush();
   }
 
+  /** A microtask, never a timer: that would cost latency, and stall in a hidden tab. */
   scheduleFlush(): void {
     if (this.#flushScheduled) return;
     this.#flushScheduled = true;
-    flushSoon(this.#flush);
+    soon(this.#flush);
   }
 
   /** Queues a message that a later `send` or `scheduleFlush` takes along, unless it fills a batch. */

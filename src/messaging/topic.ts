@@ -1,6 +1,5 @@
 import { guarded, ignore, restate } from "../base/errors.js";
 import { Queue } from "../base/queue.js";
-import { flushingTogether } from "../link/flushes.js";
 import { OPTIONS, handleOf, type CallOptions, type Handle, type Proxied } from "../objects/references.js";
 import type { Session } from "../session/session.js";
 import { preEncode } from "./pre-encode.js";
@@ -80,7 +79,7 @@ export class Topic<T = unknown> {
     });
     // Sent at once, a listener's value would overtake the first for the subscribers after that listener.
     if (this.#queue.length > 1) return;
-    for (; this.#queue.length > 0; this.#queue.shift()) flushingTogether(this.#queue.at(0)!);
+    for (; this.#queue.length > 0; this.#queue.shift()) this.#queue.at(0)!();
   }
 
   #sweep(): void {

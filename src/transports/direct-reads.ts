@@ -21,7 +21,7 @@ export function readingDirectly(
   nextPlace: () => Uint8Array | undefined,
 ): (options: DialOptions) => Socket {
   return (options) => {
-    const buffer = (landing ??= Buffer.allocUnsafeSlow(256 * KiB));
+    const buffer = (landing ??= Buffer.allocUnsafeSlow(64 * KiB));
     const callback = (count: number): boolean => {
       // Bytes that wait in the stream come first, so the place of these is not known until they have gone.
       const placed = socket.readableLength === 0 ? nextPlace()?.subarray(0, count) : undefined;
