@@ -139,8 +139,9 @@ export interface CollectorHost {
  * One for the process, and never dropped: once V8 has collected a registry whose finalizers were due, it runs no
  * finalizer again. What this holds leads back to a session, so each table takes its entries out when that ends.
  */
-const entries =
-  canCollect && new FinalizationRegistry<[Collector<unknown>, unknown]>(([collector, held]) => collector.found(held));
+let entries: FinalizationRegistry<Entry> | undefined;
+type Entry = [collector: Collector<unknown>, held: unknown];
+const tellCollector = ([collector, held]: Entry): void => collector.found(held);
 
 /** Finalizes the entries of one table, and prompts collections: now and then, and often as it nears its limit. */
 export class Collector<Held> {
@@ -177,7 +178,8 @@ export class Collector<Held> {
 
   /** `held` must not lead to `target`. `size` is that of the table. */
   watch(target: object, held: Held, size: number): void {
-    if (!entries || this.#host.failure) return;
+    if (!canCollect || this.#host.failure) return;
+    entries ??= new FinalizationRegistry(tellCollector);
     entries.register(target, [this as Collector<unknown>, held], this);
     if (this.#dead.length > 0) soon(() => this.bury());
     if (size >= this.#least) this.#stir();
@@ -216,7 +218,7 @@ export class Collector<Held> {
   /** Its session has ended. */
   close(): void {
     this.stop();
-    if (entries) entries.unregister(this);
+    entries?.unregister(this);
   }
 
   #free(held: Held): void {
