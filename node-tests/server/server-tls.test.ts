@@ -61,4 +61,20 @@ describe("a server that asks for client certificates", () => {
     const misnamed = await rejection(connect(url, { tls: { ca, ...trusted, servername: "other.test" } }));
     expect(misnamed.message).to.include("not valid for that address");
   });
+
+  it("is refused with the client's own error, whatever its code is", async () => {
+    const checkServerIdentity = () => Object.assign(new Error("not the pinned key"), { code: 42 });
+    const error = await rejection(connect(await serve(), { tls: { ca, ...trusted, checkServerIdentity } }));
+    expect(error.message).to.include("not the pinned key");
+  });
+
+  for (const maxVersion of ["TLSv1.2", "TLSv1.3"] as const) {
+    it(`has a client without a good certificate told so, on ${maxVersion}`, async () => {
+      const url = await serve();
+      for (const identity of [{}, stranger]) {
+        const error = await rejection(connect(url, { tls: { ca, maxVersion, ...identity } }));
+        expect(error.message).to.include("`tls: { cert, key }`");
+      }
+    });
+  }
 });

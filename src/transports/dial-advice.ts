@@ -25,16 +25,23 @@ const adviceByStatus: [RegExp, string][] = [
 
 /** OpenSSL's codes for a chain that leads to no known issuer. */
 const UNTRUSTED = /SELF_SIGNED|^UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)/;
+const CLIENT_CERTIFICATE = "if it asks for a client certificate, give one that it trusts in `tls: { cert, key }`";
 
 /** @internal What to do about a socket of ws that did not open. */
-export function adviceFor(cause: SocketError | undefined): string {
-  if (cause?.code === "EPROTO") return "The server does not speak TLS there; try ws://";
-  if (UNTRUSTED.test(cause?.code ?? "")) {
+export function adviceFor(cause: SocketError | undefined, address: string): string {
+  // An agent or a check of the program's own may give a code of any type.
+  const code = String(cause?.code);
+  if (/SSL alert number/.test(cause?.message ?? ""))
+    return `The server refused the TLS handshake; ${CLIENT_CERTIFICATE}`;
+  if (code === "EPROTO") return "The server does not speak TLS there; try ws://";
+  if (UNTRUSTED.test(code)) {
     return "The server's certificate is not trusted; if it is your own, give its issuer's in `tls: { ca }`";
   }
-  if (cause?.code?.includes("CERT"))
-    return "The server's certificate is not valid for that address, or not at this time";
-  if (cause?.code === "ECONNRESET") return `${CHECK_THE_SERVER}; a server that speaks TLS needs wss://`;
+  if (code.includes("CERT")) return "The server's certificate is not valid for that address, or not at this time";
+  if (code === "ECONNRESET") {
+    const hint = address.startsWith("wss:") ? CLIENT_CERTIFICATE : "a server that speaks TLS needs wss://";
+    return `${CHECK_THE_SERVER}; ${hint}`;
+  }
   const status = /response: (\d+)/.exec(cause?.message ?? "")?.[1] ?? "";
   return adviceByStatus.find(([pattern]) => pattern.test(status))?.[1] ?? CHECK_THE_SERVER;
 }

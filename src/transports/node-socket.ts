@@ -197,7 +197,7 @@ export class NodeSocketTransport extends SocketTransport {
 
   #ended(cause?: SocketError): void {
     const detail = (cause?.code !== "EPROTO" && cause?.message) || cause?.code;
-    if (this.address) this.events.close(this.unreachable(cause, detail, adviceFor(cause)));
+    if (this.address) this.events.close(this.unreachable(cause, detail, adviceFor(cause, this.address)));
     else this.events.close(cause?.code?.startsWith?.("WS_ERR") ? new RMIProtocolError(detail, { cause }) : cause);
   }
 }
