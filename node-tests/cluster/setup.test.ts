@@ -1,6 +1,6 @@
 import { expect } from "chai";
 import { connectOverNats, serveOnNats } from "farcall/nats";
-import { defineTask } from "farcall/tasks";
+import { TaskRunner, defineTask } from "farcall/tasks";
 import { BUCKET, STREAM } from "../fixtures/tasks/cluster.js";
 import { PATIENCE, eventually, startNodes } from "../fixtures/tasks/nodes.js";
 import { released } from "../support/release.js";
@@ -83,6 +83,38 @@ describe("on three nodes,", function () {
     await eventually(async () => (await cluster.info(STREAM)).state.messages === 1);
     const queue = await cluster.manager.jetstream().consumers.get(STREAM, idle.name);
     expect((await queue.next())!.string()).to.equal("waits");
+  });
+
+  it("a run on a stream that has grown outlives its worker, after finished tickets were removed", async () => {
+    const cluster = await startNodes();
+    let starts = 0;
+    const task = defineTask("stalls", { remoteDispatchable: true, computationTokens: 1 }, (stalls: boolean) =>
+      stalls && ++starts === 1 ? new Promise(() => {}) : "done",
+    );
+    const quick = { ackWait: 1000, maxSilence: 2000 };
+    await (await cluster.worker(0, [task], { ...quick, replicas: 1 })).close();
+    const nats = await cluster.connect(1);
+    // Its task never ends, so it cannot be closed.
+    await new TaskRunner({ ...quick, nats, replicas: 3, onError() {} }).serve([task]);
+    const runner = await cluster.runner(2, quick);
+    await runner.run(task, false);
+    const result = runner.run(task, true);
+    await eventually(async () => starts === 1 && (await cluster.info(STREAM)).state.messages === 1);
+
+    await cluster.worker(0, [task], quick);
+    await nats.close();
+    await eventually(() => starts === 2);
+    expect(await result).to.equal("done");
+  });
+
+  it("a runner that asks for one replica leaves a stream that lacks its replicas for the others to grow", async () => {
+    const cluster = await startNodes({}, 2);
+    await (await cluster.worker(0, [random])).run(random, 0);
+    await cluster.startNode(2);
+    await eventually(() => cluster.manager.streams.add({ name: "needs-three", num_replicas: 3 }));
+    await (await cluster.worker(1, [random], { replicas: 1 })).run(random, 1);
+    await (await cluster.worker(0, [random])).run(random, 2);
+    expect(await replicas(cluster)).to.eql([3, 3]);
   });
 
   it("a runner that asks for fewer replicas than there are takes none away", async () => {

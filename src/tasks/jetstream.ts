@@ -17,6 +17,7 @@ const LONGEST_DELAY = 1000;
 export const Codes = {
   noStream: [10_059],
   noConsumer: [10_014],
+  noMessage: [10_043, 10_057],
   /** A stream or a consumer of that name, or for that subject, was made meanwhile. */
   taken: [10_013, 10_058, 10_100, 10_148],
   /** Another stream has those subjects. A server also says so of a stream that two clients make at the same moment. */

@@ -83,7 +83,7 @@ export class TicketQueues {
     this.#settings = settings;
     this.#stream = `farcall_tasks_${settings.namespace}`;
     this.#prefix = `farcall.tasks.${settings.namespace}.tickets.`;
-    this.#sweeper = new Sweeper(footing.manager, this.#stream, settings.ackWait);
+    this.#sweeper = new Sweeper(footing.manager.streams, this.#stream, settings.ackWait);
   }
 
   /** The task's queue for this runner's environment, made if it is missing. */
@@ -146,7 +146,7 @@ export class TicketQueues {
   /** Takes a ticket off its queue. */
   acknowledge(message: JsMsg): void {
     message.ack();
-    if (Broker.shared(this.#on.nats).isClustered) this.#sweeper.acknowledged(message.info.consumer, message.seq);
+    if (Broker.shared(this.#on.nats).isClustered) this.#sweeper.acknowledged(message);
   }
 
   /** Gives a test of whether a ticket is still to be delivered. A stream may hold on to one that is acknowledged. */

@@ -179,7 +179,8 @@ export class Streams {
     const { config } = info;
     const isShort = config.description?.includes(REPLICATE);
     const num_replicas = Math.max(config.num_replicas, this.#settings.replicas ?? (isShort ? CLUSTER_REPLICAS : 1));
-    if (num_replicas === config.num_replicas && !isShort) return info;
+    // An update sends the whole configuration, so one that adds nothing could undo what another runner has just added.
+    if (num_replicas === config.num_replicas && !(isShort && num_replicas >= CLUSTER_REPLICAS)) return info;
     if (num_replicas > 1 && !info.cluster?.name) {
       // nats-server 2.9 would take the change, and fail to load the stream at its next start.
       this.#report(info, `keep ${num_replicas} replicas of`, new Error("its server is in no cluster"));
