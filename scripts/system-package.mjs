@@ -25,6 +25,11 @@ export function runInstaller(command, args) {
   execFileSync(command, args, { env, stdio: ["ignore", process.stderr, process.stderr] });
 }
 
+/** In turns, because apt fails while another is at work, as when several browsers start together. */
+function runApt(...args) {
+  runInstaller("flock", ["/etc/debian_version", "apt-get", ...args]);
+}
+
 /**
  * Returns the path of a program: from the setting, else from PATH, else installed with apt (as root on Debian), else
  * from `download`. Throws an error that names the command to run when none of these gives it.
@@ -46,8 +51,8 @@ export function findOrInstall({ commands, setting, aptPackage, download }) {
 
   const find = () => findOnPath(commands) ?? (download && isProgram(download.path) ? download.path : undefined);
   const installWithApt = () => {
-    runInstaller("apt-get", ["update"]);
-    runInstaller("apt-get", ["install", "--yes", "--no-install-recommends", aptPackage]);
+    runApt("update");
+    runApt("install", "--yes", "--no-install-recommends", aptPackage);
   };
   const installers = [];
   if (process.getuid?.() === 0 && existsSync("/etc/debian_version")) installers.push(installWithApt);
