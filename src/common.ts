@@ -61,8 +61,8 @@ export {
 export { ClassResolverRegistry, SingleClassResolver, defaultClassResolver } from "./values/resolvers.js";
 export { RMISerialize, defineValueClass } from "./values/serialize.js";
 export { transfer } from "./values/transfer.js";
-export { httpBatch, type HttpBatchOptions } from "./transports/http-batch.js";
-export { memoryTransportPair } from "./transports/memory.js";
-export { messagePortTransport } from "./transports/message-port.js";
+export { httpBatch, type HttpBatchOptions } from "./transports/http/http-batch.js";
+export { memoryTransportPair } from "./transports/ports/memory.js";
+export { messagePortTransport } from "./transports/ports/message-port.js";
 export { pingServer, shutdownServer } from "./transports/requests.js";
 export type { ClassResolver, PreEncoded } from "./values/classes.js";

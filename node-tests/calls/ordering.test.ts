@@ -1,7 +1,7 @@
 // What a call sees must not depend on who watches it, or on how its frames happen to arrive.
 import { expect } from "chai";
 import { RemoteObject, connect, onUnreferenced, pipeline, release, type Transport } from "farcall";
-import { Acceptor } from "../../src/host/acceptor.js";
+import { Acceptor } from "../../src/host/admission/acceptor.js";
 import { range } from "../fixtures/network/ledger.js";
 import { afterTest } from "../support/clean-up.js";
 import { inMemory, untilEmpty } from "../support/connections.js";

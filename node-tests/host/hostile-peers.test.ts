@@ -5,7 +5,7 @@ import { decode, encode } from "cborg";
 import { expect } from "chai";
 import { connect, type Transport } from "farcall";
 import { pingServer, shutdownServer } from "farcall/server";
-import { Acceptor } from "../../src/host/acceptor.js";
+import { Acceptor } from "../../src/host/admission/acceptor.js";
 import { startTarget } from "../fixtures/fuzz/run.js";
 import { Ledger, range } from "../fixtures/network/ledger.js";
 import { afterTest } from "../support/clean-up.js";

@@ -3,7 +3,7 @@ import { expect } from "chai";
 import { RMIConfigurationError, RMIConnectionRefusedError, RMILimitError, RMITimeoutError } from "farcall";
 import { RMITransferError, connect, defineValueClass, oneWay, pingServer, shutdownServer } from "farcall";
 import { RMIServer } from "farcall/server";
-import { addressGroup } from "../../src/host/addresses.js";
+import { addressGroup } from "../../src/host/admission/addresses.js";
 import { LOGIN } from "../../src/link/protocol.js";
 import { overSocket, startClient, startServer } from "../support/connections.js";
 import { printed } from "../support/printed.js";

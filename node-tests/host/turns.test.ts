@@ -1,6 +1,6 @@
 import { expect } from "chai";
 import { oneWay } from "farcall";
-import { ConnectionTurn, Turns } from "../../src/host/turns.js";
+import { ConnectionTurn, Turns } from "../../src/host/capacity/scheduler.js";
 import { afterTest } from "../support/clean-up.js";
 import { startClient, startServer } from "../support/connections.js";
 

@@ -3,7 +3,7 @@ import { setImmediate } from "node:timers/promises";
 import { expect } from "chai";
 import fc from "fast-check";
 import { RemoteObject, memoryTransportPair, onUnreferenced, release, type Transport } from "farcall";
-import { Acceptor } from "../../src/host/acceptor.js";
+import { Acceptor } from "../../src/host/admission/acceptor.js";
 import { eager } from "../fixtures/network/ledger.js";
 import { afterTest, cleanUp } from "../support/clean-up.js";
 import { startClient, tables } from "../support/connections.js";

@@ -8,7 +8,7 @@ import { RMILimitError, RMIProtocolError } from "farcall";
 import type { RMIServerOptions } from "farcall/server";
 import fc from "fast-check";
 import WebSocket, { WebSocketServer } from "ws";
-import { NodeSocketTransport, socketOptions } from "../../src/transports/node-socket.js";
+import { NodeSocketTransport, socketOptions } from "../../src/transports/node/node-socket.js";
 import { afterTest } from "../support/clean-up.js";
 import { startClient, startServer } from "../support/connections.js";
 import { RawPeer, control, lower } from "../support/raw-peer.js";

@@ -8,7 +8,7 @@ import { expect } from "chai";
 import { RMIProtocolError } from "farcall";
 import { WebSocketServer, type WebSocket } from "ws";
 import { LARGE_PIECE } from "../../src/link/wire.js";
-import { openSocket, type WebSocketOptions } from "../../src/transports/node-socket.js";
+import { openSocket, type WebSocketOptions } from "../../src/transports/node/node-socket.js";
 import { selfSigned } from "../support/certificate.js";
 import { afterTest } from "../support/clean-up.js";
 import { startProcess } from "../support/processes.js";

@@ -3,7 +3,7 @@ import { setImmediate } from "node:timers/promises";
 import { expect } from "chai";
 import fc from "fast-check";
 import * as ws from "ws";
-import { bypassReceiver } from "../../src/transports/ws-receiver.js";
+import { bypassReceiver } from "../../src/transports/node/ws-receiver.js";
 import { afterTest } from "../support/clean-up.js";
 import { overSocket } from "../support/connections.js";
 

@@ -4,7 +4,7 @@ import type { RMIConnection } from "../connection/connection.js";
 import { isCallableName } from "../objects/contracts.js";
 import { handleOf, type RemoteClass } from "../objects/references.js";
 import { connect } from "../transports/connect.js";
-import { httpBatch } from "../transports/http-batch.js";
+import { httpBatch } from "../transports/http/http-batch.js";
 import { request } from "../transports/requests.js";
 import { readArgument, readCredentials, wholeNumber, type Options } from "./arguments.js";
 import { Thrown } from "./failure.js";

@@ -1,5 +1,5 @@
 import { RMIConfigurationError } from "../base/errors.js";
-import { liveValuesFeature } from "../features/live-values/index.js";
+import { liveValuesFeature } from "../features/streams/index.js";
 import { observabilityFeature } from "../features/observability/index.js";
 import { pipeliningFeature } from "../features/pipelining/index.js";
 import { heldCallsFeature } from "./holder.js";

@@ -1,6 +1,6 @@
 import { missingFeature } from "../base/errors.js";
 import type { RoomFeature } from "../calls/seams.js";
-import type { liveValuesFeature } from "../features/live-values/index.js";
+import type { liveValuesFeature } from "../features/streams/index.js";
 import type { observabilityFeature } from "../features/observability/index.js";
 import type { pipeliningFeature } from "../features/pipelining/index.js";
 import type { SessionSettings } from "../session/settings.js";

@@ -2,17 +2,17 @@ import { guarded } from "../base/errors.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
 import type { Greeting } from "../link/handshake.js";
 import type { Transport } from "../link/transport.js";
-import { Acceptor } from "./acceptor.js";
-import { BatchDesk } from "./batch-desk.js";
-import { BunSocketTransport, type BunWebSocketHandler } from "./bun-socket.js";
-import { answerBatch } from "./fetch-batch.js";
-import { warn } from "./log.js";
+import { Acceptor } from "./admission/acceptor.js";
+import { BatchDesk } from "./http/batch-desk.js";
+import { BunSocketTransport, type BunWebSocketHandler } from "./runtimes/bun-socket.js";
+import { answerBatch } from "./http/fetch-batch.js";
+import { warn } from "./errors/log.js";
 import { withMethods, type AcceptOptions, type ServedConnection, type ServerStatistics } from "./options.js";
-import { admitsStrangers, originCheck, type Origins } from "./origins.js";
-import { encodePath, pathIn } from "./paths.js";
-import { addressOf, defaultMemory, lasting, upgrade } from "./runtimes.js";
-import { StandardSocketTransport, type StandardWebSocket } from "./standard-socket.js";
-import { WorkerRequest } from "./worker-request.js";
+import { admitsStrangers, originCheck, type Origins } from "./admission/origins.js";
+import { encodePath, pathIn } from "./admission/paths.js";
+import { addressOf, defaultMemory, lasting, upgrade } from "./runtimes/runtimes.js";
+import { StandardSocketTransport, type StandardWebSocket } from "./runtimes/standard-socket.js";
+import { WorkerRequest } from "./runtimes/worker-request.js";
 
 export interface RMIHostOptions<Peer = unknown, Identity = unknown> extends AcceptOptions<Request, Peer, Identity> {
   /** The only path that `fetch` serves. Default: every path. */

@@ -4,7 +4,7 @@ import type { RMIConnection } from "../connection/connection.js";
 import type { ConnectionOptions } from "../connection/options.js";
 import type { AnyFunction } from "../objects/contracts.js";
 import type { AnyClass } from "../values/classes.js";
-import { warn } from "./log.js";
+import { warn } from "./errors/log.js";
 
 type Eventually<T> = T | Promise<T>;
 

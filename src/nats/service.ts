@@ -2,7 +2,7 @@ import type { Msg, NatsConnection, Subscription } from "@nats-io/transport-node"
 import { RMIIOFailureError, guarded, ignore, messageOf, quote } from "../base/errors.js";
 import { KiB, handshakeLimits } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
-import { Acceptor } from "../host/acceptor.js";
+import { Acceptor } from "../host/admission/acceptor.js";
 import type { AcceptOptions, ServedConnection, ServerStatistics } from "../host/options.js";
 import { SMALL_PIECE } from "../link/wire.js";
 import { defaultMemory } from "../server/surroundings.js";

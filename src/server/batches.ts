@@ -3,12 +3,12 @@ import type { IncomingMessage, Server, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
 import { ignore } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
-import type { Acceptor } from "../host/acceptor.js";
-import type { AnswerStream } from "../host/batch-answer.js";
-import { BatchDesk } from "../host/batch-desk.js";
-import type { Origins } from "../host/origins.js";
-import { pathIn } from "../host/paths.js";
-import { isBatchType } from "../transports/batch-format.js";
+import type { Acceptor } from "../host/admission/acceptor.js";
+import type { AnswerStream } from "../host/http/batch-answer.js";
+import { BatchDesk } from "../host/http/batch-desk.js";
+import type { Origins } from "../host/admission/origins.js";
+import { pathIn } from "../host/admission/paths.js";
+import { isBatchType } from "../transports/http/batch-format.js";
 
 /** Milliseconds for which the rest of a refused body is discarded. Closing at once could wipe out the refusal. */
 const LINGER = 2000;

@@ -2,8 +2,8 @@ import type { IncomingMessage, Server } from "node:http";
 import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { RMIConfigurationError, ignore } from "../base/errors.js";
-import { warn } from "../host/log.js";
-import { pathIn } from "../host/paths.js";
+import { warn } from "../host/errors/log.js";
+import { pathIn } from "../host/admission/paths.js";
 import { declineUpgrade, refuseUpgrade } from "./plain-requests.js";
 
 /** It must listen for the socket's errors at once, as `handleUpgrade` of ws does. */

@@ -2,9 +2,9 @@ import { RMIResourceUnavailableError, guarded, handled, ignore } from "../base/e
 import { ASYNC_DISPOSE } from "../base/platform.js";
 import type { RMIConnection } from "../connection/connection.js";
 import type { ConnectionOptions } from "../connection/options.js";
-import { Acceptor } from "../host/acceptor.js";
+import { Acceptor } from "../host/admission/acceptor.js";
 import { applyProfile, type AcceptOptions, type ServedConnection } from "../host/options.js";
-import { originCheck, type Origins } from "../host/origins.js";
+import { originCheck, type Origins } from "../host/admission/origins.js";
 import type { Transport } from "../link/transport.js";
 import type { Remote, StubProxy } from "../objects/remote-types.js";
 import { connect, type ConnectOptions } from "../transports/connect.js";

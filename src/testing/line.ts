@@ -1,6 +1,6 @@
 import { ignore } from "../base/errors.js";
 import type { Transport, TransportEvents } from "../link/transport.js";
-import { memoryTransportPair } from "../transports/memory.js";
+import { memoryTransportPair } from "../transports/ports/memory.js";
 
 /** A transport that can be made deaf. */
 class End implements Transport {

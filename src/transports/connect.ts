@@ -6,7 +6,7 @@ import { allFeatures } from "../connection/features.js";
 import type { Transport } from "../link/transport.js";
 import type { Remote, StubProxy } from "../objects/remote-types.js";
 import type { AnyClass } from "../values/classes.js";
-import { webSocketDialler, type WebSocketOptions } from "./websocket.js";
+import { webSocketDialler, type WebSocketOptions } from "./websocket/websocket.js";
 
 type Target = string | URL | Transport;
 type Headers = Record<string, string> | undefined;

@@ -1,0 +1,12 @@
+import { RMIConfigurationError } from "../../base/errors.js";
+
+/** @internal The path in the target of a request, to compare with one from `encodePath`. */
+export function pathIn(target: string): string {
+  return target.split("?", 1)[0].replace(/%[\da-f]{2}/gi, (escape) => escape.toUpperCase());
+}
+
+/** @internal The `path` option, as clients put it in their requests. */
+export function encodePath(path: string): string {
+  if (!/^\/[^?#]*$/.test(path)) throw new RMIConfigurationError("path must start with a slash, and have no ? or #");
+  return pathIn(new URL(`http://localhost${path}`).pathname);
+}

@@ -1,0 +1,229 @@
+import { OUTBOX, SOCKET } from "../../base/ledger.js";
+import { KiB } from "../../base/limits.js";
+import { Queue } from "../../base/queue.js";
+import type { TransportEvents } from "../../link/transport.js";
+import { FRAME_WEIGHT, LARGE_PIECE, type Wire } from "../../link/wire.js";
+import { ServerAccount } from "./ledger.js";
+import type { ConnectionTurn } from "./scheduler.js";
+
+/** A larger message may be costly, and so waits in line even if its connection has time left. */
+const SMALL_MESSAGE = 4 * KiB;
+/** With this much waiting, the socket is not read any further. */
+const MAX_WAITING = 128 * KiB;
+/** A transport's own signals, such as WebSocket pings, after which it is not read until its next turn. */
+const MAX_SIGNALS = 256;
+/** The most that one of them takes. */
+const SIGNAL_BYTES = 131;
+/** The memory of an idle socket. */
+const SOCKET_BYTES = 4 * KiB;
+
+/** Whose memory and time a socket uses: its own until it has a session, and again afterwards. */
+export interface Tenant {
+  readonly account: ServerAccount;
+  readonly turn: ConnectionTurn;
+}
+
+function weigh(data: unknown): number {
+  return FRAME_WEIGHT + ((data as Partial<Uint8Array> | undefined)?.length ?? 0);
+}
+
+/**
+ * Stands between a server's transport and its wire. It lets messages through in their connection's turn, and large
+ * ones when there is room for them; and it charges what the socket holds.
+ */
+export class Gate implements TransportEvents {
+  readonly #wire: Wire;
+  #tenant: Tenant;
+  /** Whether the account is the gate's own, to close with the socket. */
+  #ownsAccount = false;
+  #waiting: Queue<unknown> | undefined;
+  /** The transport's close, which comes after the messages that wait. */
+  #closing: { error: Error | undefined } | undefined;
+  #closed = false;
+  #paused = false;
+  #signals = 0;
+  /** What has ended in the bytes that the transport is about to report. */
+  #sawMessage = false;
+  #sawSignal = false;
+  /** The bytes since the last message, which the transport holds for the next. */
+  #arrivedBytes = 0;
+  // What is charged: the messages that wait, the part of one that the transport holds beyond its parcel, what the peer
+  // has acknowledged without reading it, and the parcel that is arriving.
+  #waitingBytes = 0;
+  #partialBytes = 0;
+  #unreadBytes = 0;
+  #parcelBytes = 0;
+  /** While the parcel waits for room. */
+  #withdraw: (() => void) | undefined;
+
+  constructor(wire: Wire, tenant: Tenant) {
+    this.#wire = wire;
+    this.#tenant = tenant;
+    tenant.account.ledger.add(SOCKET_BYTES);
+  }
+
+  get #charged(): number {
+    return this.#waitingBytes + this.#partialBytes + this.#unreadBytes + this.#parcelBytes;
+  }
+
+  /** For a socket that has resumed a session. Nothing waits, since a client is silent until it is welcomed. */
+  moveTo(tenant: Tenant): void {
+    this.#charge(-this.#charged);
+    this.#tenant = tenant;
+    this.#charge(this.#charged);
+  }
+
+  /** The wire is done with. Its socket may take a while to close, and holds what the peer has not read until then. */
+  leave(): void {
+    if (this.#closed || this.#ownsAccount) return;
+    const { transport } = this.#wire;
+    this.#dropInput();
+    if (!transport.pause || this.#closing) return this.#finish();
+    const account = new ServerAccount(this.#tenant.account.ledger);
+    account.holder = {
+      evict: () => {
+        transport.abort?.();
+        this.#finish();
+      },
+    };
+    this.moveTo({ account, turn: this.#tenant.turn });
+    this.#ownsAccount = true;
+    this.#chargeUnread();
+    this.#flow();
+  }
+
+  message(data: unknown): void {
+    if (this.#closed) return;
+    this.#sawMessage = true;
+    if (this.#arrivedBytes > 0) this.#setArrived(0);
+    if (this.#wire.closed) return this.#signal();
+    const { turn } = this.#tenant;
+    const weight = weigh(data);
+    if (!this.#waiting && weight <= SMALL_MESSAGE && this.#wire.missingBytes === 0 && turn.begin()) {
+      try {
+        return this.#pass(data);
+      } finally {
+        turn.end();
+      }
+    }
+    (this.#waiting ??= new Queue()).push(data);
+    this.#waitingBytes += weight;
+    this.#charge(weight);
+    this.#flow();
+  }
+
+  progress(bytes?: number): void {
+    if (this.#closed) return;
+    if (bytes === 0) this.#signal();
+    else if (bytes) {
+      // A signal by itself is no part of a message, but one may come between the fragments of a message.
+      const isPart = !this.#sawMessage && !(this.#sawSignal && bytes <= SIGNAL_BYTES);
+      if (isPart) this.#setArrived(Math.min(this.#arrivedBytes + bytes, LARGE_PIECE));
+    }
+    if (bytes !== 0) this.#sawMessage = false;
+    this.#sawSignal = bytes === 0;
+    this.#wire.progress();
+  }
+
+  close(error?: Error): void {
+    if (this.#closed) return;
+    this.#closing ??= { error };
+    if (this.#withdraw || this.#wire.closed) this.#finish();
+    else this.#flow();
+  }
+
+  #signal(): void {
+    if (++this.#signals === MAX_SIGNALS) this.#flow();
+  }
+
+  /** Has the socket read, or not, and asks for a turn if there is anything to do in one. */
+  #flow(): void {
+    if (this.#closed) return;
+    const { transport } = this.#wire;
+    const pauses = this.#withdraw !== undefined || this.#waitingBytes > MAX_WAITING || this.#signals >= MAX_SIGNALS;
+    if (pauses !== this.#paused) {
+      this.#paused = pauses;
+      transport[pauses ? "pause" : "resume"]?.();
+    }
+    if (!this.#withdraw && (pauses || this.#waiting || this.#closing)) this.#tenant.turn.readLater(() => this.#read());
+  }
+
+  /** One message at a time, so that what it has put off goes on before the next. */
+  #read(): void {
+    this.#signals = 0;
+    if (this.#withdraw) return;
+    if (this.#waiting) {
+      const data = this.#waiting.shift();
+      if (this.#waiting.length === 0) this.#waiting = undefined;
+      this.#waitingBytes -= weigh(data);
+      this.#charge(-weigh(data));
+      this.#pass(data);
+    } else if (this.#closing) this.#finish();
+    this.#flow();
+  }
+
+  #pass(data: unknown): void {
+    const wire = this.#wire;
+    // From its last piece on, the message pays for itself.
+    if (this.#parcelBytes > 0 && weigh(data) - FRAME_WEIGHT >= wire.missingBytes) this.#dropParcel();
+    wire.message(data);
+    if (wire.closed) return this.leave();
+    this.#chargeUnread();
+    if (wire.missingBytes > 0 && this.#parcelBytes === 0) this.#reserve(wire.missingBytes);
+  }
+
+  #reserve(bytes: number): void {
+    const { account } = this.#tenant;
+    const granted = (): void => {
+      this.#withdraw = undefined;
+      this.#parcelBytes = bytes;
+      this.#setArrived(this.#arrivedBytes);
+      this.#flow();
+    };
+    this.#withdraw = account.ledger.reserve(account, bytes, granted);
+    if (this.#withdraw) this.#flow();
+    else granted();
+  }
+
+  #chargeUnread(): void {
+    const unread = Math.max(0, (this.#wire.transport.bufferedAmount ?? 0) - this.#tenant.account.held(OUTBOX));
+    if (unread !== this.#unreadBytes) this.#charge(unread - this.#unreadBytes);
+    this.#unreadBytes = unread;
+  }
+
+  #setArrived(bytes: number): void {
+    const partial = Math.max(0, bytes - this.#parcelBytes);
+    this.#charge(partial - this.#partialBytes);
+    this.#partialBytes = partial;
+    this.#arrivedBytes = bytes;
+  }
+
+  #dropParcel(): void {
+    this.#charge(-this.#parcelBytes);
+    this.#parcelBytes = 0;
+    this.#setArrived(this.#arrivedBytes);
+  }
+
+  #dropInput(): void {
+    this.#withdraw?.();
+    this.#dropParcel();
+    this.#charge(-this.#waitingBytes);
+    this.#waitingBytes = 0;
+    this.#withdraw = this.#waiting = undefined;
+  }
+
+  #charge(bytes: number): void {
+    this.#tenant.account.charge(SOCKET, bytes);
+  }
+
+  #finish(): void {
+    if (this.#closed) return;
+    const { account } = this.#tenant;
+    this.#closed = true;
+    this.#dropInput();
+    this.#charge(-this.#charged);
+    account.ledger.add(-SOCKET_BYTES);
+    if (this.#ownsAccount) account.close();
+    if (this.#closing) this.#wire.close(this.#closing.error);
+  }
+}

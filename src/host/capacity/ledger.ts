@@ -1,0 +1,205 @@
+// What all the sessions of one server hold, and what is done as that nears limits.maxTotalBytes.
+import { RMILimitError, type RMIError } from "../../base/errors.js";
+import { Account, OUTBOX, SOCKET, type Exported, type Purpose } from "../../base/ledger.js";
+import { KiB } from "../../base/limits.js";
+import { after, soon, type Timer } from "../../base/timers.js";
+import { Shortage } from "./shortage.js";
+
+// Shares of the limit. Past each, a heavy connection...
+/** ...gets no more results or stream items until it has taken those that it was sent. */
+const PAUSE = 0.5;
+/** ...is refused whatever would add to what it holds. */
+const REFUSE = 0.65;
+/** ...is not read from, once it has announced a large message. The gap lets such messages in, to be refused. */
+const STOP_READING = 0.85;
+/** ...is ended, heaviest first, until the total is back at STOP_READING. */
+const END = 0.95;
+
+/** A connection is light while it holds no more than this share of the room that is left. */
+const LIGHT_SHARE = 1 / 128;
+/** One that holds less is never ended: that would gain little, and it may be all that an idle client holds. */
+const NEVER_ENDED = 64 * KiB;
+/** A throttled session goes on when it is next acknowledged, and a peer owes that only for this much. */
+const LEAST_THROTTLED = 256 * KiB;
+/** Milliseconds for which large messages may wait for room without any getting it. Then the heaviest are ended. */
+const PATIENCE = 5000;
+
+/** What can be ended to free an account. */
+export interface Holder {
+  evict(error: RMIError): void;
+}
+
+interface Reservation {
+  readonly account: ServerAccount;
+  readonly bytes: number;
+  readonly granted: () => void;
+}
+
+/** The account of a session, or of a socket that has none. */
+export class ServerAccount extends Account {
+  /** Absent once it has been ended, though calls may still be running. */
+  holder: Holder | undefined;
+  exports: Exported | undefined;
+  #closed = false;
+
+  constructor(readonly ledger: Ledger) {
+    super();
+    ledger.accounts.add(this);
+  }
+
+  override get throttled(): boolean {
+    const { ledger } = this;
+    return ledger.total > PAUSE * ledger.limit && this.held(OUTBOX) > LEAST_THROTTLED && !ledger.isLight(this, 0);
+  }
+
+  override charge(purpose: Purpose, bytes: number): void {
+    super.charge(purpose, bytes);
+    if (!this.#closed) this.ledger.add(bytes, this);
+  }
+
+  override refusal(bytes: number): RMIError | undefined {
+    return this.ledger.refusal(this, bytes);
+  }
+
+  override exported(table: Exported): void {
+    if (!this.#closed) this.exports = table;
+    this.ledger.shortage?.check();
+  }
+
+  override close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.holder = this.exports = undefined;
+    this.ledger.accounts.delete(this);
+    this.ledger.add(-this.total);
+  }
+}
+
+export class Ledger {
+  total = 0;
+  readonly accounts = new Set<ServerAccount>();
+  /** Absent without `promptCollections`. */
+  readonly shortage: Shortage | undefined;
+  /** Large messages that wait for room, oldest first. */
+  readonly #reservations = new Set<Reservation>();
+  #patience: Timer | undefined;
+  #reviewing = false;
+
+  constructor(
+    readonly limit: number,
+    promptCollections = true,
+  ) {
+    if (promptCollections) this.shortage = new Shortage(this, PAUSE);
+  }
+
+  /** Without an account, for what each socket costs by being there. */
+  add(bytes: number, account?: ServerAccount): void {
+    const total = (this.total += bytes);
+    if (bytes < 0) {
+      if (this.#reservations.size > 0) this.#reviewSoon();
+    } else if (total > END * this.limit) {
+      // Each review looks at every account, so there is one only if it may find something new to end.
+      const crossed = total - bytes <= END * this.limit;
+      if (crossed || (account?.holder && account.total > NEVER_ENDED)) this.#reviewSoon();
+    }
+  }
+
+  isLight(account: ServerAccount, bytes: number): boolean {
+    return account.total + bytes <= LIGHT_SHARE * (this.limit - this.total);
+  }
+
+  refusal(account: ServerAccount, bytes: number): RMIError | undefined {
+    const total = this.total + bytes;
+    if (total <= REFUSE * this.limit || this.isLight(account, bytes)) return undefined;
+    // Nobody else needs the room.
+    if (this.total - account.total <= this.limit / 16 && total <= STOP_READING * this.limit) return undefined;
+    this.shortage?.relieve();
+    return this.#error("is among the heaviest, and is refused more for now");
+  }
+
+  /** Why no new session may start, if so. */
+  get full(): RMIError | undefined {
+    return this.total > END * this.limit ? this.#error("must wait") : undefined;
+  }
+
+  /** Charges for a large message if there is room. If not, gives what withdraws the request, and calls `granted` later. */
+  reserve(account: ServerAccount, bytes: number, granted: () => void): (() => void) | undefined {
+    if (this.isLight(account, bytes) || (this.#reservations.size === 0 && this.#fits(bytes))) {
+      account.charge(SOCKET, bytes);
+      return undefined;
+    }
+    const reservation = { account, bytes, granted };
+    this.#reservations.add(reservation);
+    this.#patience ??= after(PATIENCE, () => this.#losePatience());
+    return () => {
+      this.#reservations.delete(reservation);
+      this.#reviewSoon();
+    };
+  }
+
+  #fits(bytes: number): boolean {
+    return this.total + bytes <= STOP_READING * this.limit;
+  }
+
+  #error(what: string): RMIError {
+    return new RMILimitError(`the server is near its limits.maxTotalBytes of ${this.limit}. This connection ${what}`);
+  }
+
+  /** Not at once, because whoever charges is in the middle of its bookkeeping. */
+  #reviewSoon(): void {
+    if (this.#reviewing) return;
+    this.#reviewing = true;
+    soon(() => {
+      if (this.total > END * this.limit) this.#endHeaviest(this.total - STOP_READING * this.limit);
+      this.#reviewing = false;
+      this.#grant();
+    });
+  }
+
+  #grant(): void {
+    for (const reservation of this.#reservations) {
+      if (!this.#fits(reservation.bytes)) break;
+      this.#reservations.delete(reservation);
+      this.#stopPatience();
+      reservation.account.charge(SOCKET, reservation.bytes);
+      reservation.granted();
+    }
+    if (this.#reservations.size === 0) this.#stopPatience();
+    else this.#patience ??= after(PATIENCE, () => this.#losePatience());
+  }
+
+  #stopPatience(): void {
+    clearTimeout(this.#patience);
+    this.#patience = undefined;
+  }
+
+  /** The oldest request counts as held, so that its own connection is ended if no other is heavier. */
+  #losePatience(): void {
+    const [oldest] = this.#reservations;
+    this.#patience = undefined;
+    if (oldest) this.#endHeaviest(this.total + oldest.bytes - STOP_READING * this.limit, oldest);
+    this.#grant();
+  }
+
+  /** What their running calls hold stays until those finish, but is counted as freed: ending more would not help. */
+  #endHeaviest(bytes: number, wanted?: Reservation): void {
+    const weightOf = (account: ServerAccount): number =>
+      account.total + (account === wanted?.account ? wanted.bytes : 0);
+    const heavy = [...this.accounts].filter(
+      (account) => account.holder && (account.total > NEVER_ENDED || account === wanted?.account),
+    );
+    const earlier = new Set(this.accounts);
+    const error = (): RMIError => this.#error("was among the heaviest, and was ended");
+    let left = bytes;
+    for (const account of heavy.sort((a, b) => weightOf(b) - weightOf(a))) {
+      if (left <= 0) break;
+      left -= weightOf(account);
+      account.holder?.evict(error());
+    }
+    // What their peers have not read has passed to their closing sockets, and would stay there.
+    for (const account of this.accounts) {
+      if (!earlier.has(account) && account.total > NEVER_ENDED) account.holder?.evict(error());
+    }
+    this.shortage?.relieve();
+  }
+}

@@ -1,0 +1,73 @@
+// A server that is short of memory asks for collections: of the peers that hold the most of its objects, and its own.
+import type { Exported } from "../../base/ledger.js";
+import { every } from "../../base/timers.js";
+import { promptEagerly } from "../../objects/collector.js";
+
+/** The milliseconds between rounds, and the peers that are asked in one. */
+const ROUND_INTERVAL = 1000;
+const PEERS_IN_ROUND = 32;
+/** The heaviest may have nothing to give back, so the next heaviest are asked too, for up to so many rounds. */
+const ROUNDS = 4;
+
+interface Holdings {
+  readonly limit: number;
+  readonly total: number;
+  readonly accounts: Iterable<{ readonly exports: Exported | undefined }>;
+}
+
+/** 0 where the runtime does not tell. */
+function residentBytes(): number {
+  try {
+    return globalThis.process.memoryUsage.rss();
+  } catch {
+    return 0;
+  }
+}
+
+/** Driven by what the peers do, so that an idle server has no timer. */
+export class Shortage {
+  readonly #ledger: Holdings;
+  readonly #share: number;
+  #checkedAt = -Infinity;
+  #relievedAt = -Infinity;
+  #round = 0;
+  #asked = new WeakSet<Exported>();
+
+  /** It is short when the ledger is past that `share` of its limit, or the whole process past all of it. */
+  constructor(ledger: Holdings, share: number) {
+    this.#ledger = ledger;
+    this.#share = share;
+  }
+
+  /** The ledger knows how many objects the peers hold but not how large they are, so the process is measured too. */
+  check(): void {
+    const now = performance.now();
+    if (now - this.#checkedAt < ROUND_INTERVAL) return;
+    this.#checkedAt = now;
+    const { total, limit } = this.#ledger;
+    if (total > this.#share * limit || residentBytes() > limit) this.relieve();
+  }
+
+  relieve(): void {
+    const now = performance.now();
+    if (now - this.#relievedAt < ROUND_INTERVAL) return;
+    this.#relievedAt = now;
+    this.#askHeaviest();
+    // Its own comes when the peers have answered. It also finds the calls of ended sessions that will never finish.
+    const timer = every(ROUND_INTERVAL, () => {
+      if (promptEagerly() || this.#relievedAt > now) clearInterval(timer);
+    });
+  }
+
+  #askHeaviest(): void {
+    const holders = Array.from(this.#ledger.accounts, ({ exports }) => exports).filter((table) => table?.size);
+    const waiting = (holders as Exported[]).filter((table) => !this.#asked.has(table));
+    for (const table of waiting.sort((a, b) => b.size - a.size).slice(0, PEERS_IN_ROUND)) {
+      this.#asked.add(table);
+      table.askToCollect();
+    }
+    if (waiting.length > PEERS_IN_ROUND && ++this.#round < ROUNDS) return;
+    this.#round = 0;
+    this.#asked = new WeakSet();
+  }
+}

@@ -1,0 +1,42 @@
+import type { Endpoint } from "../../connection/endpoint.js";
+import { STALE } from "../../link/protocol.js";
+import { plainMessage } from "../../link/sender.js";
+import type { Session } from "../../session/session.js";
+
+/** The sessions of a gateway's own links whose objects a client holds, or which hold the client's. */
+export class Upstreams {
+  readonly #client: Session;
+  readonly #stopWatching = new Map<Session, () => void>();
+
+  constructor(client: Session) {
+    this.#client = client;
+  }
+
+  /** The client is told when that session goes, so that it can run its recipes again. */
+  add(upstream: Session): void {
+    if (this.#stopWatching.has(upstream)) return;
+    if (upstream.over) return this.#tell();
+    const endpoint = upstream.owner as Endpoint;
+    const stop = (): void => {
+      this.#stopWatching.delete(upstream);
+      for (const remove of removers) remove();
+    };
+    const removers = [
+      endpoint.on("close", stop),
+      endpoint.on("stale", (session: Session) => {
+        if (session !== upstream) return;
+        stop();
+        this.#tell();
+      }),
+    ];
+    this.#stopWatching.set(upstream, stop);
+  }
+
+  clear(): void {
+    for (const stop of this.#stopWatching.values()) stop();
+  }
+
+  #tell(): void {
+    this.#client.link.send(plainMessage([STALE]));
+  }
+}
