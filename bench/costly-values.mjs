@@ -45,7 +45,7 @@ export const values = {
   signals: many(() => new AbortController().signal),
 };
 
-// No client would build the others, since they would cost it as much. They are given as tokens: see docs/protocol.md.
+// No client would build the others, since they would cost it as much. They are given as tokens: see docs/internals/protocol.md.
 const code = (kind, operand) => ~((operand << 2) | kind);
 const [BIGINT, SET, REGEXP, URL_] = [8, 10, 11, 12].map((operand) => code(3, operand));
 const listOf = (make) => (count) => [code(1, count)].concat(many(make)(count).flat());

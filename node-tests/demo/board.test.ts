@@ -16,8 +16,8 @@ describe("the guide's board", () => {
   });
 
   it("has the code that the guide shows", () => {
-    const blocks = [...read("docs/guide.md").matchAll(/^```tsx\n\/\/ (\S+)\n(.*?)^```$/gms)];
-    expect(blocks).to.have.length(read("docs/guide.md").split("```tsx").length - 1).and.not.be.empty;
+    const blocks = [...read("docs/how-to/build-a-react-app.md").matchAll(/^```tsx\n\/\/ (\S+)\n(.*?)^```$/gms)];
+    expect(blocks).to.have.length(read("docs/how-to/build-a-react-app.md").split("```tsx").length - 1).and.not.be.empty;
     for (const [, path, code] of blocks) {
       for (const part of code.split(/^ *\/\/ …\n/m)) expect(lines(read(`demo/board/${path}`))).to.include(lines(part));
     }

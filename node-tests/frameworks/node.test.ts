@@ -40,7 +40,7 @@ describe("a server and a client in Node", function () {
   }
 
   it("run from the one file that the manual's esbuild command makes", async () => {
-    const manual = readFileSync(join(projectRoot, "docs/deployment.md"), "utf8");
+    const manual = readFileSync(join(projectRoot, "docs/how-to/deploy.md"), "utf8");
     const [, flags] = /^npx esbuild server\.ts (.*?)\n```/ms.exec(manual)!;
     await run(folder, "sh", "-c", `"$0" example.ts ${flags}`, devTool("esbuild"));
     const bundle = readFileSync(join(folder, "dist/server.mjs"), "utf8");

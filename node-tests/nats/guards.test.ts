@@ -129,9 +129,9 @@ describe("a client on NATS", () => {
   });
 });
 
-describe("the permissions in docs/scaling.md", () => {
+describe("the permissions in docs/how-to/scale-out.md", () => {
   async function startGuarded() {
-    const page = readFileSync(new URL("../../docs/scaling.md", import.meta.url), "utf8");
+    const page = readFileSync(new URL("../../docs/how-to/scale-out.md", import.meta.url), "utf8");
     const config = /^```conf\n(.*?)^```$/ms.exec(page)![1].replaceAll(/\$\w+_PASSWORD/g, "secret");
     const broker = await startNats({ config });
     const as = (user: string) => broker.connect({ user, pass: "secret" });

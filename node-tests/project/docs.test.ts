@@ -48,7 +48,9 @@ describe("the API reference", () => {
     const names = [farcall, farcallHost, farcallServer, farcallNats, farcallTasks].flatMap((entry) =>
       Object.keys(entry),
     );
-    expect(names.filter((name) => !new RegExp(`\\b${name}\\b`).test(textOf("docs/api.md")))).to.deep.equal([]);
+    expect(names.filter((name) => !new RegExp(`\\b${name}\\b`).test(textOf("docs/reference/api.md")))).to.deep.equal(
+      [],
+    );
   });
 });
 

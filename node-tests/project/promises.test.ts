@@ -8,7 +8,7 @@ const read = (path: string) => readFileSync(join(projectRoot, path), "utf8");
 describe("the tests that the promises name", () => {
   for (const page of ["security.md", "limits.md"]) {
     it(`in ${page} exist`, () => {
-      const text = read(`docs/${page}`).replace(/\s+/g, " ");
+      const text = read(`docs/reference/${page}`).replace(/\s+/g, " ");
       const named = [...text.matchAll(/`([\w-]+\/[\w-]+)`: ((?:"[^"]+"(?:, )?)+)/g)].flatMap(([, file, titles]) =>
         (JSON.parse(`[${titles}]`) as string[]).map((title) => ({ file, title })),
       );

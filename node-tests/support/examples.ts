@@ -20,7 +20,9 @@ export interface Example {
 
 /** The Markdown pages of a checkout, as paths from its root. */
 export function pagesIn(root: string) {
-  const docs = readdirSync(join(root, "docs")).filter((name) => name.endsWith(".md"));
+  const docs = readdirSync(join(root, "docs"), { recursive: true, encoding: "utf8" }).filter((name) =>
+    name.endsWith(".md"),
+  );
   return ["README.md", ...docs.map((name) => `docs/${name}`)];
 }
 

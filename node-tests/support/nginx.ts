@@ -7,7 +7,7 @@ import { findOrInstall } from "../../scripts/system-package.mjs";
 import { afterTest } from "./clean-up.js";
 import { until } from "./waiting.js";
 
-const manual = readFileSync(new URL("../../docs/deployment.md", import.meta.url), "utf8");
+const manual = readFileSync(new URL("../../docs/how-to/deploy.md", import.meta.url), "utf8");
 /** The `location` block that the manual gives. */
 export const documented = /^```nginx\n(.*?)^```$/ms.exec(manual)![1];
 

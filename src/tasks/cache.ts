@@ -22,7 +22,7 @@ export interface KeyedInput {
   readonly key: string;
 }
 
-// An entry is this byte, a checksum and the encoded result; see docs/tasks.md.
+// An entry is this byte, a checksum and the encoded result; see docs/reference/tasks.md.
 const ENTRY_VERSION = 1;
 const HEADER_BYTES = 33;
 /** What an entry takes in memory beyond its bytes. */

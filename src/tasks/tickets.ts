@@ -1,4 +1,4 @@
-// What passes between a coordinator, which wants a task run, and a worker. docs/tasks.md gives the formats.
+// What passes between a coordinator, which wants a task run, and a worker. docs/reference/tasks.md gives the formats.
 
 export const TICKET_VERSION = 1;
 
