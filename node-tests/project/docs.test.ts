@@ -1,56 +1,40 @@
-// The examples in the README and in docs/ are tests; support/examples.ts gives their rules.
-import { existsSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+// The examples in the README and in docs/ are tests; support/examples.ts has their rules.
+import { existsSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { parseArgs } from "node:util";
 import { expect } from "chai";
-import * as farcall from "farcall";
-import * as farcallHost from "farcall/host";
-import * as farcallNats from "farcall/nats";
-import * as farcallServer from "farcall/server";
-import * as farcallTasks from "farcall/tasks";
-import { afterTest } from "../support/clean-up.js";
-import { runCompiler } from "../support/compiler.js";
-import { examplesOf, onFreePorts, pagesIn, runExamples, writeExamples } from "../support/examples.js";
+import { checkExamples, entryPoints } from "../support/example-project.js";
+import { examplesOf, pagesIn } from "../support/examples.js";
 import { projectRoot } from "../support/processes.js";
 
 const pages = pagesIn(projectRoot);
 const textOf = (page: string) => readFileSync(join(projectRoot, page), "utf8");
 
-function createProject() {
-  const folder = mkdtempSync(join(tmpdir(), "farcall-docs-"));
-  afterTest(() => rmSync(folder, { recursive: true }));
-  symlinkSync(join(projectRoot, "node_modules"), join(folder, "node_modules"), "junction");
-  writeFileSync(join(folder, "package.json"), JSON.stringify({ type: "module" }));
-  const tsconfig = { extends: join(projectRoot, "tsconfig.json"), compilerOptions: { noUnusedLocals: false } };
-  writeFileSync(
-    join(folder, "tsconfig.json"),
-    JSON.stringify({ ...tsconfig, include: [".", join(projectRoot, "src")] }),
-  );
-  writeFileSync(join(folder, "check.json"), JSON.stringify({ ...tsconfig, include: ["."] }));
-  return folder;
-}
-
 describe("the examples in", function () {
-  this.timeout(180_000);
-  for (const page of pages.filter((name) => examplesOf(projectRoot, name).length > 0)) {
+  this.timeout(600_000);
+  const withExamples = pages.filter((page) => examplesOf(projectRoot, page).length > 0);
+  let checked: Map<string, string[]>;
+
+  // Checking pages together is much faster. Mocha does not tell a hook which tests it has selected, so this reads -g.
+  before(async () => {
+    const { grep = "" } = parseArgs({ options: { grep: { type: "string", short: "g" } }, strict: false }).values;
+    checked = await checkExamples(withExamples.filter((page) => `${this.title} ${page}`.match(String(grep))));
+  });
+
+  for (const page of withExamples) {
     it(page, async () => {
-      const folder = createProject();
-      const examples = await onFreePorts(examplesOf(projectRoot, page));
-      writeExamples(folder, examples);
-      expect(await runCompiler(["-p", "check.json"], folder)).to.deep.equal([]);
-      await runExamples(folder, examples, (name) => ["--import=tsx", `${name}.ts`]);
+      const problems = checked.get(page) ?? (await checkExamples([page])).get(page)!;
+      if (problems.length > 0) expect.fail(problems.join("\n"));
     });
   }
 });
 
 describe("the API reference", () => {
-  it("names every export", () => {
-    const names = [farcall, farcallHost, farcallServer, farcallNats, farcallTasks].flatMap((entry) =>
-      Object.keys(entry),
-    );
-    expect(names.filter((name) => !new RegExp(`\\b${name}\\b`).test(textOf("docs/reference/api.md")))).to.deep.equal(
-      [],
-    );
+  it("names every entry point and every export", async () => {
+    const names = Object.keys(entryPoints);
+    for (const file of Object.values(entryPoints)) names.push(...Object.keys(await import(file)));
+    const text = textOf("docs/reference/api.md");
+    expect(names.filter((name) => !new RegExp(`\\b${name}\\b`).test(text))).to.deep.equal([]);
   });
 });
 

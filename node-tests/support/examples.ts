@@ -1,6 +1,10 @@
-// Every TypeScript block in the README and in docs/ is a module. All are type-checked. A block whose first line is
-// `// name.ts` can be imported by the page's others; `server.ts` runs beside them. A block that none imports is run,
-// unless it is fenced as `ts no-run`, and must print what its `// prints:` comments say.
+// The rules for the examples in the README and in docs/:
+// - Every `ts` block is a module, and is type-checked. So is every `tsx no-run` block.
+// - A block whose first line is `// name.ts` can be imported by the other blocks of its page.
+// - `server.ts` runs in the background, while the page's other blocks run.
+// - A block that no other imports is run, unless its fence says `no-run`. It must print, in order, what its
+//   `// prints:` comments say.
+// - Port 8456 is replaced by a free port, and 4222 by the port of a NATS server that is started for the page.
 import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync, readdirSync, writeFileSync } from "node:fs";
@@ -8,12 +12,13 @@ import { connect, createServer, type AddressInfo } from "node:net";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect } from "chai";
-import { afterTest } from "./clean-up.js";
+import { transform } from "esbuild";
 import { startNats } from "./nats.js";
 import { until } from "./waiting.js";
 
 export interface Example {
   name: string;
+  language: "ts" | "tsx";
   runs: boolean;
   code: string;
 }
@@ -28,15 +33,25 @@ export function pagesIn(root: string) {
 
 export function examplesOf(root: string, page: string): Example[] {
   const text = readFileSync(join(root, page), "utf8");
-  return [...text.matchAll(/^```ts( no-run)?\n(.*?)^```$/gms)].map(([, noRun, code], index) => ({
-    name: /^\/\/ ([\w-]+)\.ts\b/.exec(code)?.[1] ?? `example-${index + 1}`,
-    runs: !noRun,
+  return [...text.matchAll(/^```(ts|tsx? no-run)\n(.*?)^```$/gms)].map(([, fence, code], index) => ({
+    name: /^\/\/ ([\w-]+)\.tsx?\b/.exec(code)?.[1] ?? `example-${index + 1}`,
+    language: fence.startsWith("tsx") ? "tsx" : "ts",
+    runs: !fence.endsWith("no-run"),
     code: `${code}export {};\n`,
   }));
 }
 
 export function writeExamples(folder: string, examples: Example[]) {
-  for (const { name, code } of examples) writeFileSync(join(folder, `${name}.ts`), code, { flag: "wx" });
+  for (const { name, language, code } of examples)
+    writeFileSync(join(folder, `${name}.${language}`), code, { flag: "wx" });
+}
+
+/** Writes each example as JavaScript that Node can run without a loader. */
+export async function writeScripts(folder: string, examples: Example[]) {
+  for (const { name, language, code } of examples) {
+    const script = await transform(code, { loader: language, jsx: "automatic", format: "esm", target: "es2022" });
+    writeFileSync(join(folder, `${name}.js`), script.code);
+  }
 }
 
 async function freePort() {
@@ -74,31 +89,40 @@ function runNode(folder: string, args: string[]) {
   });
 }
 
-async function startServer(folder: string, args: string[], port: number | undefined) {
-  const server = spawn(process.execPath, args, { cwd: folder, stdio: ["ignore", "ignore", "inherit"] });
-  afterTest(() => server.kill("SIGKILL"));
-  await until(() => server.exitCode !== null || port === undefined || isListening(port));
-  expect(server.exitCode, "the exit code of server.ts").to.equal(null);
-}
-
 /** Whether an example is run as a program, unlike the server and those that others import. */
 export function isProgram({ name, runs }: Example, page: Example[]) {
   return runs && name !== "server" && !page.some(({ code }) => code.includes(`"./${name}.js"`));
 }
 
-/** Runs a page's examples, which are in the folder. `argumentsFor` gives Node's arguments for the one of that name. */
-export async function runExamples(
-  folder: string,
-  examples: (Example & { port?: number })[],
-  argumentsFor: (name: string) => string[],
-) {
-  const server = examples.find(({ name, runs }) => name === "server" && runs);
-  if (server) await startServer(folder, argumentsFor("server"), server.port);
+async function runPrograms(folder: string, examples: Example[], argumentsFor: (name: string) => string[]) {
   for (const { name, code } of examples.filter((example) => isProgram(example, examples))) {
     let { stdout } = await runNode(folder, argumentsFor(name));
     for (const [, expected] of code.matchAll(/\/\/ prints: (.*)$/gm)) {
       expect(stdout, `the output of ${name}`).to.include(expected);
       stdout = stdout.slice(stdout.indexOf(expected) + expected.length);
     }
+  }
+}
+
+/** Runs a page's examples, which are in the folder. `argumentsFor` returns Node's arguments for the one of that name. */
+export async function runExamples(
+  folder: string,
+  examples: (Example & { port?: number })[],
+  argumentsFor = (name: string) => [`${name}.js`],
+) {
+  const background = examples.find(({ name, runs }) => name === "server" && runs);
+  if (!background) return runPrograms(folder, examples, argumentsFor);
+
+  const { port } = background;
+  const server = spawn(process.execPath, argumentsFor("server"), {
+    cwd: folder,
+    stdio: ["ignore", "ignore", "inherit"],
+  });
+  try {
+    await until(() => server.exitCode !== null || port === undefined || isListening(port));
+    expect(server.exitCode, "the exit code of server.ts").to.equal(null);
+    await runPrograms(folder, examples, argumentsFor);
+  } finally {
+    server.kill("SIGKILL");
   }
 }
