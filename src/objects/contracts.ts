@@ -14,6 +14,8 @@ export interface Method {
   name: string;
   forbidden?: boolean;
   guard?: Guard;
+  /** For a method that another object implements, as in a namespace. Returns the `Callee` of a call on `owner`. */
+  find?(owner: object): object;
 }
 
 /** A call on `self`, which is a proxy or a view of one. It gives nothing if the view is one-way. */
