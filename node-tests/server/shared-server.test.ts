@@ -84,7 +84,9 @@ describe("a request that offers another protocol", () => {
     expect(await answerTo(`POST / HTTP/1.1\r\n${headers}\r\n${inner}`)).to.match(/^HTTP\/1.1 431 /);
   });
 
-  it("may come in one write with the requests before and after it", async () => {
+  it("may come in one write with the requests before and after it", async function () {
+    // These runtimes decline the offer themselves, and drop the rest of the packet with or without farcall.
+    if ("shouldUpgradeCallback" in createServer()) this.skip();
     const [first, last] = [
       "GET /1 HTTP/1.1\r\nHost:a\r\n\r\n",
       "GET /3 HTTP/1.1\r\nHost:a\r\nConnection:close\r\n\r\n",

@@ -21,6 +21,8 @@ export interface RMIHostOptions<Peer = unknown, Identity = unknown> extends Acce
   origins?: Origins;
   /** Whether `fetch` answers HTTP batches. Default: true. */
   httpBatch?: boolean;
+  /** Whether `fetch` answers `POST <path>/<method>` with plain JSON, and `GET <path>/openapi.json`. Default: false. */
+  httpJson?: boolean;
 }
 
 const NO_UPGRADES =

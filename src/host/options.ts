@@ -30,6 +30,8 @@ export interface AcceptOptions<Request, Peer = unknown, Identity = unknown> exte
   strictHooks?: boolean;
   /** Milliseconds after each login until the client must pass `authenticate` again. Default: never. */
   reauthenticateAfter?: number | LoginLifetime<Identity>;
+  /** Closing also waits for streams, within `closeTimeout`, except those that `keep` will open again. Default: false. */
+  drainStreams?: boolean;
   /** The client's address, for the limits of each. Behind a proxy, take it from the header that the proxy sets. */
   clientAddress?(request: Request): string | undefined;
   /** Runs first, for every socket. */

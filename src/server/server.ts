@@ -39,6 +39,8 @@ export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends Ac
   compression?: boolean;
   /** Also answers the POSTs of `httpBatch`. Default: false. */
   httpBatch?: boolean;
+  /** Also answers `POST <path>/<method>` with plain JSON, and `GET <path>/openapi.json`. Default: false. */
+  httpJson?: boolean;
 }
 
 /** ws gives a message only when it is whole, so the bytes of a client that is not yet admitted are counted here. */

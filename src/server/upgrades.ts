@@ -4,18 +4,20 @@ import type { Duplex } from "node:stream";
 import { RMIConfigurationError, ignore } from "../base/errors.js";
 import { warn } from "../host/errors/log.js";
 import { pathIn } from "../host/admission/paths.js";
-import { declineUpgrade, refuseUpgrade } from "./plain-requests.js";
+import { declineUpgrade, filterUpgrades, refuseUpgrade } from "./decline-upgrade.js";
 
 /** It must listen for the socket's errors at once, as `handleUpgrade` of ws does. */
 type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
 
 interface Router {
-  /** By path; the handler of `undefined` takes every other. */
+  /** By path. The handler of `undefined` takes all other paths. */
   handlers: Map<string | undefined, UpgradeHandler>;
   listener: UpgradeHandler;
+  /** Absent if an older copy of farcall made the router. */
+  stopFiltering?: () => void;
 }
 
-/** One for each HTTP server, so that several RMIServers on it, of any copy of farcall, can agree that a path is nobody's. */
+/** All the RMIServers on an HTTP server share one router, even across copies of farcall, so it knows the unused paths. */
 const ROUTER = Symbol.for("farcall.upgrades");
 
 type Routed = Server & { [ROUTER]?: Router };
@@ -30,11 +32,15 @@ function isForAnother({ headers, url = "" }: IncomingMessage): boolean {
   return "sec-websocket-protocol" in headers || /[?&]EIO=/.test(url);
 }
 
+function offersWebSocket({ headers }: IncomingMessage): boolean {
+  return headers.upgrade?.toLowerCase() === "websocket";
+}
+
 function createRouter(server: Server): Router {
   const handlers: Router["handlers"] = new Map();
   let warned = false;
 
-  /** Beside other listeners, a server with no path takes what they leave. */
+  /** A server with no path takes the sockets that the other listeners have not taken. */
   const takeIfLeft: UpgradeHandler = (request, socket, head) => {
     const handler = handlers.get(undefined);
     if (isTaken(socket) || isForAnother(request)) return;
@@ -46,17 +52,19 @@ function createRouter(server: Server): Router {
 
   const listener: UpgradeHandler = (request, socket, head) => {
     const isAlone = server.listenerCount("upgrade") === 1;
-    const isWebSocket = request.headers.upgrade?.toLowerCase() === "websocket";
+    const isWebSocket = offersWebSocket(request);
     const handler = handlers.get(pathIn(request.url ?? "")) ?? (isAlone ? handlers.get(undefined) : undefined);
     if (handler && isWebSocket && (isAlone || !isTaken(socket))) return handler(request, socket, head);
-    // Node has taken its own listener off, and a reset would now end the process.
+    // Node has removed its own error listener, so a connection reset would now end the process.
     socket.off("error", ignore).on("error", ignore);
     if (isAlone && isWebSocket) refuseUpgrade(socket, "404 Not Found");
     else if (isAlone) declineUpgrade(server, request, socket, head);
     else if (isWebSocket && handlers.has(undefined)) setImmediate(takeIfLeft, request, socket, head);
   };
   server.on("upgrade", listener);
-  return { handlers, listener };
+  const hasOtherListeners = (): boolean => server.listeners("upgrade").some((other) => other !== listener);
+  const stopFiltering = filterUpgrades(server, (request) => offersWebSocket(request) || hasOtherListeners());
+  return { handlers, listener, stopFiltering };
 }
 
 /** Takes the server's upgrade requests for a path, or for all. Returns the function that stops it. */
@@ -69,6 +77,7 @@ export function routeUpgrades(server: Routed, path: string | undefined, handler:
     router.handlers.delete(path);
     if (router.handlers.size > 0) return;
     server.off("upgrade", router.listener);
+    router.stopFiltering?.();
     server[ROUTER] = undefined;
   };
 }
