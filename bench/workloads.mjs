@@ -130,9 +130,8 @@ const onBun = ["small", "single", "rows", "events", "connections"].map((name) =>
   },
 ]);
 
-/** The release takes its turn right after farcall. It cannot compress, so it is no measure for that on loopback. */
+/** The latest release runs right after farcall. */
 function heldToRelease(workload) {
-  if (workload.options?.compression && !workload.link) return workload;
   return {
     ...workload,
     contenders: workload.contenders.flatMap((each) => (each === "farcall" ? [each, "farcall-release"] : each)),

@@ -1,3 +1,4 @@
-export const RELEASE: string;
-export const releaseFolder: string;
-export function buildRelease(): string;
+export type ReleaseName = "502d87a" | "77ddf08";
+export const RELEASES: Record<ReleaseName, string>;
+export const LATEST_RELEASE: ReleaseName;
+export function buildRelease(name?: ReleaseName): string;

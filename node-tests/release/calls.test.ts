@@ -7,9 +7,17 @@ import { until } from "../support/waiting.js";
 
 const UNREAD_ITEMS = "references in items that are never read are released";
 
+/** What the checks of the first release need of a server. Later releases export that as `serverOptions`. */
+const FIRST_OPTIONS = {
+  path: "/rpc",
+  authenticate(credentials: unknown) {
+    if (credentials === "wrong") throw new Error("not you");
+  },
+};
+
 /**
- * That test stops a stream at its first item, and ends by checking that a hundred were left unread. A server that takes
- * turns may hear the stop sooner, so the test gets its stream only when the source is that far ahead.
+ * That test stops a stream at its first item, and ends by checking that a hundred were left unread. A server that uses
+ * time slices may see the stop sooner, so the test gets its stream only when the source is that far ahead.
  */
 function withSourceAhead(open: Open): Open {
   return async (options) => {
@@ -27,8 +35,8 @@ function withSourceAhead(open: Open): Open {
 for (const [client, server] of bothWays) {
   const { checks, suites } = client.fixtures;
   const root = () => new server.fixtures.Api();
-  /** A check that takes addresses dials WebSockets by itself. */
-  const dials = (name: string) => checks[name].length === 3;
+  /** A check that takes addresses opens WebSockets or sends HTTP batches by itself. */
+  const takesAddresses = (name: string) => checks[name].length === 3;
 
   describe(`a ${client.name} client and a ${server.name} server`, () => {
     for (const [over, network] of Object.entries({ WebSockets: webSockets, NATS: nats })) {
@@ -45,7 +53,7 @@ for (const [client, server] of bothWays) {
         const serve = async () => (await network(client, server))({ root });
 
         // One that takes nothing has no server.
-        for (const name of Object.keys(checks).filter((name) => checks[name].length > 0 && !dials(name))) {
+        for (const name of Object.keys(checks).filter((name) => checks[name].length > 0 && !takesAddresses(name))) {
           it(name, async () => {
             const connection = await (await serve()).dialDirectly();
             await checks[name](connection.root, connection, undefined as never);
@@ -78,16 +86,14 @@ for (const [client, server] of bothWays) {
       });
     }
 
-    describe("dialling WebSockets", () => {
-      for (const name of Object.keys(checks).filter(dials)) {
+    describe("connecting to a URL", () => {
+      for (const name of Object.keys(checks).filter(takesAddresses)) {
         it(name, async () => {
-          const authenticate = (credentials: unknown) => {
-            if (credentials === "wrong") throw new Error("not you");
-          };
-          const { url, port } = await listen(server, { root, path: "/rpc", authenticate });
+          const { url, port } = await listen(server, { root, ...(server.fixtures.serverOptions ?? FIRST_OPTIONS) });
           const relay = await Relay.to(port);
           relay.cutAfter = () => 8000;
-          await checks[name](undefined, undefined as never, { url, flakyUrl: `${relay.url}/rpc` });
+          await using connection = await client.farcall.connect<any>(url, { closeTimeout: 0 });
+          await checks[name](connection.root, connection, { url, flakyUrl: `${relay.url}/rpc` });
         });
       }
     });

@@ -1,46 +1,48 @@
 import { mkdirSync, writeFileSync } from "node:fs";
-import { basename, join } from "node:path";
+import { join } from "node:path";
 import { expect } from "chai";
 import { transform } from "esbuild";
 import { currentPackage } from "../fixtures/release/current-package.js";
 import { runCompiler } from "../support/compiler.js";
 import { examplesOf, isProgram, onFreePorts, pagesIn, runExamples, writeExamples } from "../support/examples.js";
-import { releaseRoot } from "../support/release.js";
+import { allCheckouts } from "../support/release.js";
 
-const pages = pagesIn(releaseRoot).map((page) => ({ page, examples: examplesOf(releaseRoot, page) }));
+for (const { name: release, root: releaseRoot } of allCheckouts()) {
+  const pages = pagesIn(releaseRoot).map((page) => ({ page, examples: examplesOf(releaseRoot, page) }));
 
-function folderFor(page: string) {
-  const folder = join(currentPackage(), "examples", basename(page, ".md"));
-  mkdirSync(folder, { recursive: true });
-  return folder;
-}
+  const folderFor = (page: string) => {
+    const folder = join(currentPackage(), "examples", release, page.replace(/\.md$/, ""));
+    mkdirSync(folder, { recursive: true });
+    return folder;
+  };
 
-describe("the released examples, with the current package,", function () {
-  this.timeout(180_000);
+  describe(`the examples of ${release}, with the current package,`, function () {
+    this.timeout(180_000);
 
-  it("compile", async () => {
-    expect(pages.flatMap(({ examples }) => examples)).to.not.be.empty;
-    for (const { page, examples } of pages) writeExamples(folderFor(page), examples);
-    const config = {
-      extends: join(releaseRoot, "tsconfig.json"),
-      // Those paths lead to the released source.
-      compilerOptions: { paths: {}, noUnusedLocals: false },
-      include: ["examples"],
-    };
-    writeFileSync(join(currentPackage(), "examples.json"), JSON.stringify(config));
-    expect(await runCompiler(["-p", "examples.json"], currentPackage())).to.deep.equal([]);
-  });
-
-  for (const { page, examples } of pages) {
-    if (!examples.some((example) => isProgram(example, examples))) continue;
-    it(`run: ${page}`, async () => {
-      const folder = folderFor(page);
-      const local = await onFreePorts(examples);
-      for (const { name, code } of local) {
-        const script = await transform(code, { loader: "ts", format: "esm", target: "es2022" });
-        writeFileSync(join(folder, `${name}.js`), script.code);
-      }
-      await runExamples(folder, local, (name) => [`${name}.js`]);
+    it("compile", async () => {
+      expect(pages.flatMap(({ examples }) => examples)).to.not.be.empty;
+      for (const { page, examples } of pages) writeExamples(folderFor(page), examples);
+      const config = {
+        extends: join(releaseRoot, "tsconfig.json"),
+        // Those paths lead to the released source.
+        compilerOptions: { paths: {}, noUnusedLocals: false },
+        include: [`examples/${release}`],
+      };
+      writeFileSync(join(currentPackage(), "examples.json"), JSON.stringify(config));
+      expect(await runCompiler(["-p", "examples.json"], currentPackage())).to.deep.equal([]);
     });
-  }
-});
+
+    for (const { page, examples } of pages) {
+      if (!examples.some((example) => isProgram(example, examples))) continue;
+      it(`run: ${page}`, async () => {
+        const folder = folderFor(page);
+        const local = await onFreePorts(examples);
+        for (const { name, code } of local) {
+          const script = await transform(code, { loader: "ts", format: "esm", target: "es2022" });
+          writeFileSync(join(folder, `${name}.js`), script.code);
+        }
+        await runExamples(folder, local, (name) => [`${name}.js`]);
+      });
+    }
+  });
+}

@@ -1,6 +1,6 @@
 import { expect } from "chai";
 import type { TaskRunnerOptions } from "farcall/tasks";
-import { bothWays, newVersion, oldVersion, type Version } from "../fixtures/release/versions.js";
+import { bothWays, type Version } from "../fixtures/release/versions.js";
 import { afterTest } from "../support/clean-up.js";
 import { startNats } from "../support/nats.js";
 import { deferred, rejection } from "../support/waiting.js";
@@ -77,7 +77,7 @@ for (const [one, other] of bothWays) {
       const runner = await startCluster();
       const bothBusy = deferred();
       const runs: number[] = [];
-      for (const version of [oldVersion, newVersion]) {
+      for (const version of [one, other]) {
         const body = async (n: number) => {
           if (runs.push(n) === 2) bothBusy.resolve();
           return bothBusy.promise.then(() => version.name);

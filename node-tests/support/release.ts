@@ -1,26 +1,38 @@
-// The released version, built from git history, beside the current one in this process.
+// The released versions, built from git history, beside the current one in this process.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { buildRelease } from "../../scripts/release.mjs";
+import { RELEASES, buildRelease, type ReleaseName } from "../../scripts/release.mjs";
 
-/** The released checkout: its sources, tests and docs, and its dist/. */
-export const releaseRoot = buildRelease();
-
-export const releasedManifest = JSON.parse(readFileSync(join(releaseRoot, "package.json"), "utf8"));
-
-/** Where a released entry point is, such as "farcall/server". By its name, tsx would find the current source. */
-export function releasedUrl(specifier: string) {
-  return pathToFileURL(join(releaseRoot, releasedManifest.exports[specifier.replace("farcall", ".")].default)).href;
+/** A built package in a folder. That of a release also has its sources, tests and docs. */
+export function packageIn(root: string) {
+  const manifest = JSON.parse(readFileSync(join(root, "package.json"), "utf8"));
+  /** The address of an entry point, such as "farcall/server". Under tsx, that name leads to the current source. */
+  const urlOf = (specifier: string) =>
+    pathToFileURL(join(root, manifest.exports[specifier.replace("farcall", ".")].default)).href;
+  return { root, manifest, urlOf };
 }
 
+export const allCheckouts = () =>
+  (Object.keys(RELEASES) as ReleaseName[]).map((name) => ({ name, ...packageIn(buildRelease(name)) }));
+
 /**
- * The released modules, as in `new released.server.RMIServer()`. They have the types of the current ones, but classes,
- * symbols and registries of their own: what a released end serves must extend `released.farcall.RemoteObject`.
+ * The modules of a release, as in `new release.server.RMIServer()`. They have the types of the current ones, but classes,
+ * symbols and registries of their own: what a released end serves must extend `release.farcall.RemoteObject`.
  */
-export const released = {
-  farcall: (await import(releasedUrl("farcall"))) as typeof import("farcall"),
-  server: (await import(releasedUrl("farcall/server"))) as typeof import("farcall/server"),
-  nats: (await import(releasedUrl("farcall/nats"))) as typeof import("farcall/nats"),
-  tasks: (await import(releasedUrl("farcall/tasks"))) as typeof import("farcall/tasks"),
-};
+export function loadRelease(name: ReleaseName) {
+  return loadPackage(buildRelease(name));
+}
+
+export async function loadPackage(root: string) {
+  const { urlOf } = packageIn(root);
+  return {
+    farcall: (await import(urlOf("farcall"))) as typeof import("farcall"),
+    server: (await import(urlOf("farcall/server"))) as typeof import("farcall/server"),
+    nats: (await import(urlOf("farcall/nats"))) as typeof import("farcall/nats"),
+    tasks: (await import(urlOf("farcall/tasks"))) as typeof import("farcall/tasks"),
+  };
+}
+
+/** The first release, which has none of the negotiated additions to the protocol. */
+export const released = await loadRelease("502d87a");
