@@ -1,10 +1,17 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "chai";
-import { transform } from "esbuild";
 import { currentPackage } from "../fixtures/release/current-package.js";
 import { runCompiler } from "../support/compiler.js";
-import { examplesOf, isProgram, onFreePorts, pagesIn, runExamples, writeExamples } from "../support/examples.js";
+import {
+  examplesOf,
+  isProgram,
+  onFreePorts,
+  pagesIn,
+  runExamples,
+  writeExamples,
+  writeScripts,
+} from "../support/examples.js";
 import { allCheckouts } from "../support/release.js";
 
 for (const { name: release, root: releaseRoot } of allCheckouts()) {
@@ -37,11 +44,8 @@ for (const { name: release, root: releaseRoot } of allCheckouts()) {
       it(`run: ${page}`, async () => {
         const folder = folderFor(page);
         const local = await onFreePorts(examples);
-        for (const { name, code } of local) {
-          const script = await transform(code, { loader: "ts", format: "esm", target: "es2022" });
-          writeFileSync(join(folder, `${name}.js`), script.code);
-        }
-        await runExamples(folder, local, (name) => [`${name}.js`]);
+        await writeScripts(folder, local);
+        await runExamples(folder, local);
       });
     }
   });
