@@ -1,4 +1,4 @@
-// A fast path changes no result, so nothing else notices when it stops being taken. docs/architecture.md says what
+// A fast path changes no result, so nothing else notices when it stops being taken. docs/internals/architecture.md says what
 // each is worth, and where the tests of the others are.
 import { Readable } from "node:stream";
 import { Decoder } from "cbor-x/index-no-eval";

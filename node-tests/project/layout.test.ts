@@ -1,4 +1,4 @@
-// Holds src/ to the table in docs/architecture.md. Type imports count like any other.
+// Holds src/ to the table in docs/internals/architecture.md. Type imports count like any other.
 import { readFileSync, readdirSync } from "node:fs";
 import { join, posix } from "node:path";
 import { expect } from "chai";
@@ -8,7 +8,7 @@ const read = (path: string) => readFileSync(join(projectRoot, path), "utf8");
 const { imports: choices } = JSON.parse(read("src/package.json"));
 
 /** The folders of each row of the table, lowest first. */
-const rows = [...read("docs/architecture.md").matchAll(/^\| ((?:`[a-z]+\/`,? *)+)\|/gm)].map(([, cell]) =>
+const rows = [...read("docs/internals/architecture.md").matchAll(/^\| ((?:`[a-z]+\/`,? *)+)\|/gm)].map(([, cell]) =>
   cell.match(/[a-z]+/g)!.slice(),
 );
 

@@ -1,4 +1,4 @@
-// The numbers of the wire protocol; docs/protocol.md explains them. A frame is [sequence, acknowledged, ...messages],
+// The numbers of the wire protocol; docs/internals/protocol.md explains them. A frame is [sequence, acknowledged, ...messages],
 // and a message is [type, ...tokens].
 
 export const PROTOCOL_NAME = "farcall";

@@ -1,4 +1,4 @@
-// What a map's function did, as it travels; docs/protocol.md describes it. Each value that the function can use has a
+// What a map's function did, as it travels; docs/internals/protocol.md describes it. Each value that the function can use has a
 // slot: those of the enclosing functions, then the element, then the result of each step. Slot -1 is the first capture.
 import { RMICallForbiddenError } from "../../../base/errors.js";
 
