@@ -1,7 +1,7 @@
-// All that a peer can make this process hold is charged here, in bytes, for as long as it is held.
+// Everything that a peer can make this process hold is charged here, in bytes, for as long as it is held.
 import type { RMIError } from "./errors.js";
 
-// What it is held for.
+// The purposes for which memory is held.
 /** Messages that are unsent or unacknowledged. */
 export const OUTBOX = 0;
 /** Frames that wait to be delivered, and blobs that are arriving. */
@@ -18,8 +18,10 @@ export const MAIL = 5;
 export const TABLES = 6;
 /** On a server: what a socket holds before it is a frame, and after it is acknowledged. */
 export const SOCKET = 7;
+/** Stream items that their source has produced, and that wait for capacity on the link. */
+export const UNSENT_ITEMS = 8;
 
-export type Purpose = 0 | 1 | 2 | 3 | 4 | 5 | 6 | 7;
+export type Purpose = 0 | 1 | 2 | 3 | 4 | 5 | 6 | 7 | 8;
 
 /** The program's objects that one peer holds. Their memory is not known, only their number. */
 export interface Exported {
@@ -27,42 +29,48 @@ export interface Exported {
   askToCollect(): void;
 }
 
-/** What one session holds. By itself it only counts; a server's accounts also answer to its ledger. */
+/** What one session holds. This class only counts. A server's subclass also reports to the server-wide ledger. */
 export class Account {
   total = 0;
-  readonly #held = [0, 0, 0, 0, 0, 0, 0, 0];
+  readonly #held = [0, 0, 0, 0, 0, 0, 0, 0, 0];
 
   held(purpose: Purpose): number {
     return this.#held[purpose];
   }
 
-  /** A negative charge gives bytes back. */
+  /** A negative charge releases bytes. */
   charge(purpose: Purpose, bytes: number): void {
     this.#held[purpose] += bytes;
     this.total += bytes;
   }
 
-  /** Why it may not take on that much more, if so. */
+  /** Returns an error if the session may not hold that many more bytes. */
   refusal(_bytes: number): RMIError | undefined {
     return undefined;
   }
 
-  /** Whether it must wait for the peer to take what it has been sent, though its own limits leave room. */
+  /** Whether the session must wait for acknowledgements before it sends more, although it is within its own limits. */
   get throttled(): boolean {
     return false;
   }
 
-  /** The peer holds one more. */
+  /**
+   * Says that a charge covers this byte string (1), or no longer does (-1). Many sessions can hold the same one, as
+   * with a `PreEncoded` value. Each is charged for it in full, but a server's total counts it once.
+   */
+  share?(bytes: Uint8Array, change: 1 | -1): void;
+
+  /** Called when the peer is given a reference to one more object. */
   exported?(table: Exported): void;
 
   /** The session has ended, and so have its calls. What is left is the program's to keep or to drop. */
   close(): void {}
 }
 
-/** The bytes of one thing that grows, and passes from one purpose to another: a message and what it brings later. */
+/** The memory of a message and of what arrives for it later. It can grow, and can move from one purpose to another. */
 export class Charge {
   bytes = 0;
-  /** Absent while only the program holds the thing. */
+  /** Absent while only the program holds the message. */
   purpose: Purpose | undefined;
   /** Whether something has yet to arrive for it. */
   growing = false;
@@ -90,12 +98,12 @@ export class Charge {
     if (purpose !== undefined) this.account.charge(purpose, this.bytes);
   }
 
-  /** Gives the bytes back, unless the thing has passed on to another purpose. */
+  /** Releases the bytes, unless they have moved on to another purpose. */
   release(purpose: Purpose): void {
     if (this.purpose === purpose) this.holdFor(undefined);
   }
 
-  /** From now on the thing is a part of another, which pays for it. */
+  /** Makes this charge a part of another, which pays for it from now on. */
   joinTo(whole: Charge): void {
     this.holdFor(undefined);
     this.#whole = whole;
