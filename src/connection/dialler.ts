@@ -1,4 +1,4 @@
-import { onAbort } from "../base/abort.js";
+import { onAbort, throwIfAborted } from "../base/abort.js";
 import {
   RMIConfigurationError,
   RMIError,
@@ -97,7 +97,7 @@ class Dialler implements Keeper {
 
   start(): void {
     const { signal } = this.#options;
-    signal?.throwIfAborted();
+    throwIfAborted(signal);
     this.#stopListening = signal && onAbort(signal, (reason) => this.#giveUp(reason));
     this.#stopWatchingPage = watchPage({
       online: () => {

@@ -8,7 +8,7 @@ import { BunSocketTransport, type BunWebSocketHandler } from "./runtimes/bun-soc
 import { answerBatch } from "./http/fetch-batch.js";
 import { warn } from "./errors/log.js";
 import { withMethods, type AcceptOptions, type ServedConnection, type ServerStatistics } from "./options.js";
-import { admitsStrangers, originCheck, type Origins } from "./admission/origins.js";
+import { admitsRemotePages, originCheck, type Origins } from "./admission/origins.js";
 import { encodePath, pathIn } from "./admission/paths.js";
 import { addressOf, defaultMemory, lasting, upgrade } from "./runtimes/runtimes.js";
 import { StandardSocketTransport, type StandardWebSocket } from "./runtimes/standard-socket.js";
@@ -113,6 +113,11 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
     return this.#acceptor.isServing ? Promise.resolve() : this.#closing!;
   }
 
+  /** Vue does not wrap an object that has a tag in a reactive proxy, through which private fields would throw. */
+  get [Symbol.toStringTag](): string {
+    return "RMIHost";
+  }
+
   [ASYNC_DISPOSE](): Promise<void> {
     return this.closeWait();
   }
@@ -172,7 +177,7 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
     const { profile, origins } = this.#options;
     if (
       profile === undefined &&
-      (admitsStrangers(origins) || admitsStrangers([new URL(request.url).origin.replace(/^ws/, "http")]))
+      (admitsRemotePages(origins) || admitsRemotePages([new URL(request.url).origin.replace(/^ws/, "http")]))
     ) {
       this.#warnOnce(
         "This host is open to the network or to other origins with the defaults for trusted peers. " +

@@ -7,12 +7,12 @@ import type { Duplex } from "node:stream";
 import { Server as TlsServer } from "node:tls";
 import { WebSocketServer, type WebSocket } from "ws";
 import { RMIConfigurationError, RMIIOFailureError, guarded, ignore, messageOf } from "../base/errors.js";
-import { KiB, handshakeLimits, limitError } from "../base/limits.js";
+import { KiB, checkDuration, handshakeLimits, limitError } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
 import { Acceptor } from "../host/admission/acceptor.js";
 import { warn } from "../host/errors/log.js";
 import { withMethods, type AcceptOptions, type ServedConnection, type ServerStatistics } from "../host/options.js";
-import { admitsStrangers, originCheck, type Origins } from "../host/admission/origins.js";
+import { admitsRemotePages, originCheck, type Origins } from "../host/admission/origins.js";
 import { LARGE_PIECE, type Wire } from "../link/wire.js";
 import { encodePath } from "../host/admission/paths.js";
 import { NodeSocketTransport, socketOptions } from "../transports/node/node-socket.js";
@@ -41,6 +41,8 @@ export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends Ac
   httpBatch?: boolean;
   /** Also answers `POST <path>/<method>` with plain JSON, and `GET <path>/openapi.json`. Default: false. */
   httpJson?: boolean;
+  /** Milliseconds for which an idle HTTP connection stays open. Not with `httpServer`. Default: 65,000. */
+  keepAliveTimeout?: number;
 }
 
 /** ws gives a message only when it is whole, so the bytes of a client that is not yet admitted are counted here. */
@@ -64,10 +66,19 @@ function limitInflatedBytes(transport: NodeSocketTransport, wire: Wire): void {
   if (wire.closed) transport.close();
 }
 
-/** A socket that never asks for its upgrade gets as long as one that never says hello, not Node's minutes. */
-function createOwnServer(connectionTimeout: number): Server {
+/** Longer than the 60 s for which load balancers keep a connection, so that they never reuse one that is closing. */
+const KEEP_ALIVE_TIMEOUT = 65_000;
+
+/** A socket that sends no request is closed after `connectionTimeout`, like one that sends no handshake. */
+function createOwnServer(connectionTimeout: number, keepAliveTimeout = KEEP_ALIVE_TIMEOUT): Server {
   const timeout = Math.ceil(Math.min(connectionTimeout, 300_000));
-  const options = { headersTimeout: timeout, requestTimeout: timeout, connectionsCheckingInterval: timeout };
+  const options = {
+    headersTimeout: timeout,
+    requestTimeout: timeout,
+    connectionsCheckingInterval: timeout,
+    // For Node, 0 means no limit.
+    keepAliveTimeout: keepAliveTimeout < 2 ** 30 ? Math.ceil(keepAliveTimeout) : 0,
+  };
   return createServer(options, (_request, response) => {
     response.writeHead(426, { "content-type": "text/plain", upgrade: "websocket", connection: "close" });
     response.end("This is a farcall server. Reach it with connect().\n");
@@ -89,9 +100,16 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
   #closing: Promise<void> | undefined;
 
   constructor(options: RMIServerOptions<Peer, Identity> = {}) {
-    const { httpServer, port, host, path } = options;
+    const { httpServer, port, host, path, keepAliveTimeout } = options;
     if (httpServer && (port !== undefined || host !== undefined)) {
       throw new RMIConfigurationError("Give either httpServer, or port and host");
+    }
+    if (httpServer && options.httpJson && path === undefined) {
+      throw new RMIConfigurationError('httpJson on a shared httpServer needs a `path`, such as "/rpc"');
+    }
+    if (keepAliveTimeout !== undefined) {
+      if (httpServer) throw new RMIConfigurationError("With httpServer, set keepAliveTimeout on that server");
+      checkDuration("keepAliveTimeout", keepAliveTimeout, 1);
     }
     // Node would listen on every interface.
     if (host !== undefined && (typeof host !== "string" || !host.trim())) {
@@ -153,6 +171,11 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     return this.#acceptor.isServing ? Promise.resolve() : this.#closing!;
   }
 
+  /** Vue does not wrap an object that has a tag in a reactive proxy, through which private fields would throw. */
+  get [Symbol.toStringTag](): string {
+    return "RMIServer";
+  }
+
   [ASYNC_DISPOSE](): Promise<void> {
     return this.closeWait();
   }
@@ -165,14 +188,15 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
   }
 
   async #start(): Promise<this> {
-    const { httpServer, port = 0, host = "127.0.0.1" } = this.#options;
+    const { httpServer, port = 0, host = "127.0.0.1", httpBatch, httpJson, keepAliveTimeout } = this.#options;
     const adopted = withMethods(this.#acceptor.options, this);
     if (adopted) this.#acceptor = new Acceptor(adopted, () => this.close(), httpSurroundings());
-    const http = (this.#http = (httpServer as Server | undefined) ?? createOwnServer(this.#acceptor.timeout));
+    const http = (this.#http =
+      (httpServer as Server | undefined) ?? createOwnServer(this.#acceptor.timeout, keepAliveTimeout));
     this.#stopRouting = routeUpgrades(http, this.#path, (request, raw, head) => {
       this.#sockets.handleUpgrade(request, raw, head, (socket) => this.#accept(socket, raw, request));
     });
-    if (this.#options.httpBatch) this.#stopBatches = routeBatches(http, this.#path, this.#acceptor, this.#options);
+    if (httpBatch || httpJson) this.#stopBatches = routeBatches(http, this.#path, this.#acceptor, this.#options);
     if (http.listening) this.#warnIfExposed(http);
     else http.once("listening", () => this.#warnIfExposed(http));
     if (httpServer) return this;
@@ -195,7 +219,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     const { profile, origins } = this.#options;
     const { address = "::1" } = Object(http.address()) as Partial<AddressInfo>;
     const isLocal = /^(::1$|(::ffff:)?127\.)/.test(address);
-    if (profile !== undefined || this.#closing || (isLocal && !admitsStrangers(origins))) return;
+    if (profile !== undefined || this.#closing || (isLocal && !admitsRemotePages(origins))) return;
     warn(
       `This server is open to ${isLocal ? "other origins" : "the network"} with the defaults for trusted peers. ` +
         'Set profile: "public" if strangers can reach it, or profile: "trusted" if they cannot.',

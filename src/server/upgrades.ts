@@ -24,7 +24,9 @@ type Routed = Server & { [ROUTER]?: Router };
 
 /** Whether another listener has answered. ws throws if it is given a socket twice. */
 function isTaken(socket: Duplex): boolean {
-  return !socket.writable || ((socket as Socket).bytesWritten > 0 && socket.listenerCount("data") > 0);
+  // Bun reads a WebSocket natively, so its sockets get no "data" listener.
+  const isRead = socket.listenerCount("Bun" in globalThis ? "close" : "data") > 0;
+  return !socket.writable || ((socket as Socket).bytesWritten > 0 && isRead);
 }
 
 /** farcall's clients ask for no subprotocol, and socket.io's name their version in the query. */

@@ -6,7 +6,6 @@ import {
   expectOfPeer,
   guarded,
   ignore,
-  type RMIError,
 } from "../../base/errors.js";
 import { INBOX, TABLES } from "../../base/ledger.js";
 import { KiB, checkDuration, handshakeLimits, limitError, resolveLimits, type Limits } from "../../base/limits.js";
@@ -25,14 +24,14 @@ import type { Transport } from "../../link/transport.js";
 import { Wire, type Ending } from "../../link/wire.js";
 import { isRemoteObject } from "../../objects/proxy-tools.js";
 import { weighValues } from "../../values/tokens.js";
-import { AddressCount, RefusedLogins, addressGroup } from "./addresses.js";
+import { AddressLimits } from "./address-limits.js";
 import { Client, type ClientHost, type ServerSettings, type Visit } from "../sessions/client.js";
 import type { Admission, Door } from "./door.js";
 import { Dismissals } from "../sessions/dismissals.js";
 import { ServerErrors } from "../errors/error-policy.js";
 import { Gate } from "../capacity/inbound-throttle.js";
 import { Ledger, ServerAccount } from "../capacity/ledger.js";
-import { ErrorLog, warn } from "../errors/log.js";
+import { ErrorLog } from "../errors/log.js";
 import {
   applyProfile,
   checkSpelling,
@@ -66,7 +65,7 @@ export class Acceptor<Request> implements ClientHost {
   readonly turns = new Turns();
   readonly dismissals = new Dismissals();
   readonly counts = { calls: 0, refusals: 0 };
-  readonly refusedLogins: RefusedLogins;
+  readonly addresses: AddressLimits<Request>;
   readonly #surroundings: Surroundings<Request>;
   readonly #ledger: Ledger;
   readonly #log = new ErrorLog();
@@ -75,10 +74,7 @@ export class Acceptor<Request> implements ClientHost {
   readonly #admissions = new Set<Admission>();
   readonly #clients = new Map<unknown, Client>();
   readonly #parked = new Set<Client>();
-  readonly #handshakesByAddress: AddressCount;
-  readonly #clientsByAddress: AddressCount;
   #closing: Outstanding | undefined;
-  #warnedOfProxy = false;
 
   /** `shutDown` runs when a client's request for that is granted. */
   constructor(options: AcceptOptions<Request>, shutDown: () => void, surroundings: Surroundings<Request> = {}) {
@@ -90,9 +86,7 @@ export class Acceptor<Request> implements ClientHost {
     this.timeout = checkDuration("connectionTimeout", options.connectionTimeout ?? 10_000, 1);
     this.#shutDown = shutDown;
     this.#surroundings = surroundings;
-    this.#handshakesByAddress = new AddressCount("maxHandshakesPerAddress", limits);
-    this.#clientsByAddress = new AddressCount("maxConnectionsPerAddress", limits);
-    this.refusedLogins = new RefusedLogins(limits);
+    this.addresses = new AddressLimits(this.options, limits, surroundings);
   }
 
   get limits(): Limits {
@@ -205,7 +199,7 @@ export class Acceptor<Request> implements ClientHost {
   forget(client: Client): void {
     this.#parked.delete(client);
     this.#clients.delete(client.id);
-    this.#clientsByAddress.add(client.address, -1);
+    this.addresses.sessions.add(client.address, -1);
     this.#ledger.add(-SESSION_BYTES);
     if (this.#clients.size === 0) this.#closing?.resolve();
   }
@@ -220,23 +214,13 @@ export class Acceptor<Request> implements ClientHost {
 
   #countHandshake(admission: Admission, request: Request): void {
     if (this.#closing) throw temporary(new Error("it is closing"));
-    const given = this.options.clientAddress?.(request) ?? this.#surroundings.addressOf?.(request);
-    const address = given === undefined ? undefined : addressGroup(given);
-    this.#checkAddress(this.#handshakesByAddress.refusal(address), request);
-    this.#handshakesByAddress.add((admission.address = address), 1);
-  }
-
-  #checkAddress(refusal: RMIError | undefined, request: Request): void {
-    if (!refusal) return;
-    if (!this.#warnedOfProxy && !this.options.clientAddress && this.#surroundings.isProxied?.(request)) {
-      this.#warnedOfProxy = true;
-      warn(`${refusal.message}. All the clients behind a proxy have its address, unless the server has clientAddress.`);
-    }
-    throw temporary(refusal);
+    const address = this.addresses.addressOf(request);
+    this.addresses.check(this.addresses.handshakes, address, request);
+    this.addresses.handshakes.add((admission.address = address), 1);
   }
 
   #countGuess({ address }: Admission, greeting: Greeting): void {
-    this.refusedLogins.add(address);
+    this.addresses.failedLogins.add(address);
     const client = this.#resumable(greeting);
     if (client) client.hasGuessed = true;
   }
@@ -245,7 +229,7 @@ export class Acceptor<Request> implements ClientHost {
   #settle(admission: Admission): boolean {
     clearTimeout(admission.timer);
     if (!this.#admissions.delete(admission)) return false;
-    this.#handshakesByAddress.add(admission.address, -1);
+    this.addresses.handshakes.add(admission.address, -1);
     return true;
   }
 
@@ -275,7 +259,7 @@ export class Acceptor<Request> implements ClientHost {
     check?.();
     // Who has a session's secret need not suffer for the others at that address, until refused too.
     const isSpared = this.#resumable(greeting)?.hasGuessed === false;
-    if (!isSpared) this.#checkAddress(this.refusedLogins.refusal(admission.address), request);
+    if (!isSpared) this.addresses.check(this.addresses.failedLogins, admission.address, request);
     if ((await options.validateSocket?.(request)) === false && options.strictHooks) {
       throw Object.assign(new Error("validateSocket gave false"), { code: "forbidden" });
     }
@@ -310,7 +294,7 @@ export class Acceptor<Request> implements ClientHost {
     );
     client.endpoint.begin(handshake, client.resumeWindow, client);
     this.#clients.set(client.id, (admission.client = client));
-    this.#clientsByAddress.add(client.address, 1);
+    this.addresses.sessions.add(client.address, 1);
     this.#ledger.add(SESSION_BYTES);
     client.arrive(visit, identity);
     return this.#setUp(admission, client, request, version);
@@ -358,7 +342,7 @@ export class Acceptor<Request> implements ClientHost {
     const { size } = this.#clients;
     const refusal = size >= maxConnections ? limitError("maxConnections", size + 1, maxConnections) : this.#ledger.full;
     if (refusal) throw temporary(refusal);
-    this.#checkAddress(this.#clientsByAddress.refusal(address), request);
+    this.addresses.check(this.addresses.sessions, address, request);
   }
 
   /** A wrong secret is treated as an unknown session: the client gets a new one, and learns nothing. */

@@ -9,6 +9,7 @@ import {
 import type { Greeting } from "../../link/handshake.js";
 import type { Ending } from "../../link/wire.js";
 import type { ServerErrors } from "../errors/error-policy.js";
+import { isNetworkError } from "../errors/network-errors.js";
 import type { AcceptOptions } from "../options.js";
 
 /** The server's own words, which are never masked and do not count as a failed login. */
@@ -28,13 +29,30 @@ export function temporary(error: Error): Error {
   return Object.assign(ownRefusal(error), { retry: true });
 }
 
+const addressRefusals = new WeakSet<object>();
+
+export function addressRefusal(error: Error): Error {
+  addressRefusals.add(error);
+  return temporary(error);
+}
+
+/** Whether the client was refused by one of the limits for each address. */
+export function isAddressRefusal(cause: unknown): boolean {
+  return addressRefusals.has(cause as object);
+}
+
 export function endedMeanwhile(): Error {
   return temporary(new Error("the session ended while it was being resumed"));
 }
 
+/** Whether the error says that the client may try again, or is a network error that does not forbid it. */
+export function isTemporary(cause: unknown): boolean {
+  return ((cause as { retry?: unknown } | undefined)?.retry ?? isNetworkError(cause)) === true;
+}
+
 /** Whether what a hook has thrown says that the client's credentials are wrong. */
 export function isWrongGuess(cause: unknown): boolean {
-  return !isOwnRefusal(cause) && (cause as { retry?: unknown } | undefined)?.retry !== true;
+  return !isOwnRefusal(cause) && !isTemporary(cause);
 }
 
 /** What a hook has thrown, as the peer may read it. An error with a `code` is an expected one, and is not printed. */
@@ -42,18 +60,20 @@ export function publicMessage(cause: unknown, errors: ServerErrors): string {
   if (isOwnRefusal(cause)) return messageOf(cause);
   const code = codeOf(cause);
   const masked = errors.conceal(cause, code ? undefined : "a hook threw");
+  // Its message names the server's own hosts, in either profile.
+  if (isNetworkError(cause)) return masked?.message ?? "it cannot reach a service that it needs";
   return masked ? (code ?? masked.message) : messageOf(cause);
 }
 
 /** The library's own codes stand in `error.code` already. Those of the system, such as ECONNREFUSED, are accidents. */
 function codeOf(cause: unknown): string | undefined {
   const { code, syscall } = (cause ?? {}) as { code?: unknown; syscall?: unknown };
-  return cause instanceof RMIError || syscall !== undefined ? undefined : toReason(code);
+  return cause instanceof RMIError || syscall !== undefined || isNetworkError(cause) ? undefined : toReason(code);
 }
 
 /** `mayRetry` holds unless the error says otherwise. */
 export function refusalFor(cause: unknown, errors: ServerErrors, mayRetry?: boolean): Ending {
-  const retry = ((cause as { retry?: unknown } | undefined)?.retry ?? mayRetry) === true;
+  const retry = ((cause as { retry?: unknown } | undefined)?.retry ?? (mayRetry || isNetworkError(cause))) === true;
   if (cause instanceof RMIShutdownRequestDeniedError) return { error: cause, retry, reason: cause.reason };
   const error = new RMIConnectionRefusedError(`The server refused the connection: ${publicMessage(cause, errors)}`);
   return { error, retry, reason: codeOf(cause) };

@@ -61,6 +61,10 @@ export class ServerAccount extends Account {
     return this.ledger.refusal(this, bytes);
   }
 
+  override share(bytes: Uint8Array, change: 1 | -1): void {
+    this.ledger.share(bytes, change);
+  }
+
   override exported(table: Exported): void {
     if (!this.#closed) this.exports = table;
     this.ledger.shortage?.check();
@@ -82,6 +86,8 @@ export class Ledger {
   readonly shortage: Shortage | undefined;
   /** Large messages that wait for room, oldest first. */
   readonly #reservations = new Set<Reservation>();
+  /** How many charges cover each large byte string that is being sent. */
+  readonly #shares = new Map<Uint8Array, number>();
   #patience: Timer | undefined;
   #reviewing = false;
 
@@ -102,6 +108,15 @@ export class Ledger {
       const crossed = total - bytes <= END * this.limit;
       if (crossed || (account?.holder && account.total > NEVER_ENDED)) this.#reviewSoon();
     }
+  }
+
+  /** Every account is charged for shared bytes in full, so all charges but the first are taken off the total. */
+  share(bytes: Uint8Array, change: 1 | -1): void {
+    const earlier = this.#shares.get(bytes) ?? 0;
+    const count = earlier + change;
+    if (count > 0) this.#shares.set(bytes, count);
+    else this.#shares.delete(bytes);
+    if (earlier > 0 && count > 0) this.add(-change * bytes.length);
   }
 
   isLight(account: ServerAccount, bytes: number): boolean {

@@ -44,3 +44,12 @@ export class ErrorLog {
 export function warn(text: string): void {
   console.warn("%s", `farcall: ${text}`);
 }
+
+/** Returns a function that prints each different warning once. */
+export function warnOnce(): (text: string) => void {
+  const printed = new Set<string>();
+  return (text) => {
+    if (!printed.has(text)) warn(text);
+    printed.add(text);
+  };
+}

@@ -13,7 +13,7 @@ import { LOGIN } from "../../link/protocol.js";
 import type { MethodKey, ScopeHost } from "../../objects/references.js";
 import type { Session } from "../../session/session.js";
 import { weigh, type Budget, type Token } from "../../values/tokens.js";
-import type { RefusedLogins } from "../admission/addresses.js";
+import type { AddressLimits } from "../admission/address-limits.js";
 import { ClosingGuard, type GuardedCall } from "./closing-guard.js";
 import type { Dismissals } from "./dismissals.js";
 import type { ServerErrors } from "../errors/error-policy.js";
@@ -39,7 +39,7 @@ export interface ClientHost {
   readonly turns: Turns;
   readonly dismissals: Dismissals;
   readonly counts: { calls: number; refusals: number };
-  readonly refusedLogins: RefusedLogins;
+  readonly addresses: Pick<AddressLimits<never>, "failedLogins">;
   park(client: Client): void;
   forget(client: Client): void;
   report(error: unknown, connection?: RMIConnection): void;
@@ -184,7 +184,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     try {
       return await authenticate(this.host.options, credentials, request, this.endpoint.identity);
     } catch (cause) {
-      if (isWrongGuess(cause)) this.host.refusedLogins.add(this.address);
+      if (isWrongGuess(cause)) this.host.addresses.failedLogins.add(this.address);
       throw cause;
     }
   }
