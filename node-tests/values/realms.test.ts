@@ -46,11 +46,11 @@ describe("values from node:vm", () => {
     expect(await api.echo(runInNewContext("new TypeError('why')"))).to.be.instanceOf(TypeError);
   });
 
-  it("do not include subclasses, which would lose their methods", async () => {
+  it("include subclasses, which arrive as the built-in", async () => {
     const { api } = await overSocket({ echo });
     for (const base of ["Map", "Date"]) {
       const type = runInNewContext(`(class Own extends ${base} {})`);
-      expect((await rejection(api.echo(new type()))).message).to.include("an instance of Own");
+      expect((await api.echo(new type())).constructor).to.equal(globalThis[base]);
       expect(() => defineValueClass(type, "realms.Own")).to.throw(`would be no ${base}`);
     }
   });

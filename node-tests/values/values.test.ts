@@ -213,7 +213,7 @@ describe("values", () => {
     "arguments[0].rows[1].owner: an instance of Row": { rows: [{}, { owner: new (class Row {})() }] },
     'arguments[0]["a b"]<entry 0>: a symbol': { "a b": new Set([Symbol()]) },
     "arguments[0]: an instance of WeakMap": new WeakMap(),
-    "arguments[0]: an instance of Rows": new (class Rows extends Array {})(),
+    "arguments[0]: an instance of Cache": new (class Cache extends WeakSet {})(),
     "arguments[0].bad: reading the value threw": {
       get bad() {
         throw new Error("from the getter");

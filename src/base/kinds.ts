@@ -56,18 +56,6 @@ export function builtInBase(value: unknown, names: RegExp): string | undefined {
     .find((name) => names.test(name));
 }
 
-/** The object that Vue's reactivity has wrapped, if it is such a wrapper. */
-export function behindWrapper(value: object): object | undefined {
-  try {
-    const raw = (value as { __v_raw?: object }).__v_raw;
-    // A wrapper only answers to the key. Data from a peer could have it as a field.
-    return raw && !("__v_raw" in value) ? ((raw as { __v_raw?: object }).__v_raw ?? raw) : undefined;
-  } catch {
-    // A strict Proxy throws for keys that it does not know.
-    return undefined;
-  }
-}
-
 export function liveKindOf(value: object): LiveKind | undefined {
   if (ArrayBuffer.isView(value)) return undefined;
   const tag = tagOf(value);

@@ -1,5 +1,5 @@
 // What is asked of the platform beyond the language.
-import { RMITransferError } from "./errors.js";
+import { RMIConfigurationError, RMITransferError } from "./errors.js";
 import { globalClass } from "./kinds.js";
 
 // WebKit has neither symbol, and compilers fall back on these.
@@ -23,6 +23,7 @@ export function weakly<T extends object>(target: T): Weak<T> {
 
 /** 128 random bits, as text. */
 export function randomId(): string {
+  if (!globalThis.crypto) throw new RMIConfigurationError("This needs crypto.getRandomValues. Install a polyfill for it");
   const words = crypto.getRandomValues(new Uint32Array(4));
   return Array.from(words, (word) => word.toString(16).padStart(8, "0")).join("");
 }

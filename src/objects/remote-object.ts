@@ -1,5 +1,6 @@
-import { behindWrapper, liveKindOf } from "../base/kinds.js";
-import { BY_REFERENCE, marked } from "../values/classes.js";
+import { liveKindOf } from "../base/kinds.js";
+import { BY_REFERENCE } from "../values/classes.js";
+import { isMarked, mark } from "../values/marks.js";
 
 /** The key of a method that runs when the last peer lets go of its object. */
 export const onUnreferenced: unique symbol = Symbol.for("farcall.onUnreferenced");
@@ -11,18 +12,13 @@ export interface ByReference {
 
 /** Marks an object to travel by reference, and returns it. */
 export function remote<T extends object>(object: T): NoInfer<T & ByReference> {
-  marked.add(object);
+  mark(object);
   return object as T & ByReference;
-}
-
-function wrapsMarked(value: object): boolean {
-  const raw = behindWrapper(value);
-  return raw !== undefined && marked.has(raw);
 }
 
 /** @internal */
 export function isByReference(value: object): boolean {
-  return marked.has(value) || typeof value === "function" || BY_REFERENCE in value || wrapsMarked(value);
+  return typeof value === "function" || BY_REFERENCE in value || isMarked(value);
 }
 
 /**
@@ -30,6 +26,6 @@ export function isByReference(value: object): boolean {
  * that of plain objects or of arrays.
  */
 export function isReference(value: object, plain: boolean): boolean {
-  if (plain) return marked.has(value) || wrapsMarked(value) || Symbol.asyncIterator in value;
+  if (plain) return isMarked(value) || Symbol.asyncIterator in value;
   return isByReference(value) || liveKindOf(value) !== undefined;
 }

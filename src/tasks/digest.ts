@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
 import { isError, tagOf } from "../base/kinds.js";
-import { valueClasses, type AnyClass } from "../values/classes.js";
+import { valueClassOf } from "../values/classes.js";
 
 /** A longer description is replaced by its hash, so that a part that occurs many times costs little each time. */
 const LONGEST_DESCRIPTION = 256;
@@ -38,7 +38,7 @@ export function digest(root: unknown): string {
   }
 
   function describeObject(value: object): string {
-    const valueClass = valueClasses.get((Object.getPrototypeOf(value) as object | null)?.constructor as AnyClass);
+    const valueClass = valueClassOf(value);
     const kind = valueClass ? describe(valueClass.name) : tagOf(value);
     return `${kind}(${valueClass?.write ? describe(valueClass.write(value)) : contents(value, kind)})`;
   }

@@ -1,6 +1,7 @@
 // Which of the platform's own objects travel by value.
-import { globalClass } from "../base/kinds.js";
+import { globalClass, prototypesOf } from "../base/kinds.js";
 import { isBinaryType } from "./binary.js";
+import { valueClasses } from "./classes.js";
 
 const BUILT_INS = /^(Object|Array|Map|Set|Date|RegExp|URL|AbortSignal|Number|String|Boolean|BigInt)$/;
 
@@ -11,6 +12,19 @@ export function isBuiltIn(value: object, prototype: object, tag: string): boolea
   const isOfClass =
     name === tag || (name === "Buffer" && tag === "Uint8Array") || prototype === globalClass(tag)?.prototype;
   return isOfClass && (BUILT_INS.test(tag) || isBinaryType(tag));
+}
+
+/**
+ * The built-in as which an instance of another class is copied, if any. That covers subclasses, and classes that state a
+ * built-in's tag, as MobX's collections do. It also covers dictionaries that inherit nothing, such as Fastify's queries.
+ */
+export function builtInBehind(value: object, tag: string): string | undefined {
+  const prototypes = prototypesOf(value);
+  // The `write` of a value class may hide some of the contents.
+  if (prototypes.some((prototype) => valueClasses.has(prototype))) return undefined;
+  if (Array.isArray(value)) return "Array";
+  if (/^(Map|Set|Date|RegExp|URL)$/.test(tag) || isBinaryType(tag)) return tag;
+  return prototypes.some((prototype) => Reflect.ownKeys(prototype).length) ? undefined : "Object";
 }
 
 /** A subclass counts, such as a framework's: only what the standard class has is sent. */

@@ -7,9 +7,6 @@ export type AnyClass<T = unknown> = abstract new (...args: never[]) => T;
 /** On the prototype of everything that always travels by reference. */
 export const BY_REFERENCE: unique symbol = Symbol.for("farcall.byReference");
 
-/** @internal The objects that `remote` has marked. */
-export const marked = shared("marked", new WeakSet<object>());
-
 /** Maps names to classes and back. Only names travel, never code. */
 export interface ClassResolver {
   getClass(name: string): AnyClass | undefined;
@@ -19,6 +16,10 @@ export interface ClassResolver {
 /** @internal */
 export interface ValueClass {
   name: string;
+  /** The class as it was registered, which is what resolvers know. */
+  type?: AnyClass;
+  /** Whether it also covers the instances of subclasses. */
+  subclasses?: boolean | undefined;
   write?: (instance: unknown) => unknown;
   /** Throws nothing but an RMITransferError. */
   read?: (data: unknown) => unknown;
@@ -37,8 +38,21 @@ export interface FetchCodec {
   read(text: string, body: unknown): object;
 }
 
-/** @internal The classes that travel by value. */
-export const valueClasses = shared("valueClasses.1", new WeakMap<AnyClass, ValueClass>());
+/** @internal The classes that are sent by value, by constructor and also by prototype. */
+export const valueClasses = shared("valueClasses.1", new WeakMap<object, ValueClass>());
+
+/** @internal The value class as which an object is sent, if any. */
+export function valueClassOf(instance: object): ValueClass | undefined {
+  let prototype = Object.getPrototypeOf(instance) as object | null;
+  // An older copy of farcall registers only the constructor.
+  const own = valueClasses.get(prototype!) ?? valueClasses.get(prototype?.constructor as AnyClass);
+  if (own) return own;
+  while ((prototype &&= Object.getPrototypeOf(prototype) as object | null)) {
+    const inherited = valueClasses.get(prototype);
+    if (inherited) return inherited.subclasses ? inherited : undefined;
+  }
+  return undefined;
+}
 
 /** @internal The error class of that name, if it is one that every peer knows. */
 export function builtInError(name: string): AnyClass | undefined {

@@ -3,7 +3,7 @@
 import { Decoder } from "cbor-x/index-no-eval";
 import { decodePlain } from "./plain-frames.js";
 import { scan } from "./scan.js";
-import type { Budget, Frame } from "./tokens.js";
+import { fromInt64, type Budget, type Frame } from "./tokens.js";
 
 export { capture, recycle, withhold } from "./byte-pool.js";
 export { encode } from "./encoder.js";
@@ -11,6 +11,12 @@ export { encode } from "./encoder.js";
 // Its declarations lack one of these options.
 const options = { useRecords: false, int64AsNumber: true };
 const codec = new Decoder(options);
+/** This one returns a BigInt for each integer of 64 bits. farcall sends none, but a peer in another language may. */
+const exactCodec = new Decoder({ useRecords: false });
+
+function narrowIntegers(item: unknown): unknown {
+  return Array.isArray(item) ? item.map(narrowIntegers) : typeof item === "bigint" ? fromInt64(item) : item;
+}
 
 /** Only for bytes that have passed the scan. */
 export function decodeItem(bytes: Uint8Array): unknown {
@@ -21,8 +27,9 @@ export function decodeItem(bytes: Uint8Array): unknown {
 export function decode(bytes: Uint8Array, budget: Budget): Frame {
   const plain = decodePlain(bytes, budget);
   if (plain) return plain;
-  budget.items -= scan(bytes, budget.items);
-  return decodeItem(bytes) as Frame;
+  let hasInt64 = false;
+  budget.items -= scan(bytes, budget.items, () => (hasInt64 = true));
+  return (hasInt64 ? narrowIntegers(exactCodec.decode(bytes)) : decodeItem(bytes)) as Frame;
 }
 
 export function toUtf16(text: string): Uint8Array {

@@ -1,4 +1,5 @@
 import { RMITransferError } from "../base/errors.js";
+import { countComparisons } from "./collisions.js";
 import type { Budget } from "./tokens.js";
 
 type Collection = Map<unknown, unknown> | Set<unknown>;
@@ -8,6 +9,8 @@ const BATCH = 512;
 /** Milliseconds for a batch: ten times what ordinary keys take. */
 const SLOW_BATCH = 0.2;
 const MAX_SLOW_BATCHES = 24;
+/** The comparisons of keys that count as one slow batch. About 8,000 keys that all collide then reach the limit. */
+const SLOW_COMPARISONS = 1_400_000;
 
 function add(collection: Collection, entries: unknown[]): void {
   for (let index = 0; index < entries.length; index += 2) {
@@ -27,17 +30,26 @@ function addQuickly(collection: Collection, batch: unknown[]): boolean {
   }
 }
 
+function chargeSlowBatches(budget: Budget, batches: number): void {
+  budget.slowBatches = (budget.slowBatches ?? 0) + batches;
+  if (budget.slowBatches > MAX_SLOW_BATCHES) throw new RMITransferError("the keys of a Map or Set collide");
+}
+
 /**
- * Adds keys and values, given in turn. Engines hash numbers and BigInts without a secret, so a peer can choose keys
- * that all collide and take quadratic time. Only the clock tells that in every engine.
+ * Adds entries, which are keys and values in turn. Engines hash numbers and BigInts without a secret, so a peer can choose
+ * keys that all collide and take quadratic time. The clock shows that in every engine. Where it does not advance, as on
+ * Cloudflare's network, the work is counted instead.
  */
 export function fillCollection(collection: Collection, entries: unknown[], budget: Budget): Collection {
   if (entries.length <= BATCH) add(collection, entries);
   else {
+    const began = performance.now();
     for (let start = 0; start < entries.length; start += BATCH) {
-      if (addQuickly(collection, entries.slice(start, start + BATCH))) continue;
-      budget.slowBatches = (budget.slowBatches ?? 0) + 1;
-      if (budget.slowBatches > MAX_SLOW_BATCHES) throw new RMITransferError("the keys of a Map or Set collide");
+      if (!addQuickly(collection, entries.slice(start, start + BATCH))) chargeSlowBatches(budget, 1);
+      if (start === 0 && performance.now() === began) {
+        // Ordinary keys take about 1.5 comparisons each, which are free.
+        chargeSlowBatches(budget, Math.max(0, countComparisons(entries) - 2 * entries.length) / SLOW_COMPARISONS);
+      }
     }
   }
   return collection;

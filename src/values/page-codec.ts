@@ -3,7 +3,7 @@
 import { isBytes } from "../base/kinds.js";
 import { KiB } from "../base/limits.js";
 import { scan } from "./scan.js";
-import type { Budget, Frame } from "./tokens.js";
+import { fromInt64, type Budget, type Frame } from "./tokens.js";
 
 // A page's socket copies what it sends anyway, so nothing is pooled.
 export { ignore as recycle, ignore as withhold } from "../base/errors.js";
@@ -116,6 +116,7 @@ export function decodeItem(bytes: Uint8Array): unknown {
     const major = head >> 5;
     let argument = head & 31;
     if (argument > 23) {
+      if (head === 0x1b) return fromInt64(view.getBigUint64((position += 8) - 8));
       const stop = position + (1 << (argument - 24));
       for (argument = 0; position < stop;) argument = argument * 256 + bytes[position++];
     }

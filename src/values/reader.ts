@@ -1,11 +1,13 @@
 import { decode, fromUtf16 } from "#codec";
+import { abortWith } from "../base/abort.js";
 import { RMIError, RMITransferError, expectOfPeer, messageOf, quote } from "../base/errors.js";
-import { builtInBase, globalClass, isBytes } from "../base/kinds.js";
+import { builtInBase, isBytes } from "../base/kinds.js";
 import { limitError, type Limits } from "../base/limits.js";
 import { platformClass } from "../base/platform.js";
 import { isBinaryType, ownBytes, toBinary, toResizable } from "./binary.js";
 import { builtInError, valueClasses, type AnyClass, type ClassResolver, type FetchCodec } from "./classes.js";
 import { fillCollection } from "./collections.js";
+import { createError, define, setErrorField, setHiddenErrorField } from "./received-errors.js";
 import * as T from "./tokens.js";
 
 export interface ReadContext {
@@ -20,21 +22,8 @@ export interface ReadContext {
 const UNFINISHED = Symbol();
 const LAST_INDEX = 2 ** 32 - 2;
 
-function define(target: object, key: string, value: unknown, enumerable: boolean): void {
-  Object.defineProperty(target, key, { value, enumerable, writable: true, configurable: true });
-}
-
-/** Without the class's own constructor, whose parameters are unknown, and without a stack of this reader's frames. */
-function constructError(type: AnyClass, name: string, message: string): Error {
-  const { stackTraceLimit } = Error;
-  Reflect.set(Error, "stackTraceLimit", 0);
-  try {
-    return type === globalClass("DOMException")
-      ? new DOMException(message, name)
-      : (Reflect.construct(Error, [message], type) as Error);
-  } finally {
-    Reflect.set(Error, "stackTraceLimit", stackTraceLimit);
-  }
+function setField(target: object, key: string, value: unknown): void {
+  define(target, key, value, true);
 }
 
 /** V8 gives `{ 1000: 0 }` room for a thousand elements. Once it has seen a huge index, it uses a hash table. */
@@ -187,14 +176,14 @@ export class ValueReader {
     return this.#record(keys, depth, isOdd ? Object.setPrototypeOf(Object.create(null), Object.prototype) : {});
   }
 
-  #entries<V extends object>(target: V, depth: number, enumerable = true, reserved?: object): V {
+  #entries<V extends object>(target: V, depth: number, set = setField, reserved?: object): V {
     let hashed = Array.isArray(target);
     for (let left = this.#count(T.ENTRY_COST); left > 0; left--) {
       const key = this.#string();
       this.#charge(T.keyCost(key));
       if (reserved && key in reserved) throw new RMITransferError(`the field ${quote(key)} would hide a class member`);
       if (!hashed && (hashed = !T.fitsShape(key))) useHashTable(target);
-      define(target, key, this.#value(depth), enumerable);
+      set(target, key, this.#value(depth));
     }
     return target;
   }
@@ -203,7 +192,7 @@ export class ValueReader {
     switch (kind) {
       case T.NEGATIVE: {
         const magnitude = this.#next();
-        expectOfPeer(typeof magnitude === "number", "number");
+        expectOfPeer(typeof magnitude === "number" || typeof magnitude === "bigint", "number");
         return -magnitude;
       }
       case T.TEXT: {
@@ -265,16 +254,21 @@ export class ValueReader {
         return this.#fill((seen[number] = new Set()), depth);
       case T.ERROR: {
         const error = (seen[number] = this.#error());
-        return this.#entries(this.#entries(error, depth), depth, false);
+        return this.#entries(this.#entries(error, depth, setErrorField), depth, setHiddenErrorField);
       }
       case T.FIELDS: {
         const prototype = this.#valueClass(false).prototype as object;
-        return this.#entries((seen[number] = Object.create(prototype) as object), depth, true, prototype);
+        return this.#entries((seen[number] = Object.create(prototype) as object), depth, setField, prototype);
       }
       case T.CUSTOM:
         return (seen[number] = valueClasses.get(this.#valueClass(true))!.read!(this.#value(depth)));
-      case T.ABORTED:
-        return (seen[number] = platformClass<typeof AbortSignal>("AbortSignal").abort(this.#value(depth)));
+      case T.ABORTED: {
+        // React Native has the class, but not `AbortSignal.abort`.
+        platformClass("AbortSignal");
+        const controller = new AbortController();
+        abortWith(controller, this.#value(depth));
+        return (seen[number] = controller.signal);
+      }
       case T.FETCH: {
         const text = this.#string();
         const { fetchCodec } = this.#context;
@@ -334,11 +328,7 @@ export class ValueReader {
     const registered = registeredName ? this.#context.resolver.getClass(registeredName) : undefined;
     // A class with its own `read` checks its data there, so it is not to be had this way.
     const usable = registered && builtInBase(registered.prototype, /^Error$/) && !valueClasses.get(registered)?.read;
-    const type = usable ? registered : base;
-    const error = constructError(type, name, message);
-    if (error.name !== name) define(error, "name", name, false);
-    define(error, "stack", `${name}: ${message}`, false);
-    return error;
+    return createError(usable ? registered : base, name, message);
   }
 
   #valueClass(custom: boolean): AnyClass {

@@ -30,6 +30,11 @@ export class SingleClassResolver implements ClassResolver {
     this.#type = type;
   }
 
+  /** Vue does not wrap an object that has a tag. Its wrapper would lack the private fields. */
+  get [Symbol.toStringTag](): string {
+    return "RMI";
+  }
+
   getClass(name: string): AnyClass | undefined {
     return name === this.#name ? this.#type : undefined;
   }
@@ -45,6 +50,11 @@ export class ClassResolverRegistry implements ClassResolver {
 
   constructor(...resolvers: ClassResolver[]) {
     this.#resolvers = new Set(resolvers);
+  }
+
+  /** Vue does not wrap an object that has a tag. Its wrapper would lack the private fields. */
+  get [Symbol.toStringTag](): string {
+    return "RMI";
   }
 
   register(resolver: ClassResolver): this {

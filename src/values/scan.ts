@@ -7,9 +7,9 @@ export const MAX_FRAME_ENTRIES = 1024;
 /**
  * Checks, without allocating, that the bytes are exactly one array of scalars and arrays of scalars, with definite
  * lengths and no tags or maps. cbor-x cannot be told to refuse anything, and some of its tags take a gigabyte from a
- * few bytes. Returns the items in the inner arrays.
+ * few bytes. Returns the items in the inner arrays. `onInt64` is called for each unsigned integer of 64 bits.
  */
-export function scan(bytes: Uint8Array, maxItems: number): number {
+export function scan(bytes: Uint8Array, maxItems: number, onInt64?: () => void): number {
   const end = bytes.length;
   let position = 0;
   let items = 0;
@@ -32,6 +32,7 @@ export function scan(bytes: Uint8Array, maxItems: number): number {
     if (major < 2 || major === 7) {
       expectOfPeer(depth > 0 && argument < 28 && (major < 2 || (argument > 19 && argument !== 24)), "frame");
       if (argument > 23) position += 1 << (argument - 24);
+      if (head === 0x1b) onInt64?.();
       continue;
     }
     expectOfPeer(major < 5 && argument < 27 && (depth > 0 || major === 4), "frame");

@@ -1,7 +1,8 @@
 import { unknownFormat } from "../base/decorator-formats.js";
 import { RMIConfigurationError, RMITransferError, messageOf, quote } from "../base/errors.js";
-import { builtInBase } from "../base/kinds.js";
-import { BY_REFERENCE, marked, valueClasses, type AnyClass, type ValueClass } from "./classes.js";
+import { builtInBase, isObject } from "../base/kinds.js";
+import { BY_REFERENCE, valueClasses, type AnyClass, type ValueClass } from "./classes.js";
+import { isMarked, unmark } from "./marks.js";
 import { nameClass } from "./resolvers.js";
 
 export interface ValueCodec<Instance, Data> {
@@ -11,14 +12,22 @@ export interface ValueCodec<Instance, Data> {
   read(data: Data): Instance;
 }
 
+interface SubclassOption {
+  /** Also sends the instances of subclasses that have no name of their own. They arrive as this class. Default: false. */
+  subclasses?: boolean;
+}
+
+type ValueClassOptions<Instance, Data> =
+  (ValueCodec<Instance, Data> & SubclassOption) | (SubclassOption & { write?: undefined; read?: undefined });
+
 /** A mark that `write` put on its own instance would make that a bare proxy from the next message on. */
 function guardedWrite(codec: ValueCodec<unknown, unknown>, sharingThemselves: WeakSet<object>): ValueClass["write"] {
   return (instance) => {
-    const wasMarked = marked.has(instance as object);
+    const wasMarked = isMarked(instance as object);
     try {
       return codec.write(instance);
     } finally {
-      if (!wasMarked && marked.delete(instance as object)) sharingThemselves.add(instance as object);
+      if (!wasMarked && unmark(instance as object)) sharingThemselves.add(instance as object);
     }
   };
 }
@@ -33,15 +42,27 @@ function guardedRead<Data>(name: string, codec: ValueCodec<unknown, Data>): (dat
   };
 }
 
-/** Makes a class travel by value and arrive as itself. Without a codec, its own fields are copied. */
+/** For a function that makes instances and has their prototype, such as `dayjs`. */
+export function defineValueClass<Factory extends (...args: never[]) => object, Data>(
+  type: Factory,
+  name: string,
+  codec?: ValueClassOptions<ReturnType<Factory>, Data>,
+): Factory;
+/** Makes instances of a class be sent by value, and arrive as that class. Without a codec, their own fields are copied. */
 export function defineValueClass<Class extends AnyClass<object>, Data>(
   type: Class,
   name: string,
-  codec?: ValueCodec<InstanceType<Class>, Data>,
-): Class {
+  codec?: ValueClassOptions<InstanceType<Class>, Data>,
+): Class;
+export function defineValueClass(type: AnyClass, name: string, codec?: ValueClassOptions<unknown, unknown>): AnyClass {
   if (typeof name !== "string" || !name) throw new RMIConfigurationError("A value class needs a name");
   if (!codec?.write !== !codec?.read) throw new RMIConfigurationError(`${name} needs both write and read, or neither`);
-  const prototype = type.prototype as object;
+  const prototype: unknown = type?.prototype;
+  if (!isObject(prototype)) {
+    throw new RMIConfigurationError(
+      `${name} needs a class, or a function whose \`prototype\` is that of the instances`,
+    );
+  }
   if (BY_REFERENCE in prototype) {
     throw new RMIConfigurationError(`${name} cannot travel by value: it is a RemoteObject or a stub`);
   }
@@ -50,12 +71,15 @@ export function defineValueClass<Class extends AnyClass<object>, Data>(
     throw new RMIConfigurationError(`${name} needs write and read: a copy of its fields would be no ${base}`);
   }
   const sharingThemselves = new WeakSet<object>();
-  valueClasses.set(type, {
+  const valueClass: ValueClass = {
     name,
+    type,
+    subclasses: codec?.subclasses,
     sharingThemselves,
     write: codec?.write && guardedWrite(codec, sharingThemselves),
     read: codec?.read && guardedRead(name, codec),
-  } as ValueClass);
+  };
+  valueClasses.set(type, valueClass).set(prototype, valueClass);
   nameClass(type, name);
   return type;
 }
@@ -63,10 +87,10 @@ export function defineValueClass<Class extends AnyClass<object>, Data>(
 /** `defineValueClass` as a decorator. On an error class, it makes thrown errors arrive as that class. */
 export function RMISerialize<Instance extends object, Data>(
   name: string,
-  codec?: ValueCodec<Instance, Data>,
+  codec?: ValueClassOptions<Instance, Data>,
 ): (type: AnyClass<Instance>, context?: ClassDecoratorContext) => void {
   return (type) => {
     if (typeof type !== "function") throw unknownFormat("RMISerialize");
-    defineValueClass(type, name, codec as ValueCodec<never, Data> | undefined);
+    defineValueClass(type, name, codec as ValueClassOptions<never, Data> | undefined);
   };
 }

@@ -2,7 +2,7 @@
 // peer's keys, and never meets a value that it would change. A negative integer is a code; any other token stands
 // for itself. docs/protocol.md gives the grammar.
 
-export type Token = number | string | boolean | null | undefined | Uint8Array;
+export type Token = number | bigint | string | boolean | null | undefined | Uint8Array;
 export type Frame = (Token | Token[])[];
 
 // The low two bits of ~code choose one of these, and the rest is its operand.
@@ -47,6 +47,9 @@ export const CONTAINER_COST = 1;
 export const SHAPE_KEY_COST = 3;
 export const ENTRY_COST = 1;
 export const BYTES_COST = 6;
+
+/** The memory of a Uint8Array and its ArrayBuffer, without the bytes. */
+const BYTES_WEIGHT = 256;
 
 /** Objects with more keys are dictionaries, whose key lists are not worth sharing. */
 export const MAX_SHAPE_KEYS = 128;
@@ -124,6 +127,12 @@ export function weigh(tokens: readonly Token[]): number {
   return weight;
 }
 
+/** The token for a CBOR integer of 64 bits: a number, unless that would round it. A negative one can only be a code. */
+export function fromInt64(integer: bigint): number | bigint {
+  const number = Number(integer);
+  return number < 0 || BigInt(number) === integer ? number : integer;
+}
+
 export function isCount(token: unknown): token is number {
   return Number.isSafeInteger(token) && (token as number) >= 0;
 }
@@ -137,7 +146,7 @@ export function weighValues(tokens: readonly Token[], extraItems: number): numbe
     if (typeof token === "string") {
       // One character past Latin-1 doubles the memory of its whole string.
       weight += token.length > 32 && /[\u0100-\uffff]/.test(token) ? 2 * token.length : token.length;
-    } else if (typeof token === "object" && token) weight += token.length;
+    } else if (typeof token === "object" && token) weight += BYTES_WEIGHT + token.length;
   }
   return weight;
 }

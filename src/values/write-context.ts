@@ -22,3 +22,8 @@ export interface WriteContext {
   /** What is sent in place of an error whose class is not registered. */
   readonly maskError?: ((error: Error) => Error) | undefined;
 }
+
+export interface ReportingWriteContext extends WriteContext {
+  /** Is called when a field of an error was left out. */
+  report?(error: unknown): void;
+}

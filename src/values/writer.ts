@@ -1,21 +1,30 @@
 import { capture } from "#codec";
+import { abortReason } from "../base/abort.js";
 import { RMIError, RMITransferError, failureNameOf, missingFeature, quote, restate } from "../base/errors.js";
 import { isError, isObject, prototypesOf, tagOf } from "../base/kinds.js";
-import { MiB, limitError } from "../base/limits.js";
+import { limitError } from "../base/limits.js";
 import { appended } from "../base/lists.js";
 import { bytesOf, isBinaryType, lenders } from "./binary.js";
-import { isBuiltIn, isDense, isFetchType } from "./built-ins.js";
-import { PreEncoded, SharedInstance, builtInError, valueClasses, type AnyClass, type ValueClass } from "./classes.js";
+import { builtInBehind, isBuiltIn, isDense, isFetchType } from "./built-ins.js";
+import {
+  PreEncoded,
+  SharedInstance,
+  builtInError,
+  valueClassOf,
+  valueClasses,
+  type AnyClass,
+  type ValueClass,
+} from "./classes.js";
+import { FieldCheck, reportOmission } from "./error-fields.js";
 import { Shapes } from "./shapes.js";
 import { TokenWriter } from "./token-writer.js";
 import * as T from "./tokens.js";
-import type { WriteContext } from "./write-context.js";
+import type { ReportingWriteContext, WriteContext } from "./write-context.js";
 
 export type { WriteContext };
 
 type Fields = Record<string, unknown>;
 
-const MAX_PROBED_WEIGHT = 4 * MiB;
 /** The first elements of an array, which tell how many tokens the rest will take. */
 const SAMPLE = 8;
 
@@ -24,21 +33,22 @@ export class ValueWriter extends TokenWriter {
   /** One for each occurrence, in order. Nothing is counted until the whole message is known to be good. */
   references: object[] | undefined;
   deepest = 0;
-  readonly #context: WriteContext;
+  readonly #context: ReportingWriteContext;
   #seen: Set<object> | undefined;
   /** The positions in `#seen`, worked out only for values that do share something. */
   #numbers: Map<object, number> | undefined;
   #shapes: Shapes | undefined;
   /** Where the failure lies, filled in as it unwinds. */
   #path = "";
+  /** Whether this writer only tries out a field of an error. It then shares `#fieldCheck` with the message's writer. */
   #probing = false;
-  #probedWeight = 0;
+  #fieldCheck: FieldCheck | undefined;
   /** How many errors the value at hand is inside. Nothing in there is ever exported. */
   #withinErrors = 0;
   /** The instances whose data is being written, and holds them by reference. */
   #sharing: Set<object> | undefined;
 
-  constructor(header: T.Token[], context: WriteContext) {
+  constructor(header: T.Token[], context: ReportingWriteContext) {
     super(header, context.sendLimits);
     this.#context = context;
   }
@@ -60,8 +70,10 @@ export class ValueWriter extends TokenWriter {
   #value(value: unknown, depth: number): void {
     if (typeof value === "string") this.string(value, depth === 0);
     else if (typeof value === "number") this.#number(value);
-    else if (typeof value === "object" && value !== null) this.#object(value, depth + 1);
-    else if (typeof value === "function") {
+    else if (typeof value === "object" && value !== null) {
+      if (this.#probing) this.#probe(value, depth + 1);
+      else this.#object(value, depth + 1);
+    } else if (typeof value === "function") {
       const unwrapped = this.#context.unwrap(value);
       if (unwrapped === value) this.#reference(value);
       else this.#value(unwrapped, depth);
@@ -93,6 +105,7 @@ export class ValueWriter extends TokenWriter {
   }
 
   #reference(value: object): void {
+    if (this.#probing) throw new RMITransferError("an error cannot hold a function, a remote object or a stream");
     if (this.#withinErrors > 0) return this.put(undefined);
     if (this.#context.byValueOnly) throw new RMITransferError("only values can be encoded ahead, not references");
     this.special(T.REFERENCE);
@@ -209,14 +222,19 @@ export class ValueWriter extends TokenWriter {
 
   #instance(value: object, prototype: object | null, depth: number): void {
     const type = prototype?.constructor as AnyClass | undefined;
-    const valueClass = valueClasses.get(type!);
+    const valueClass = valueClassOf(value);
     const tag = tagOf(value);
     if (tag === "PreEncoded") return this.#preEncoded(value as PreEncoded, depth);
     if (type === SharedInstance) return this.#reference((value as SharedInstance).instance);
     if (this.#sharing?.has(value)) return this.#reference(value);
     const error = isError(value, tag);
+    let builtIn: string | undefined = prototype ? tag : "Object";
     if (!valueClass && !error && prototype && !isBuiltIn(value, prototype, tag)) {
-      if (this.#context.autoRemote || this.#withinErrors > 0) return this.#reference(value);
+      if (this.#context.autoRemote && !this.#probing && !this.#withinErrors) return this.#reference(value);
+      builtIn = builtInBehind(value, tag);
+    }
+    if (!builtIn) {
+      if (this.#withinErrors > 0) return this.#reference(value);
       // Never in an error, whose request or response is some other service's, with its credentials.
       if (isFetchType(tag) && !this.#probing && !this.#context.byValueOnly) return this.#fetched(value, tag, depth);
       throw new RMITransferError(
@@ -227,9 +245,9 @@ export class ValueWriter extends TokenWriter {
     if (!this.#enter(value, depth)) return;
 
     if (error && !valueClass?.write) return this.#error(value, depth);
-    if (!valueClass) return this.#builtIn(value, prototype ? tag : "Object", depth);
+    if (!valueClass) return this.#builtIn(value, builtIn, depth);
     this.special(valueClass.write ? T.CUSTOM : T.FIELDS);
-    this.string(this.#context.resolver.getName(type!) ?? valueClass.name);
+    this.string(this.#context.resolver.getName(valueClass.type ?? type!) ?? valueClass.name);
     if (valueClass.write) this.#custom(value, valueClass, depth);
     else this.#entries(value, Object.keys(value), depth);
   }
@@ -274,7 +292,7 @@ export class ValueWriter extends TokenWriter {
     } else if (tag === "AbortSignal") {
       // One that has not fired yet is a live value, and does not come here.
       this.special(T.ABORTED);
-      this.#value((value as AbortSignal).reason, depth);
+      this.#value(abortReason(value as AbortSignal), depth);
     } else if (isBinaryType(tag)) {
       const { resizable, maxByteLength } = value as { resizable?: boolean; maxByteLength: number };
       if (resizable && this.#context.peerResizes) {
@@ -288,14 +306,14 @@ export class ValueWriter extends TokenWriter {
       this.bytes(bytesOf(value as ArrayBuffer), lenders.get(value) ?? capture);
     } else {
       this.special(tag === "Date" ? T.DATE : T.BOXED);
-      this.#value(value.valueOf(), depth);
+      this.#value(tag === "Date" ? Number(value.valueOf()) : value.valueOf(), depth);
     }
   }
 
   #collection(collection: Set<unknown>, isMap: boolean, depth: number): void {
     this.special(isMap ? T.MAP : T.SET);
     // A getter may change the collection while it is written.
-    const entries = [...collection];
+    const entries = [...(isMap ? collection.entries() : collection)];
     this.#count(entries.length);
     entries.forEach((entry, index) => {
       try {
@@ -327,34 +345,37 @@ export class ValueWriter extends TokenWriter {
 
     const visible = Object.keys(error).filter((key) => key !== "stack");
     const hidden = ["cause", "errors"].filter((key) => Object.hasOwn(error, key) && !visible.includes(key));
+    // The receiver takes an empty message to mean that the error has none of its own.
+    if (error.message === "" && Object.hasOwn(error, "message") && !visible.includes("message")) hidden.push("message");
     if (this.#context.exposeStacks && error.stack) hidden.push("stack");
     this.#withinErrors++;
     for (const keys of [visible, hidden]) {
-      // An error must arrive even if it carries a socket or a callback, so such fields stay behind.
       this.#entries(error, this.#probing ? [] : keys.filter((key) => this.#isByValue(error, key)), depth);
     }
     this.#withinErrors--;
   }
 
-  #isByValue(source: object, key: string): boolean {
-    // Fields can share a large value, and would each walk all of it. Past this, the parts that cannot travel by value
-    // arrive as undefined.
-    if (this.#probedWeight > MAX_PROBED_WEIGHT) return !this.#isReference((source as Fields)[key]);
-    const probe = new ValueWriter([0], Object.create(this.#context, { autoRemote: { value: false } }) as WriteContext);
+  /** Whether a field of an error can be sent. See error-fields.ts. */
+  #isByValue(error: object, key: string): boolean {
+    const probe = new ValueWriter([0], this.#context);
     probe.#probing = true;
+    probe.#fieldCheck = this.#fieldCheck ??= new FieldCheck();
     try {
-      probe.#value((source as Fields)[key], 0);
-      return !probe.references;
-    } catch {
+      const field = (error as Fields)[key];
+      // Nobody expects a callback or a socket to arrive, so this is not reported.
+      if (isObject(field) && this.#context.isReference(field, false)) return false;
+      probe.#value(field, 0);
+      return true;
+    } catch (cause) {
+      probe.#withinKey(key, cause);
+      reportOmission(this.#context, key, `error${probe.#path.slice(0, 200)}`, cause);
       return false;
-    } finally {
-      probe.trim();
-      this.#probedWeight += T.weigh(probe.tokens);
     }
   }
 
-  #isReference(value: unknown): boolean {
-    return isObject(value) && this.#context.isReference(value, false);
+  #probe(value: object, depth: number): void {
+    if (this.#sharing?.has(value)) this.#reference(value);
+    else this.#fieldCheck!.visit(value, () => this.#object(value, depth));
   }
 
   #withinKey(key: string, error: unknown): unknown {
