@@ -2,11 +2,12 @@ import { useCallback, useSyncExternalStore, type DependencyList } from "react";
 import { RMIConfigurationError, ignore } from "../base/errors.js";
 import type { RMIConnection } from "../connection/connection.js";
 import type { ConnectionState } from "../connection/endpoint.js";
-import { keep } from "../connection/keep/keep.js";
 import { isStream } from "../connection/keep/places.js";
+import type { KeepOptions } from "../connection/keep/recipe.js";
 import { discard } from "../connection/keep/result.js";
 import { toSource } from "../connection/keep/stream.js";
-import { useLife, type RemoteState } from "./state.js";
+import { keepInEffect } from "./keeping.js";
+import { useRemoteState, type RemoteState, type Retryable } from "./state.js";
 
 const notYet = (): ConnectionState => "reconnecting";
 
@@ -17,36 +18,44 @@ export function useConnectionState(connection: RMIConnection | undefined): Conne
 }
 
 /**
- * `keep`, from the mount or a change of `deps` until the next such change or the unmount. Then `signal` fires, the
- * result's proxies are released, its streams are stopped, and a function that it gave is called. After a lost session,
- * `value` is the new result, with the proxies that it had before.
+ * Keeps the result of `run`, as `keep` does, until `deps` change or the component unmounts. Then `signal` aborts, the
+ * result's proxies are released, its streams are stopped, and a function that it returned is called. After a lost
+ * session, `value` is the new result, with the proxies that it had before. `retry` also covers the first run.
  */
 export function useRemote<Result>(
   connection: RMIConnection | undefined,
-  recipe: (signal: AbortSignal) => Result,
+  run: (signal: AbortSignal) => Result,
   deps: DependencyList,
-): RemoteState<Awaited<Result>> {
-  return useLife(connection, deps, async ({ connection, signal, show, fail }) => {
-    show(await keep(connection, () => recipe(signal), { signal, onError: fail, onResult: show }));
-  }) as RemoteState<Awaited<Result>>;
+  { retry }: Pick<KeepOptions, "retry"> = {},
+): RemoteState<Awaited<Result>> & Retryable {
+  return useRemoteState(connection, deps, async (effect) => {
+    const { signal, setValue, setError } = effect;
+    setValue(await keepInEffect(effect, () => run(signal), { retry, onError: setError, onResult: setValue }));
+  }) as never;
 }
 
 type Stream<Item> = AsyncIterable<Item> | ReadableStream<Item>;
 
-/** Like `useRemote`, for a recipe that gives a stream. `value` is its latest item. */
+/** Like `useRemote`, for a function that returns a stream. `value` is the latest item. */
 export function useStream<Item>(
   connection: RMIConnection | undefined,
-  recipe: (signal: AbortSignal) => Stream<Item> | PromiseLike<Stream<Item>>,
+  run: (signal: AbortSignal) => Stream<Item> | PromiseLike<Stream<Item>>,
   deps: DependencyList,
-): RemoteState<Item> {
-  return useLife(connection, deps, async ({ connection, signal, show }) => {
-    const open = async (): Promise<object> => expectStream(await recipe(signal));
-    // A later run that fails does so through the stream.
-    const source = toSource(await keep(connection, open, { signal, onError: ignore }));
-    let latest: unknown;
-    for (let item = await source.next(); !item.done; item = await source.next()) show((latest = item.value));
-    show(latest);
-  }) as RemoteState<Item>;
+  { retry }: Pick<KeepOptions, "retry"> = {},
+): RemoteState<Item> & Retryable {
+  return useRemoteState(connection, deps, async (effect) => {
+    const { signal, setValue, clearError } = effect;
+    const open = async (): Promise<object> => {
+      const stream = expectStream(await run(signal));
+      clearError();
+      return stream;
+    };
+    // The error of a later run is thrown by the stream.
+    const source = toSource(await keepInEffect(effect, open, { retry, onError: ignore }));
+    let item = await source.next();
+    if (item.done) setValue(undefined);
+    for (; !item.done; item = await source.next()) setValue(item.value);
+  }) as never;
 }
 
 function expectStream(result: unknown): object {

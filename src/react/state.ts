@@ -1,71 +1,79 @@
 import { useEffect, useMemo, useState, type DependencyList } from "react";
-import { RMIIOFailureError, RMITimeoutError } from "../base/errors.js";
 import { soon } from "../base/timers.js";
 import type { RMIConnection } from "../connection/connection.js";
 
 export interface RemoteState<T> {
-  /** The latest, for these `deps`. It stays through a lost session, and after an error. */
+  /** The latest value for these `deps`. It stays through a lost session, and after an error. */
   readonly value: T | undefined;
-  /** What ended it, if anything did. */
+  /** The latest error. A successful retry clears it. */
   readonly error: unknown;
-  /** Until there is a value, an error, or the end of a stream. */
+  /** True until there is a value, an error, or the end of a stream. `retry()` sets it again. */
   readonly loading: boolean;
 }
 
-/** @internal What lasts from a mount, or a change of `deps`, until the next such change or the unmount. */
-export interface Life {
+/** It is declared as a class because `retry` is not enumerable: the compiler then knows that a spread leaves it out. */
+export declare class Retryable {
+  /** Runs the function again now. After an error, `value` stays until there is a new one. */
+  get retry(): () => void;
+}
+
+/** @internal One run of the effect. It ends with a change of `deps`, a call of `retry()`, or the unmount. */
+export interface Effect {
   readonly connection: RMIConnection;
   readonly signal: AbortSignal;
-  /** Both do nothing once the signal has fired. */
-  readonly show: (value: unknown) => void;
-  readonly fail: (error: unknown) => void;
+  /** These change the state that the hook returns. They do nothing once the signal has aborted. */
+  readonly setValue: (value: unknown) => void;
+  readonly setError: (error: unknown) => void;
+  readonly clearError: () => void;
 }
 
-const LOADING: RemoteState<never> = Object.freeze({ value: undefined, error: undefined, loading: true });
+const LOADING: RemoteState<never> = { value: undefined, error: undefined, loading: true };
 
-function isOutage(error: unknown): boolean {
-  return error instanceof RMIIOFailureError || error instanceof RMITimeoutError;
-}
-
-/** @internal Runs `live` for each life, and gives what it has shown. */
-export function useLife(
+/** @internal Calls `run` in an effect, and returns the state that it has set. What `run` throws becomes `error`. */
+export function useRemoteState(
   connection: RMIConnection | undefined,
   deps: DependencyList,
-  live: (life: Life) => Promise<void>,
-): RemoteState<unknown> {
-  // An effect runs only after the render with the new `deps`, which must not see what the old ones gave.
-  const key = useMemo(() => ({}), [connection, ...deps]);
+  run: (effect: Effect) => Promise<void>,
+): RemoteState<unknown> & Retryable {
+  // An effect runs only after the render with the new `deps`, and that render must not show the state of the old ones.
+  const key = useMemo(() => ({ restart: undefined as (() => void) | undefined }), [connection, ...deps]);
+  const retry = useMemo(() => () => key.restart?.(), [key]);
   const [shown, setShown] = useState<{ key: object; state: RemoteState<unknown> }>();
 
   useEffect(() => {
     if (!connection) return undefined;
-    const controller = new AbortController();
-    const { signal } = controller;
-    let latest: unknown;
-    const update = (value: unknown, error?: unknown): void => {
-      if (!signal.aborted) setShown({ key, state: { value: (latest = value), error, loading: false } });
-    };
-    const fail = (error: unknown): void => update(latest, error);
-    let stopWaiting: (() => void) | undefined;
+    let controller: AbortController;
+    let state: RemoteState<unknown> = LOADING;
     const start = (): void => {
-      stopWaiting?.();
-      if (signal.aborted) return;
-      live({ connection, signal, show: update, fail }).catch((error: unknown) => {
-        fail(error);
-        // `keep` gives up on a first run in a long outage. A component has no other occasion to try again.
-        if (signal.aborted || connection.state !== "reconnecting" || !isOutage(error)) return;
-        stopWaiting = connection.on("state", (state) => state === "open" && start());
-      });
+      const { signal } = (controller = new AbortController());
+      const update = (next: RemoteState<unknown>): void => {
+        if (!signal.aborted) setShown({ key, state: (state = next) });
+      };
+      const setValue = (value: unknown): void => update({ value, error: undefined, loading: false });
+      const setError = (error: unknown): void => update({ value: state.value, error, loading: false });
+      const clearError = (): void => {
+        if (state.error !== undefined) update({ ...LOADING, value: state.value, loading: state.value === undefined });
+      };
+      // StrictMode undoes its first mount before this microtask, so that mount sends no call.
+      soon(() => signal.aborted || run({ connection, signal, setValue, setError, clearError }).catch(setError));
     };
-    // StrictMode undoes its first mount before this, so the server never hears of that one.
-    soon(start);
-    return () => {
+    key.restart = () => {
       controller.abort();
-      stopWaiting?.();
+      // The abort has released the proxies of a value that was still in use, so that value must not be shown.
+      const hadFailed = state.error !== undefined || state.loading;
+      setShown({ key, state: (state = hadFailed ? { ...LOADING, value: state.value } : LOADING) });
+      start();
+    };
+    start();
+    return () => {
+      key.restart = undefined;
+      controller.abort();
       // A hidden <Activity> keeps its state, and would show released proxies when it returns.
       setShown(undefined);
     };
   }, [key]);
 
-  return shown?.key === key ? shown.state : LOADING;
+  const state = shown?.key === key ? shown.state : LOADING;
+  // Programs compare the state with `{ value, error, loading }`, so `retry` must not be enumerable.
+  return useMemo(() => Object.defineProperty({ ...state }, "retry", { value: retry }), [state, retry]) as never;
 }

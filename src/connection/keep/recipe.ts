@@ -1,4 +1,4 @@
-import { onAbort } from "../../base/abort.js";
+import { onAbort, throwIfAborted } from "../../base/abort.js";
 import { RMIIOFailureError, RMIResourceUnavailableError, guarded } from "../../base/errors.js";
 import { after, type Timer } from "../../base/timers.js";
 import { forCaller } from "../../calls/caller-stack.js";
@@ -8,12 +8,18 @@ import { heldCallsFeature } from "../holder.js";
 import { Restorers, isUsable } from "../restorers.js";
 import { isStream } from "./places.js";
 import { KeptResult, discard, type ResultOwner } from "./result.js";
+import { isTemporaryLimit, retryDelay, wantsRetry, type Retry } from "./retry.js";
 
 export interface KeepOptions {
   /** Aborting ends the recipe: its proxies are released, its streams stopped, and a function that it gave is called. */
   signal?: AbortSignal;
   /** Told why a later run failed, which ends the recipe. Default: the connection's `"error"` listeners. */
   onError?: (error: unknown) => unknown;
+  /**
+   * Runs the function again, with back-off, after a later run or its stream has failed. Without this, only a lost
+   * session and a temporary limit are retried. An error of the first run always rejects `keep`.
+   */
+  retry?: Retry;
   /** @internal As `signal`, but only until there is a first result. */
   firstSignal?: AbortSignal | undefined;
   /** @internal Takes each later result, with what is kept put in its places. The recipe then outlasts its proxies. */
@@ -30,8 +36,10 @@ interface Caller {
   stopListening?: (() => void) | undefined;
 }
 
-/** The longest delay in milliseconds before a run that follows the failure of a link beyond the peer. */
+/** The longest delay in milliseconds after a temporary limit, or the failure of a link beyond the peer. */
 const LONGEST_DELAY = 2000;
+/** A stream that fails within these milliseconds of its run goes on backing off, even if it has sent items. */
+const STABLE_AFTER = 10_000;
 
 /** @internal The recipes of one connection. */
 export class Recipes implements Restorer {
@@ -77,8 +85,8 @@ export class Recipes implements Restorer {
 export function startRecipe(endpoint: Endpoint, run: () => unknown, options: KeepOptions): Promise<unknown> {
   return forCaller(
     new Promise((resolve, reject) => {
-      options.signal?.throwIfAborted();
-      options.firstSignal?.throwIfAborted();
+      throwIfAborted(options.signal);
+      throwIfAborted(options.firstSignal);
       if (endpoint.state === "closed") throw closedError(endpoint);
       new Recipe(endpoint, run, options, { resolve, reject }).start();
     }),
@@ -104,7 +112,13 @@ class Recipe implements ResultOwner {
   #stale = false;
   /** Counts the sessions that were lost, so that a run can tell whether it has stayed within one. */
   #losses = 0;
+  readonly #retryOption: Retry | undefined;
+  /** The errors since the last result or item, which is the `attempt` of the `retry` option. */
+  #attempts = 0;
+  /** The failures of any kind that the next delay depends on. */
   #failures = 0;
+  #ranAt = 0;
+  #streamHasFailed = false;
   #backOff: Timer | undefined;
   #stopListening: (() => void) | undefined;
 
@@ -115,6 +129,7 @@ class Recipe implements ResultOwner {
     this.#recipes = Recipes.of(endpoint);
     this.#run = run;
     this.#onError = onError;
+    this.#retryOption = options.retry;
     this.#caller = caller;
     this.#recipes.all.add(this);
     this.#stopListening = signal && onAbort(signal, this.#abort.bind(this));
@@ -136,6 +151,7 @@ class Recipe implements ResultOwner {
   lost(): void {
     this.#losses++;
     this.#failures = 0;
+    this.#streamHasFailed = false;
     this.#stopBackingOff();
     // A stream is asked for again only when its consumer has taken all that arrived.
     if (!this.isStream) this.#invalidate();
@@ -150,11 +166,27 @@ class Recipe implements ResultOwner {
   starved(): void {
     if (this.#stale || this.#running) return;
     this.#invalidate();
-    this.#retry();
+    if (this.#failures === 0) {
+      this.#failures++;
+      this.refresh();
+    } else this.#runLater(LONGEST_DELAY);
   }
 
   fed(): void {
-    this.#failures = 0;
+    this.#attempts = 0;
+    if (!this.#streamHasFailed) this.#failures = 0;
+  }
+
+  streamFailed(error: unknown): boolean {
+    if (error instanceof RMIIOFailureError) return true;
+    const longest = this.#longestDelayAfter(error, false);
+    if (longest && !this.#stale && !this.#running) {
+      if (performance.now() - this.#ranAt > STABLE_AFTER) this.#failures = 0;
+      this.#streamHasFailed = true;
+      this.#stale = true;
+      this.#runLater(longest);
+    }
+    return longest > 0;
   }
 
   end(): void {
@@ -185,12 +217,23 @@ class Recipe implements ResultOwner {
     if (!this.#caller && !this.isStream) this.#recipes.unbound.add(this);
   }
 
-  /** The first time at once. */
-  #retry(): void {
-    const { reconnect } = this.#endpoint.options;
-    const delay = Math.min(LONGEST_DELAY, (reconnect ? reconnect.minDelay : 100) * 2 ** (this.#failures++ - 2));
-    if (this.#failures === 1) return this.refresh();
-    this.#backOff = after(delay * (0.5 + Math.random() / 2), () => {
+  /** The longest delay before the run that follows this error, or 0 if there is to be none. */
+  #longestDelayAfter(error: unknown, isOfRun: boolean): number {
+    const endpoint = this.#endpoint;
+    // The limits apply to the program's own first run as to any call, unless that had to wait for a session.
+    if (!this.#run || endpoint.finished || (this.#caller && !this.#caller.deadline)) return 0;
+    if (isOfRun && isTemporaryLimit(error)) return LONGEST_DELAY;
+    try {
+      return !this.#caller && wantsRetry(this.#retryOption, error, ++this.#attempts) ? Infinity : 0;
+    } catch (fault) {
+      endpoint.report(fault);
+      return 0;
+    }
+  }
+
+  #runLater(longest: number): void {
+    if (!this.#run) return;
+    this.#backOff = after(retryDelay(this.#endpoint, ++this.#failures, longest), () => {
       this.#backOff = undefined;
       this.refresh();
     });
@@ -218,6 +261,7 @@ class Recipe implements ResultOwner {
     const isCurrent = (): boolean => losses === this.#losses && isUsable(this.#endpoint.session);
     if (!this.#run) return;
     this.#running = true;
+    this.#ranAt = performance.now();
     this.#stale = false;
     try {
       const result = await this.#enter(this.#run);
@@ -252,8 +296,9 @@ class Recipe implements ResultOwner {
     }
     this.#stale = false;
     this.#recipes.unbound.delete(this);
+    if (!this.#result.hasStreams) this.#attempts = 0;
     if (!this.#caller) return this.#result.renew(result, this.#endpoint.session, holds);
-    const kept = this.#result.adopt(result, this.#endpoint);
+    const kept = this.#result.adopt(result, this.#endpoint.session);
     this.#takeCaller()!.resolve(kept);
   }
 
@@ -275,10 +320,11 @@ class Recipe implements ResultOwner {
     const { holder } = endpoint;
     if (!this.#run || (endpoint.finished && !this.#caller)) return;
     // The link that failed may also be a gateway's, which is dialling again.
-    const goesOn = holder && !endpoint.finished && (lostItsSession || error instanceof RMIIOFailureError);
-    if (!goesOn) return this.#giveUp(error);
+    const isOutage = holder && !endpoint.finished && (lostItsSession || error instanceof RMIIOFailureError);
+    const longest = isOutage ? LONGEST_DELAY : this.#longestDelayAfter(error, true);
+    if (!longest) return this.#giveUp(error);
     this.#putOff(error);
-    if (this.#recipes.all.has(this) && !lostItsSession && isUsable(endpoint.session)) this.#retry();
+    if (!lostItsSession && isUsable(endpoint.session)) this.#runLater(longest);
   }
 
   #giveUp(error: unknown): void {

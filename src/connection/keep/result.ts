@@ -10,7 +10,7 @@ import type { Session } from "../../session/session.js";
 import { finderIn, isStream, placesIn, type Path } from "./places.js";
 import { KeptStream, stopStream, type StreamOwner } from "./stream.js";
 
-export interface ResultOwner extends Pick<StreamOwner, "starved" | "fed"> {
+export interface ResultOwner extends Pick<StreamOwner, "starved" | "fed" | "streamFailed"> {
   readonly isRunning: boolean;
   /** The program has let go of all that the recipe was for. */
   end(): void;
@@ -68,15 +68,20 @@ export class KeptResult implements Finder, StreamOwner {
     this.#onResult = onResult;
   }
 
+  get hasStreams(): boolean {
+    return this.#streams.size > 0;
+  }
+
   get isRunning(): boolean {
     return this.#owner.isRunning;
   }
 
   /**
-   * Takes the first result, and gives it as the program gets it. `location` is that of the connection's proxies. For a
+   * Takes the first result, and gives it as the program gets it. For a
    * later result, `held` leads from its parts to those that the program has already.
    */
-  adopt(result: unknown, location: object, held?: Map<unknown, unknown>): unknown {
+  adopt(result: unknown, session: Session, held?: Map<unknown, unknown>): unknown {
+    const { location } = session;
     if (typeof result === "function") return this.#adoptFunction(result as AnyFunction);
     if (this.#onResult) this.#latest = result;
     for (const { value, path, replace } of placesIn(result)) {
@@ -87,7 +92,7 @@ export class KeptResult implements Finder, StreamOwner {
         replace(earlier);
       } else if (!handle) {
         const stream = new KeptStream(this);
-        const standIn = stream.open(value);
+        const standIn = stream.open(value, session);
         this.#streams.set(stream, path);
         if (value === result) return ((this.isStream = true), standIn);
         if (!replace(standIn))
@@ -113,7 +118,7 @@ export class KeptResult implements Finder, StreamOwner {
     const find = finderIn(result);
     for (const [stream, path] of this.#streams) {
       const fresh = find(path);
-      if (isStream(fresh)) stream.add(fresh);
+      if (isStream(fresh)) stream.add(fresh, session);
       else {
         stream.fail(new RMIResourceUnavailableError("The recipe's new result has no stream in that place"));
         this.streamEnded(stream);
@@ -140,7 +145,7 @@ export class KeptResult implements Finder, StreamOwner {
     const held = new Map<unknown, unknown>();
     for (const [handle, path] of this.#handles) held.set(find(path), handle.proxy);
     for (const path of this.#streams.values()) held.set(find(path), findEarlier(path));
-    this.#onResult(this.adopt(result, session.location, held));
+    this.#onResult(this.adopt(result, session, held));
   }
 
   /** The recipe has ended, and the program wants nothing of it any more. */
@@ -182,6 +187,10 @@ export class KeptResult implements Finder, StreamOwner {
 
   fed(): void {
     this.#owner.fed();
+  }
+
+  streamFailed(error: unknown): boolean {
+    return this.#owner.streamFailed(error);
   }
 
   #endIfEmpty(): void {

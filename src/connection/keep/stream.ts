@@ -1,6 +1,7 @@
-import { RMIIOFailureError, guarded, handled, ignore } from "../../base/errors.js";
+import { guarded, handled, ignore } from "../../base/errors.js";
 import { makeIterable } from "../../base/iteration.js";
 import { liveKindOf } from "../../base/kinds.js";
+import { willReopen } from "../../base/reopening.js";
 import { whenCollected } from "../../objects/collector.js";
 
 interface Source {
@@ -13,6 +14,8 @@ export interface StreamOwner {
   starved(): void;
   /** An item has come, so the recipe works. */
   fed(): void;
+  /** Returns whether there will be another source. */
+  streamFailed(error: unknown): boolean;
   streamEnded(stream: KeptStream): void;
 }
 
@@ -37,6 +40,8 @@ export class KeptStream {
   readonly #sources: Source[] = [];
   /** Once no more sources will come: what to throw when those that are left have failed, if anything. */
   #end: { error?: unknown } | undefined;
+  /** The session of the latest source. */
+  #session: object | undefined;
   #wake: (() => void) | undefined;
   /** Reads are served one at a time. */
   #lastRead: Promise<unknown> = Promise.resolve();
@@ -48,14 +53,18 @@ export class KeptStream {
   }
 
   /** Takes the first source, and gives a stream of the same kind for the program. Nothing here leads to that. */
-  open(first: object): object {
-    this.add(first);
+  open(first: object, session: object): object {
+    this.add(first, session);
     const anchor = liveKindOf(first) === "readable" ? new ReadableSource(this) : new KeptIterator(this);
     whenCollected(anchor, this.stop.bind(this));
     return anchor instanceof KeptIterator ? anchor : makeIterable(new ReadableStream(anchor, { highWaterMark: 0 }));
   }
 
-  add(stream: object): void {
+  add(stream: object, session: object): void {
+    // The function ran again because another of its streams failed. This one must not repeat its items.
+    if (session === this.#session && this.#sources.length > 0) return stopStream(stream);
+    this.#session = session;
+    willReopen(stream);
     this.#sources.push(toSource(stream));
     this.#wake?.();
   }
@@ -94,7 +103,7 @@ export class KeptStream {
         else if (item) this.#owner.fed();
         if (item) return item;
       } catch (error) {
-        if (source && error instanceof RMIIOFailureError) this.#sources.shift();
+        if (source && this.#owner.streamFailed(error)) this.#sources.shift();
         else {
           this.stop();
           throw error;
