@@ -94,9 +94,13 @@ export function resolveLimits(chosen: Partial<Limits> | undefined): Readonly<Lim
   return limits;
 }
 
-/** Those that a sender can keep to, and so is told of. */
+/** The limits that the peer is told, so that it can keep to them. It uses the rate only to pace held calls. */
 export function statedLimits(limits: Limits): Partial<Limits> {
-  return Object.fromEntries(Object.entries(limits).filter(([name]) => name in sendersLimits));
+  return Object.fromEntries(
+    Object.entries(limits).filter(
+      ([name, limit]) => name in sendersLimits || (name === "maxCallsPerSecond" && limit < Infinity),
+    ),
+  );
 }
 
 /** The limits to send within. What the peer states is untrusted: it can only lower them, and only to their floors. */
