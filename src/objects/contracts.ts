@@ -1,5 +1,5 @@
-// Which methods an object offers, and what the core knows of stub classes. Decorators leave their behaviour on the
-// classes that they decorate, so a program without them bundles none of their code.
+// Which methods an object offers, and what the core knows about stub classes. Decorators attach their behaviour to the
+// classes that they decorate, so a program without decorators bundles none of their code.
 import { shared } from "../base/copies.js";
 import { isPlain, prototypesOf } from "../base/kinds.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
@@ -7,7 +7,7 @@ import type { Token } from "../values/tokens.js";
 
 export type AnyFunction = (...args: unknown[]) => unknown;
 
-/** Passes a call's arguments, once they are checked, to `run`. `refused` is told of a refusal before it is thrown. */
+/** Checks a call's arguments and passes them to `run`. If they are invalid, it calls `refused` and then throws. */
 export type Guard = (args: unknown[], run: (args: unknown[]) => unknown, refused: (error: Error) => void) => unknown;
 
 export interface Method {
@@ -18,20 +18,25 @@ export interface Method {
   find?(owner: object): object;
 }
 
-/** A call on `self`, which is a proxy or a view of one. It gives nothing if the view is one-way. */
+/** Makes a call on `self`, which is a proxy or a view of one. It returns nothing if the view is one-way. */
 export type Invoke = (self: object, args: unknown[]) => Promise<unknown> | undefined;
 
 export interface Stub {
   readonly name: string;
-  /** Gives the prototype of its proxies their methods, with the caller's decorators. */
-  equip(prototype: object): void;
-  /** Throws unless it is among the stubs of the peer's root. */
+  /** The class as it was when it was marked. Instrumentation may replace its prototype's `constructor` later. */
+  readonly type: AnyClass;
+  /** The names of the namespaces that the stub declares, if it has a list. */
+  readonly namespaces: readonly string[] | undefined;
+  /** Defines the stub's methods, with the caller's decorators, on a prototype of proxies or of their namespace. */
+  equip(prototype: object, prefix?: string): void;
+  /** Throws unless this stub is among the stubs of the peer's root. */
   checkRoot(names: readonly string[] | undefined): void;
 }
 
-export const stubs = shared("stubs.1", new WeakMap<AnyClass, Stub>());
+/** Each stub is registered under its class and under its prototype. */
+export const stubs = shared("stubs.1", new WeakMap<object, Stub>());
 
-/** Where a method stands: `chain` has the prototypes, or the classes for a static method, base first. */
+/** Where a method is declared. `chain` has the prototypes, or the classes for a static method, base first. */
 export interface Declaration {
   chain: object[];
   level: number;
@@ -41,50 +46,57 @@ export interface Declaration {
   hasStubs: boolean;
 }
 
-/** Gives the method with its settings, unless it is no part of the contract. */
+/** Returns the method with its decorators' settings, or nothing if the method is not part of the contract. */
 export type MethodReader = (declaration: Declaration) => Method | undefined;
 
-/** By the prototype, class or decorator metadata on which a decorator has left something. */
+/** The key is the prototype, class or decorator metadata on which a decorator has recorded settings. */
 export const methodReaders = shared("methodReaders.1", new WeakMap<object, MethodReader>());
 
-/** The functions that stand in for calls. They are the caller's, so a peer cannot call them as static methods. */
+/** The targets of `@RMIRedirect`. They are the caller's code, so a peer cannot call them as static methods. */
 export const redirects = shared("redirects", new WeakSet<object>());
 
-/** On a stub's proxy: the calls behind its redirects, by name. */
+/** On a stub's proxy: the remote calls that its redirects replace, by method name. */
 export const REAL_CALLS: unique symbol = Symbol.for("farcall.realCalls.1");
 
 export function isCallableName(name: string): boolean {
   return !(name[0] === "_" || name === "then" || name === "toJSON" || name in Object.prototype);
 }
 
-export function classOf(prototype: object): AnyClass | undefined {
-  return Object.getOwnPropertyDescriptor(prototype, "constructor")?.value as AnyClass | undefined;
+/** The class of a prototype. A `constructor` that belongs to another prototype is ignored. */
+function classOf(prototype: object): AnyClass | undefined {
+  const type = (prototype as { constructor?: AnyClass }).constructor;
+  return stubs.get(prototype)?.type ?? (type?.prototype === prototype ? type : undefined);
 }
 
-/** Where standard decorators record what belongs to a class or to its prototype. */
-export function metadataOf(holder: object): object | undefined {
-  const type = typeof holder === "function" ? holder : classOf(holder);
-  // Where the symbol is missing and cannot be added, compilers fall back on this one.
+/** The stub that a prototype belongs to. An older copy of farcall registers its stubs by class only. */
+export function stubOf(prototype: object): Stub | undefined {
+  return typeof prototype === "function" ? undefined : stubs.get(classOf(prototype)!);
+}
+
+/** The object in which standard decorators record the settings of a class or of its prototype. */
+export function metadataOf(target: object): object | undefined {
+  const type = typeof target === "function" ? target : classOf(target);
+  // Compilers use the registered symbol where `Symbol.metadata` is missing and cannot be added.
   const key = Symbol.metadata ?? Symbol.for("Symbol.metadata");
   return type && (Object.getOwnPropertyDescriptor(type, key)?.value as object | undefined);
 }
 
 /**
  * The methods that a prototype offers, or the static methods of a class, or an object's own functions.
- * If there are stub classes in the chain, only they declare methods; `stubs` has their names, most derived first.
+ * If the chain has stub classes, only they declare methods, and `stubs` has their names, most derived first.
  */
 export function contractOf(start: object, inherit = true): { stubs: string[]; methods: Map<string, Method> } {
-  // Each realm has its own Function.prototype: the one function that inherits from none.
-  const isOwn = (holder: object): boolean => typeof holder !== "function" || !isPlain(holder);
+  // This leaves out Function.prototype, of any realm: it is the only function that does not inherit from a function.
+  const isOwn = (link: object): boolean => typeof link !== "function" || !isPlain(link);
   const chain = [start, ...(inherit ? prototypesOf(start).filter(isOwn) : [])];
-  const stubNames = chain.flatMap((holder) => stubs.get(classOf(holder)!)?.name ?? []);
+  const stubNames = chain.flatMap((link) => stubOf(link)?.name ?? []);
   const hasStubs = stubNames.length > 0;
-  const read = chain.map((holder) => methodReaders.get(holder) ?? methodReaders.get(metadataOf(holder)!)).find(Boolean);
+  const read = chain.map((link) => methodReaders.get(link) ?? methodReaders.get(metadataOf(link)!)).find(Boolean);
   const methods = new Map<string, Method>();
 
-  chain.reverse().forEach((holder, level) => {
-    for (const name of Object.getOwnPropertyNames(holder).filter(isCallableName)) {
-      const { value, enumerable } = Object.getOwnPropertyDescriptor(holder, name)!;
+  chain.reverse().forEach((link, level) => {
+    for (const name of Object.getOwnPropertyNames(link).filter(isCallableName)) {
+      const { value, enumerable } = Object.getOwnPropertyDescriptor(link, name)!;
       const body = value as AnyFunction;
       // Static fields are enumerable, and static methods are not.
       const isMethod =
@@ -98,16 +110,17 @@ export function contractOf(start: object, inherit = true): { stubs: string[]; me
   return { stubs: stubNames, methods };
 }
 
-/** What a peer may call on an object. The callee goes by this alone, whatever the wire says. */
+/** What a peer may call on an object. The callee checks each call against this, whatever the peer sends. */
 export interface Description {
+  readonly stubs: readonly string[];
   readonly methods: ReadonlyMap<unknown, Method>;
   /** The operands of its DESCRIBE message. */
   readonly tokens: Token[];
-  /** Equal for descriptions that look the same to the peer. */
+  /** Two descriptions have the same key if they look the same to the peer. */
   readonly key: string;
 }
 
-/** The most derived of the named stub classes that is known here. `wanted` counts as known. */
+/** The most derived of the named stub classes that is known in this process. `wanted` counts as known. */
 export function chooseStub(
   names: readonly string[],
   resolver: ClassResolver,

@@ -1,21 +1,28 @@
+import { shared } from "../base/copies.js";
 import { expectOfPeer } from "../base/errors.js";
 import { isPlain } from "../base/kinds.js";
 import { isCount, type Token } from "../values/tokens.js";
 import { contractOf, isCallableName, type Description, type Method } from "./contracts.js";
 import { handleOf, type RemoteClass } from "./references.js";
 
-/** By prototype, or by the RemoteClass of proxies that are relayed. */
-const known = new WeakMap<object, Description>();
+/** The key is a prototype, or the RemoteClass of proxies that are relayed. */
+const cache = new WeakMap<object, Description>();
 
-function toDescription(stubNames: readonly string[], all: Iterable<Method>): Description {
+/** The first call of `namespace` sets `extend`, so a program without namespaces never looks for them. */
+export const namespaceSupport = shared<{ extend?(object: object, description: Description): Description }>(
+  "namespaceSupport.1",
+  {},
+);
+
+export function toDescription(stubs: readonly string[], all: Iterable<Method>): Description {
   const methods = new Map<string, Method>();
   for (const method of all) if (!method.forbidden) methods.set(method.name, method);
-  const tokens = [stubNames.length, ...stubNames, ...methods.keys()];
-  return { methods, tokens, key: JSON.stringify(tokens) };
+  const tokens = [stubs.length, ...stubs, ...methods.keys()];
+  return { stubs, methods, tokens, key: JSON.stringify(tokens) };
 }
 
-function describeContract(holder: object, inherit?: boolean): Description {
-  const { stubs, methods } = contractOf(holder, inherit);
+function describeContract(start: object, inherit?: boolean): Description {
+  const { stubs, methods } = contractOf(start, inherit);
   return toDescription(stubs, methods.values());
 }
 
@@ -26,30 +33,45 @@ function describeRelayed({ stubs, methods }: RemoteClass): Description {
   );
 }
 
-/** Compilers and bundlers turn a module's exports into getters, and mark it in one of these ways. */
-function isModule(object: object): boolean {
-  return "__esModule" in object || (object as { [Symbol.toStringTag]?: string })[Symbol.toStringTag] === "Module";
+/** Compilers and bundlers turn the functions of a module into getters, and MobX does so with those of an object. */
+function hasMethodsAsGetters(object: object): boolean {
+  return (
+    "__esModule" in object ||
+    (object as { [Symbol.toStringTag]?: string })[Symbol.toStringTag] === "Module" ||
+    Object.getOwnPropertySymbols(object).some((key) => key.description === "mobx administration")
+  );
 }
 
-/** A function has no description: only the call itself is offered. */
-export function describe(object: object): Description | undefined {
-  if (typeof object === "function") return undefined;
+/** The object whose own properties are the members of `object`. */
+export function membersOf(object: object): object {
+  return isPlain(object) && hasMethodsAsGetters(object) ? { ...object } : object;
+}
+
+/** Describes an object without its namespaces. */
+export function describeMethods(object: object): Description {
   const remoteClass = handleOf(object)?.remoteClass;
   const prototype = Object.getPrototypeOf(object) as object | null;
-  let description = known.get(remoteClass ?? prototype!);
+  let description = cache.get(remoteClass ?? prototype!);
   if (description) return description;
 
-  if (isPlain(object)) return describeContract(isModule(object) ? { ...object } : object, false);
+  if (isPlain(object)) return describeContract(membersOf(object), false);
   description = remoteClass ? describeRelayed(remoteClass) : describeContract(prototype!);
-  known.set(remoteClass ?? prototype!, description);
+  cache.set(remoteClass ?? prototype!, description);
   return description;
+}
+
+/** A function has no description, because the peer can only call the function itself. */
+export function describe(object: object): Description | undefined {
+  if (typeof object === "function") return undefined;
+  const description = describeMethods(object);
+  return namespaceSupport.extend?.(object, description) ?? description;
 }
 
 export function describeStatics(type: object): Description {
   return describeContract(type);
 }
 
-/** Reads the operands of a DESCRIBE. Names such as `then` are dropped, whatever the peer says. */
+/** Reads the operands of a DESCRIBE. It drops names such as `then`, which would be dangerous on a proxy. */
 export function readDescription([stubCount, ...names]: Token[]): RemoteClass {
   expectOfPeer(isCount(stubCount) && names.every((name) => typeof name === "string"), "description");
   return { stubs: names.slice(0, stubCount), methods: names.slice(stubCount).filter(isCallableName) };

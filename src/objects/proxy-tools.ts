@@ -1,12 +1,16 @@
 import { RMIConfigurationError } from "../base/errors.js";
 import { tagOf } from "../base/kinds.js";
 import { REAL_CALLS, type AnyFunction, type Invoke } from "./contracts.js";
-import { createView } from "./proxy.js";
+import { NAMESPACE, bindNamespace, createView, type NamespaceOfProxy } from "./proxy.js";
 import { OPTIONS, handleOf, type CallOptions, type Proxied } from "./references.js";
-import type { RemoteProxy } from "./remote-types.js";
+import type { RemoteNamespace, RemoteProxy } from "./remote-types.js";
 
 type SomeFunction = (...args: never[]) => unknown;
-type Silent<F> = F extends (...args: infer Args) => unknown ? (...args: Args) => void : F;
+type Silent<F> = F extends (...args: infer Args) => unknown
+  ? (...args: Args) => void
+  : F extends RemoteNamespace<unknown>
+    ? OneWay<F>
+    : F;
 
 /** A proxy whose calls return nothing. */
 export type OneWay<T> = (T extends SomeFunction
@@ -25,16 +29,23 @@ export function isSameLocationRemoteObjects(a: unknown, b: unknown): boolean {
   return location !== undefined && location === handleOf(b)?.scope.host.location;
 }
 
-/** A proxy that this copy cannot work with must not pass for a local object, which would lose its options unnoticed. */
+/** Throws for a proxy of an incompatible copy of farcall. Treated as a local object, it would lose its options. */
 function isLocal(value: object): boolean {
   if (isRemoteObject(value)) return false;
   if (tagOf(value) !== "Remote") return true;
   throw new RMIConfigurationError("That proxy belongs to another version of farcall in this process. Install only one");
 }
 
+/** If the value is a namespace of a proxy, returns the same namespace of the view that `toView` makes of that proxy. */
+function viewOfNamespace<T extends object>(value: T, toView: (owner: object) => object): T | undefined {
+  const place = (value as NamespaceOfProxy | undefined)?.[NAMESPACE];
+  return place && (bindNamespace(Object.getPrototypeOf(value) as object, toView(place[0]), place[1]) as T);
+}
+
 /** A view of a proxy whose calls have these options. A local object is returned as it is. */
 export function withOptions<T extends object>(proxy: T, options: CallOptions): T {
-  if (isLocal(proxy)) return proxy;
+  const view = viewOfNamespace(proxy, (owner) => withOptions(owner, options));
+  if (view || isLocal(proxy)) return view ?? proxy;
   const outer = (proxy as Proxied)[OPTIONS];
   const { timeout = outer?.timeout, signal = outer?.signal, idempotent = outer?.idempotent, metadata } = options;
   if (timeout !== undefined && !(timeout >= 0))
@@ -49,7 +60,8 @@ export function withOptions<T extends object>(proxy: T, options: CallOptions): T
 
 /** A view of a proxy whose calls return nothing and get no reply. A local object is returned as it is. */
 export function oneWay<T extends object>(proxy: T): OneWay<T> {
-  return (isLocal(proxy) ? proxy : createView(proxy, { oneWay: true })) as OneWay<T>;
+  return (viewOfNamespace(proxy, oneWay) ??
+    (isLocal(proxy) ? proxy : createView(proxy, { oneWay: true }))) as OneWay<T>;
 }
 
 /** Makes the real call behind an `@RMIRedirect`. The method's other decorators still apply. */
@@ -59,5 +71,6 @@ export function invokeRedirectRemoteMethod<T extends object, Name extends keyof 
   ...args: T[Name] extends (...args: infer Args) => unknown ? Args : never
 ): T[Name] extends (...args: never[]) => infer Result ? Promise<Awaited<Result>> : never {
   const real = (proxy as { [REAL_CALLS]?: Map<string, Invoke> })[REAL_CALLS]?.get(method);
-  return (real ? real(proxy, args) : Promise.resolve((proxy[method] as AnyFunction)(...args))) as never;
+  const self = (proxy as NamespaceOfProxy)[NAMESPACE]?.[0] ?? proxy;
+  return (real ? real(self, args) : Promise.resolve((proxy[method] as AnyFunction)(...args))) as never;
 }

@@ -1,7 +1,7 @@
 import { RMIConfigurationError, quote } from "../base/errors.js";
 import { DISPOSE } from "../base/platform.js";
 import { BY_REFERENCE, type AnyClass, type ClassResolver } from "../values/classes.js";
-import { chooseStub, stubs, type Invoke } from "./contracts.js";
+import { chooseStub, isCallableName, stubs, type Invoke } from "./contracts.js";
 import {
   HANDLE,
   OPTIONS,
@@ -12,7 +12,20 @@ import {
   type RemoteClass,
 } from "./references.js";
 
-/** Gives back one arrival of a proxy, which is dead when none is left. Anything else is left alone. */
+/**
+ * On a namespace of a proxy: that proxy, or a view of it, and the prefix of the method names, such as "issues.". A
+ * namespace has no handle of its own, so that sending it can never send the whole object that it is a part of.
+ */
+export const NAMESPACE: unique symbol = Symbol.for("farcall.namespace.1");
+
+export interface NamespaceOfProxy {
+  [NAMESPACE]?: [owner: object, prefix: string];
+}
+
+/**
+ * Releases one reference to a remote object, as `using` does. The proxy can no longer be called when its last reference
+ * is released. Any other value is ignored.
+ */
 export function release(proxy: unknown): void {
   const handle = handleOf(proxy);
   handle?.scope.host.imports.release(handle);
@@ -28,11 +41,17 @@ const common: PropertyDescriptorMap = {
     },
   },
 };
-const functionPrototype = Object.create(Function.prototype, common) as object;
+/** Without this flag, MobX would replace a function in its state with a wrapper that has no handle. */
+const functionPrototype = Object.create(Function.prototype, { ...common, isMobxAction: { value: true } }) as object;
+
+/** A stub's redirect or default sets `started`, to learn which of its calls have run. */
+export const methodCalls: { started?(handle: Handle, result: Promise<unknown> | undefined): void } = {};
 
 function call(self: Proxied, method: string | null, args: unknown[]): Promise<unknown> | undefined {
   const handle = self[HANDLE]!;
-  return handle.scope.host.outgoing.call(handle, self, method, args, self[OPTIONS]);
+  const result = handle.scope.host.outgoing.call(handle, self, method, args, self[OPTIONS]);
+  methodCalls.started?.(handle, result);
+  return result;
 }
 
 function callable(prototype: object): object {
@@ -53,8 +72,9 @@ export function createView<T extends object>(proxy: T, options: CallOptions): T 
 }
 
 export function defineMethod(prototype: object, name: string, invoke: Invoke): void {
-  function method(this: Proxied | undefined, ...args: unknown[]): unknown {
-    if (this?.[HANDLE]) return invoke(this, args);
+  function method(this: (Proxied & NamespaceOfProxy) | undefined, ...args: unknown[]): unknown {
+    const self = this?.[HANDLE] ? this : this?.[NAMESPACE]?.[0];
+    if (self) return invoke(self, args);
     throw new RMIConfigurationError(
       `${quote(name)} was called without its object. Call it on the proxy, or pass an arrow function that does`,
     );
@@ -62,18 +82,55 @@ export function defineMethod(prototype: object, name: string, invoke: Invoke): v
   Object.defineProperty(prototype, name, { value: method, writable: true, configurable: true });
 }
 
-/** The bare remote call. */
+/** The remote call itself, without any decorator. */
 export function directCall(name: string): Invoke {
   return (self, args) => call(self, name, args);
 }
 
-/** A real prototype, on the most derived stub class that is known here, if any. `wanted` counts as known. */
+export function bindNamespace(prototype: object, owner: object, prefix: string): object {
+  return Object.create(prototype, { [NAMESPACE]: { value: [owner, prefix] } }) as object;
+}
+
+/** The names that start with the prefix, without it. */
+export function membersIn(names: readonly string[], prefix: string): string[] {
+  return names.flatMap((name) => (name.startsWith(prefix) ? name.slice(prefix.length) : []));
+}
+
+/**
+ * Builds the prototype of a class's proxies or, with a prefix, of one of their namespaces. A method "a.b" also makes a
+ * namespace `a`. That is built when it is first read, so the dots in a peer's names cannot cost much memory.
+ */
+function buildPrototype(remoteClass: RemoteClass, resolver: ClassResolver, stub?: AnyClass, prefix = ""): object {
+  const prototype = Object.create((stub ?? Object).prototype as object, common) as object;
+  const names = membersIn(remoteClass.methods, prefix).filter(isCallableName);
+  for (const name of names) if (!(name in prototype)) defineMethod(prototype, name, directCall(prefix + name));
+  stubs.get(stub!)?.equip(prototype, prefix);
+
+  for (const name of names) {
+    const [key] = name.split(".", 1);
+    if (key in prototype || !isCallableName(key)) continue;
+    let inner: object | undefined;
+    let instances: WeakMap<object, object> | undefined;
+    Object.defineProperty(prototype, key, {
+      get(this: NamespaceOfProxy): unknown {
+        const path = `${prefix + key}.`;
+        const innerStubs = inner ? [] : membersIn(remoteClass.stubs, `${path}@`);
+        inner ??= buildPrototype(remoteClass, resolver, chooseStub(innerStubs, resolver, undefined), path);
+        // A namespace keeps its identity, so that it can be a dependency of a React hook.
+        if (!(instances ??= new WeakMap()).has(this)) {
+          instances.set(this, bindNamespace(inner, this[NAMESPACE]?.[0] ?? this, path));
+        }
+        return instances.get(this);
+      },
+    });
+  }
+  return prototype;
+}
+
+/** The prototype of a class's proxies. It inherits from the most derived stub class that is known, or from `wanted`. */
 export function prototypeFor(remoteClass: RemoteClass, resolver: ClassResolver, wanted?: AnyClass): object {
   const stub = chooseStub(remoteClass.stubs, resolver, wanted);
   if (remoteClass.prototype && remoteClass.stub === stub) return remoteClass.prototype;
-  const prototype = Object.create((stub ?? Object).prototype as object, common) as object;
-  for (const name of remoteClass.methods) if (!(name in prototype)) defineMethod(prototype, name, directCall(name));
-  if (stub) stubs.get(stub)!.equip(prototype);
   remoteClass.stub = stub;
-  return (remoteClass.prototype = prototype);
+  return (remoteClass.prototype = buildPrototype(remoteClass, resolver, stub));
 }

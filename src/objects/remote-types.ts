@@ -3,10 +3,27 @@ import type { PreEncoded } from "../values/classes.js";
 import type { ByReference } from "./remote-object.js";
 
 declare const ORIGINAL: unique symbol;
+declare const CONTENTS: unique symbol;
+declare const NAMESPACE_OF: unique symbol;
 
-/** Every proxy. It remembers its original's type, so that it can be sent home for a parameter of that type. */
+/** Every proxy has this type. It records the type of the original object, so it can be passed where that is expected. */
 export interface RemoteProxy<T> extends ByReference, Disposable {
   readonly [ORIGINAL]: T;
+}
+
+/** Marks the type of what `namespace` returns. */
+export interface NamespaceWrapper<T> {
+  readonly [CONTENTS]: T;
+}
+
+/** What `namespace` returns. It has the methods and the namespaces of `T`, for calls in its own process. */
+export type Namespace<T> = {
+  readonly [Name in keyof T as MemberName<T, Single<Name> & keyof T>]: T[Name];
+} & NamespaceWrapper<T>;
+
+/** Marks the type of a namespace of a proxy. */
+export interface RemoteNamespace<T> {
+  readonly [NAMESPACE_OF]: T;
 }
 
 type SomeFunction = (...args: never[]) => unknown;
@@ -19,7 +36,7 @@ type IsAny<T> = 0 extends 1 & T ? true : false;
 type Same<A, B> = [A, B] extends [B, A] ? true : false;
 type Identical<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
 
-/** The types that are not looked into. Any record with a name and a message is an `Error` to the compiler. */
+/** The types whose members are not mapped. The compiler takes any record with a name and a message for an `Error`. */
 type Leaf<T> =
   | Primitive
   | Date
@@ -32,7 +49,7 @@ type Leaf<T> =
   | ("stack" extends keyof T ? Error : never);
 
 /**
- * `T`, with `never` for each part that changes on the way. A type that is assignable to this is left as it is, and so
+ * `T`, with `never` for each part that arrives as another type. A type that is assignable to this is left as it is, and so
  * keeps its name and its brands. It is a type of its own because a test on `Received` inside `Received` would not end.
  */
 type Inert<T> = unknown extends T
@@ -57,6 +74,25 @@ type MethodName<T, Name extends keyof T> = Name extends Hidden
     ? Name
     : never;
 
+type IsNamespace<T> =
+  IsAny<T> extends true
+    ? false
+    : [T] extends [never]
+      ? false
+      : [T] extends [NamespaceWrapper<unknown> | RemoteNamespace<unknown>]
+        ? true
+        : false;
+type MemberName<T, Name extends keyof T> = Name extends Hidden
+  ? never
+  : true extends IsFunction<NonNullable<T[Name]>> | IsNamespace<NonNullable<T[Name]>>
+    ? Name
+    : never;
+
+/** The names of the properties of `T` that hold a namespace. */
+export type NamespaceNames<T> = keyof {
+  [Name in keyof T as Name extends Hidden ? never : IsNamespace<NonNullable<T[Name]>> extends true ? Name : never]: 0;
+};
+
 /**
  * Whether an object type is a plain object. A class or an interface that has methods is taken for a value class or a
  * stub class, both of which arrive as themselves; only a type literal is assignable to the record.
@@ -74,7 +110,7 @@ type IsPlain<T> =
  */
 type Single<Name, All = Name> = Name extends unknown ? ([All] extends [Name] ? Name : never) : never;
 
-/** The type of a proxy of `T`: its methods only, with results as promises. */
+/** The type of a proxy of `T`: its methods and namespaces only, with results as promises. */
 export type Remote<T> =
   IsAny<T> extends true
     ? T
@@ -82,11 +118,27 @@ export type Remote<T> =
       ? T
       : T extends SomeFunction
         ? RemoteFunction<T, never> & RemoteProxy<T>
-        : {
-            readonly [Name in keyof T as MethodName<T, Single<Name> & keyof T>]: RemoteFunction<T[Name], T>;
-          } & RemoteProxy<T>;
+        : ProxyOf<T>;
 
-/** The plain case is written out, for editors to show. A function that is generic or overloaded is the other. */
+// These two have names so that a compiler's message shows `ProxyOf<Api>`, and not a list of all the methods.
+type ProxyOf<T> = {
+  readonly [Name in keyof T as MemberName<T, Single<Name> & keyof T>]: RemoteMember<T[Name], T>;
+} & RemoteProxy<T>;
+
+type NamespaceOf<T> = {
+  readonly [Name in keyof T as MemberName<T, Single<Name> & keyof T>]: RemoteMember<T[Name], T>;
+} & RemoteNamespace<T>;
+
+/** A namespace may hold a proxy, or a namespace of one, as in a gateway. The caller then reaches the original. */
+type Contents<T> = T extends
+  RemoteProxy<infer Original> | RemoteNamespace<infer Original> | NamespaceWrapper<infer Original>
+  ? Contents<Original>
+  : T;
+
+type RemoteMember<Member, Self> =
+  Member extends NamespaceWrapper<infer T> ? NamespaceOf<Contents<T>> : RemoteFunction<Member, Self>;
+
+/** An ordinary function is written out here, so that editors show it. The other branch is for generics and overloads. */
 type RemoteFunction<F, Self> = F extends (...args: infer Args) => infer Result
   ? Identical<(...args: Args) => Result, F> extends true
     ? (...args: SendableEach<Args>) => Promise<ReceivedResult<Awaited<Result>, Self>>
@@ -126,7 +178,7 @@ type Call<Args extends readonly unknown[], Result, Self> = (
   ...args: SendableEach<Args>
 ) => Promise<ReceivedResult<Awaited<Result>, Self>>;
 
-/** `return this` gives a proxy, even from a class that has no mark. */
+/** `return this` sends a proxy, even if the class is not marked as remote. */
 type ReceivedResult<Result, Self> =
   IsAny<Result> extends true ? Result : Same<Result, Self> extends true ? Remote<Self> : Received<Result>;
 
@@ -174,8 +226,11 @@ type ReceivedObject<T> =
                 : T;
 
 export type SendableEach<Args extends readonly unknown[]> = {
-  [Index in keyof Args]: Sendable<Args[Index]> | PreEncoded<Args[Index]>;
+  [Index in keyof Args]: Arg<Args[Index]>;
 };
+
+/** What a remote call accepts for a parameter of type `T`. It has a name, so that an editor shows `Arg<number>`. */
+type Arg<T> = Sendable<T> | PreEncoded<T>;
 
 /** What may be sent for a parameter of type `T`: also a proxy for its original, and an original for its proxy. */
 export type Sendable<T> = unknown extends T
@@ -219,7 +274,7 @@ type SendableObject<T> =
                 ? { [Key in keyof T]: Sendable<T[Key]> }
                 : T | RemoteProxy<T>;
 
-/** A callback gets what arrives, and may answer at once or later. */
+/** A callback is called with received values, and may return a value or a promise. */
 type Callback<F> = F extends (...args: infer Args) => infer Result
   ? (
       ...args: { [Index in keyof Args]: Received<Args[Index]> }
@@ -237,5 +292,5 @@ type SynchronousMethods<T> = {
         : never;
 }[keyof T & string];
 
-/** A stub's proxy has the stub's own type, unless that would hide a promise. */
-export type StubProxy<Stub> = [SynchronousMethods<Stub>] extends [never] ? Stub : Remote<Stub>;
+/** A stub's proxy has the stub's own type, unless that would hide a promise, or the stub has namespaces. */
+export type StubProxy<Stub> = [SynchronousMethods<Stub> | NamespaceNames<Stub>] extends [never] ? Stub : Remote<Stub>;

@@ -2,9 +2,12 @@ import { RMICallForbiddenError } from "../../base/errors.js";
 import { liveKindOf } from "../../base/kinds.js";
 import { findMethod } from "../../calls/invocation.js";
 import type { Callee, ObjectPort } from "../../calls/seams.js";
+import type { Description } from "../../objects/contracts.js";
 import { describe } from "../../objects/description.js";
 import type { Export, MethodKey } from "../../objects/references.js";
 import { isByReference } from "../../objects/remote-object.js";
+import { isBuiltByRead } from "../../values/snapshot.js";
+import { follow } from "./follow.js";
 
 /** A copy of a result, in which a call looks for its target. */
 export interface Reachable {
@@ -14,12 +17,24 @@ export interface Reachable {
   exportOf(reference: object): Export | undefined;
 }
 
-/** A method of a reference in the result, or a function in it. */
+function descriptionOf(objects: ObjectPort, result: Reachable, object: object): Description | undefined {
+  const entry = result.exportOf(object);
+  return object === objects.root ? objects.rootDescription : (entry?.description ?? describe(object));
+}
+
+/** Finds a method of a reference in the result, a method in a namespace of such a reference, or a function. */
 export function findCallee(objects: ObjectPort, result: Reachable, path: readonly unknown[], key: MethodKey): Callee {
   let method = key;
-  let target = result.at(path);
-  if (!result.isReference(target) && typeof method === "string") {
-    // Not a method, then, but perhaps a function that a by-value result holds.
+  let target = result.at([]);
+  let depth = 0;
+  while (depth < path.length && !result.isReference(target)) target = follow(target, [path[depth++]], isBuiltByRead);
+  if (depth < path.length) {
+    // The rest of the path names a namespace of the reference. If it does not, `at` throws.
+    const keys = [...path.slice(depth), key];
+    method = keys.every((each) => typeof each === "string") ? keys.join(".") : null;
+    if (!descriptionOf(objects, result, target as object)?.methods.has(method)) result.at(path);
+  } else if (!result.isReference(target) && typeof method === "string") {
+    // Plain data has no methods, but the key may name a remote function in it.
     target = result.at([...path, method]);
     method = null;
   }
@@ -27,14 +42,14 @@ export function findCallee(objects: ObjectPort, result: Reachable, path: readonl
   if (!result.isReference(object) || (!isByReference(object) && liveKindOf(object))) {
     throw new RMICallForbiddenError("a pipeline can only call remote objects and functions");
   }
-  const entry = result.exportOf(object);
-  const description = object === objects.root ? objects.rootDescription : (entry?.description ?? describe(object));
-  const callee = findMethod(object, description, method);
-  callee.entry = entry;
+  const callee = findMethod(object, descriptionOf(objects, result, object), method);
+  callee.entry = result.exportOf(object);
+  // A relayed proxy has only the dotted name, which interceptors must see as well.
+  if (depth < path.length) Object.assign(callee, { name: method });
   return callee;
 }
 
-/** Whether it is a live value that only one can use. */
+/** Whether it is a stream, which can have only one consumer. */
 export function isStreamValue(reference: object): boolean {
   const kind = isByReference(reference) ? undefined : liveKindOf(reference);
   return kind === "iterable" || kind === "readable" || kind === "writable";

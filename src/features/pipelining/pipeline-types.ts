@@ -1,10 +1,13 @@
 import type { ByReference } from "../../objects/remote-object.js";
+import type { NamespaceWrapper, RemoteNamespace } from "../../objects/remote-types.js";
 
 type SomeFunction = (...args: never[]) => unknown;
 
 declare const PENDING: unique symbol;
 
-/** A result that may still be on its way. Await it, pass it as an argument, or go on from it. */
+type SomeNamespace = NamespaceWrapper<unknown> | RemoteNamespace<unknown>;
+
+/** A result that may not have arrived yet. Await it, pass it as an argument, or make another call on it. */
 export interface Pending<T> extends Promise<T> {
   readonly [PENDING]: T;
 }
@@ -33,12 +36,27 @@ type PipelinedFunction<F> = F extends (...args: infer Args) => infer Result
   ? (...args: { [Index in keyof Args]: Argument<Args[Index]> }) => Pipelined<Awaited<Result>>
   : never;
 
-/** A proxy whose calls give pending results. */
+/** A proxy whose calls return pending results. */
 export type Pipeline<T> = T extends SomeFunction
   ? PipelinedFunction<T>
-  : { readonly [Name in keyof T & string as T[Name] extends SomeFunction ? Name : never]: PipelinedFunction<T[Name]> };
+  : {
+      readonly [Name in keyof T as MemberName<T, Name>]-?: 0 extends 1 & T[Name]
+        ? PipelinedFunction<T[Name]>
+        : Pipeline<NonNullable<T[Name]>>;
+    };
 
-/** What these hold is behind accessors and methods, which are out of reach. */
+/** A call in an optional namespace fails if the namespace is absent, so the type need not say `undefined`. */
+type MemberName<T, Name extends keyof T> = Name extends string
+  ? T[Name] extends SomeFunction
+    ? Name
+    : [NonNullable<T[Name]>] extends [never]
+      ? never
+      : NonNullable<T[Name]> extends SomeNamespace
+        ? Name
+        : never
+  : never;
+
+/** A pipeline cannot read the contents of these, because they are behind getters and methods. */
 type Opaque =
   | ReadonlyMap<unknown, unknown>
   | ReadonlySet<unknown>

@@ -5,7 +5,7 @@ import { forCaller } from "../../calls/caller-stack.js";
 import { BEHIND, pendingBehind } from "../../calls/pending.js";
 import type { AnyFunction } from "../../objects/contracts.js";
 import { describe } from "../../objects/description.js";
-import { createView } from "../../objects/proxy.js";
+import { NAMESPACE, createView, type NamespaceOfProxy } from "../../objects/proxy.js";
 import { Handle, OPTIONS, handleOf, type CallOptions, type MethodKey, type Proxied } from "../../objects/references.js";
 import { isByReference } from "../../objects/remote-object.js";
 import { follow } from "./follow.js";
@@ -13,12 +13,12 @@ import type { Pipeline } from "./pipeline-types.js";
 import { Postponed } from "./postponed.js";
 import { Step, StepResult, type CallLocally } from "./step.js";
 
-/** Notes a call in place of making it, and gives the step that stands for its result. */
+/** Records a call instead of making it, and returns the step that stands for its result. */
 export interface Recording {
   call(target: StepResult, args: unknown[]): Step;
 }
 
-/** That of the `mapRemote` whose function is running, if any. */
+/** The recording of the `mapRemote` whose function is running, if any. */
 export const recording = shared<{ current: Recording | undefined }>("recording.1", { current: undefined });
 
 export function isRemote(value: unknown): boolean {
@@ -37,7 +37,26 @@ export function followLocally(value: unknown, path: string[]): unknown {
   }
 }
 
-/** Calls a method of a result that is here, by the same rule as the callee would have. A bare call skips its stub. */
+/** Follows a path up to the first reference, and returns that with the keys that are left. */
+export function splitAtReference(value: unknown, path: string[]): [target: unknown, keys: string[]] {
+  let target = value;
+  let depth = 0;
+  while (depth < path.length && !isRemote(target)) target = followLocally(target, [path[depth++]]);
+  return [target, path.slice(depth)];
+}
+
+/** Calls the method through its namespaces, as the program would, so that the decorators of their stubs apply. */
+function callMethod(object: object, keys: string[], args: unknown[]): unknown {
+  type Members = Record<string, AnyFunction> | undefined;
+  const inner = keys.slice(0, -1).reduce((outer, key) => outer?.[key] as unknown as Members, object as Members);
+  const name = keys.at(-1)!;
+  // A method with a dot in its own name has no namespace on a local object.
+  return typeof inner === "object" && name in inner
+    ? inner[name](...args)
+    : (object as Members)![keys.join(".")](...args);
+}
+
+/** Calls a method of a result that has arrived, by the same rules as the callee. A bare call skips the stub's decorators. */
 function callOn(
   value: unknown,
   path: string[],
@@ -45,10 +64,9 @@ function callOn(
   options: CallOptions | undefined,
   isBare: boolean,
 ): unknown {
-  const name = path.at(-1);
-  const holder = followLocally(value, path.slice(0, -1));
-  const isMethod = name !== undefined && isRemote(holder);
-  const target = (isMethod ? holder : followLocally(value, path)) as object;
+  const [target, keys] = splitAtReference(value, path) as [object, string[]];
+  const name = keys.join(".");
+  const isMethod = keys.length > 0;
   if (isRemote(target)) {
     if (!handleOf(target) && args.some(isPending)) {
       // A local object gets its arguments as they are, so they must be there first.
@@ -59,10 +77,12 @@ function callOn(
     const view = handle && options ? createView(target, options) : target;
     if (isMethod ? describe(target)?.methods.has(name) : typeof view === "function") {
       if (!isMethod) return (view as AnyFunction)(...args);
-      if (!handle || !isBare) return (view as Record<string, AnyFunction>)[name](...args);
+      if (!handle || !isBare) return callMethod(view, keys, args);
       return handle.scope.host.outgoing.call(handle, view, name, args, (view as Proxied)[OPTIONS]);
     }
   }
+  // A path into a remote object that is not a namespace gets the same error as it does from the callee.
+  followLocally(value, path.slice(0, -1));
   throw asFailure(
     new RMICallForbiddenError(
       `A pipeline can only call remote objects and functions, and ${quote(path.join("."))} is neither`,
@@ -70,7 +90,7 @@ function callOn(
   );
 }
 
-/** For a result that no callee keeps. */
+/** Makes a call once an earlier result has arrived. This is for a result that the callee does not keep. */
 function callWhenSettled(
   earlier: Step,
   path: string[],
@@ -119,8 +139,7 @@ export function nextStep(earlier: Step, path: string[], args: unknown[], isBare 
 }
 
 /**
- * The handler of the one catch-all Proxy in farcall. Reading a property only extends the path; nothing is sent until a
- * call.
+ * The handler of a pending result's Proxy. Reading a property only extends the path. Nothing is sent until a call.
  */
 class StandIn extends StepResult implements ProxyHandler<AnyFunction> {
   constructor(
@@ -167,6 +186,8 @@ export function standIn(step: Step, path: string[], isStart = false): unknown {
 /** Chains dependent calls into one round trip: `await pipeline(api).login(token).profile().name`. */
 export function pipeline<T extends object>(proxy: T): Pipeline<T> {
   if (!isRemote(proxy))
-    throw new RMIConfigurationError("pipeline() takes a proxy, or an object that travels by reference");
-  return standIn(Step.settled(proxy, (proxy as Proxied)[OPTIONS], handleOf(proxy)), [], true) as Pipeline<T>;
+    throw new RMIConfigurationError("pipeline() takes a proxy, or an object that is sent by reference");
+  const [start = proxy, prefix = ""] = (proxy as NamespaceOfProxy)[NAMESPACE] ?? [];
+  const step = Step.settled(start, (start as Proxied)[OPTIONS], handleOf(start));
+  return standIn(step, prefix.split(".").slice(0, -1), true) as Pipeline<T>;
 }

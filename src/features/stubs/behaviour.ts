@@ -3,9 +3,10 @@ import { RMICallForbiddenError, asFailure, handled, isFailure, quote } from "../
 import { isObject } from "../../base/kinds.js";
 import { forCaller } from "../../calls/caller-stack.js";
 import { REAL_CALLS, type AnyFunction, type Invoke } from "../../objects/contracts.js";
-import { createView, defineMethod, directCall } from "../../objects/proxy.js";
+import { bindNamespace, createView, defineMethod, directCall } from "../../objects/proxy.js";
 import { OPTIONS, handleOf, type Proxied } from "../../objects/references.js";
 import type { AnyClass } from "../../values/classes.js";
+import { asUnknown, didNotRun, watchCalls } from "./call-log.js";
 import { methodsOf, type DecoratedMethod } from "./settings.js";
 
 /** What a proxy's method does, and the real call, which is the same without the redirect. */
@@ -14,15 +15,18 @@ interface StubMethod {
   real: Invoke;
 }
 
-interface Kept {
+/** Turns a proxy into what a redirect or a default gets: the proxy itself, or its namespace that has the stub. */
+type Locate = (proxy: object) => object;
+
+interface CacheEntry {
   readonly result: Promise<unknown>;
   succeeded: boolean;
 }
 
-/** By proxy. Results belong to one session, so they are forgotten when the proxy binds to a scope of another. */
-const caches = new WeakMap<object, { scope: object; results: Map<string, Kept> }>();
+/** The key is the proxy. A result belongs to one session, so it is forgotten when the proxy moves to another. */
+const caches = new WeakMap<object, { scope: object; results: Map<string, CacheEntry> }>();
 
-function cacheOf(self: object): Map<string, Kept> {
+function cacheOf(self: object): Map<string, CacheEntry> {
   const { proxy, scope } = handleOf(self)!;
   const key = proxy!;
   if (caches.get(key)?.scope !== scope) caches.set(key, { scope, results: new Map() });
@@ -30,7 +34,7 @@ function cacheOf(self: object): Map<string, Kept> {
 }
 
 function caching(name: string, call: Invoke): Invoke {
-  // The arrival is the cache's. Each caller gets a hold of its own, so its `release` cannot break the next one.
+  // The cache owns the reference that was received. Each caller gets another, so its `release` affects no other caller.
   const share = (value: unknown): unknown => {
     const handle = handleOf(value);
     if (handle?.holds) handle.holds++;
@@ -40,11 +44,11 @@ function caching(name: string, call: Invoke): Invoke {
     const { signal, timeout, oneWay } = (self as Proxied)[OPTIONS] ?? {};
     if (args.length > 0 || oneWay || signal?.aborted) return call(self, args);
     const cache = cacheOf(self);
-    // A caller that may give up neither waits for another's call, nor lets others wait for its own.
+    // A call with a signal or a timeout may be cancelled, so it is not shared while it is running.
     const alone = signal !== undefined || timeout !== undefined;
-    let kept = cache.get(name);
-    if (!kept || (alone && !kept.succeeded)) {
-      const own: Kept = (kept = { result: call(self, args)!, succeeded: false });
+    let entry = cache.get(name);
+    if (!entry || (alone && !entry.succeeded)) {
+      const own: CacheEntry = (entry = { result: call(self, args)!, succeeded: false });
       if (!alone) cache.set(name, own);
       own.result.then(
         () => {
@@ -54,7 +58,7 @@ function caching(name: string, call: Invoke): Invoke {
         () => cache.get(name) === own && cache.delete(name),
       );
     }
-    return forCaller(kept.result.then(share));
+    return forCaller(entry.result.then(share));
   };
 }
 
@@ -65,14 +69,28 @@ function forbidding(name: string): Invoke {
   };
 }
 
-/** Runs code of the caller's own. That needs the results of the calls it makes, and they are no part of a pipeline. */
-function runLocally(self: object, run: (proxy: object) => unknown): Promise<unknown> {
+/**
+ * Runs a redirect or a default. That code needs the results of its calls, so they are neither one-way nor part of a
+ * pipeline. `failure` is that of the call which a default replaces.
+ */
+function runLocally(self: object, run: (proxy: object) => unknown, failure?: Error): Promise<unknown> {
   const { pipe, oneWay } = (self as Proxied)[OPTIONS] ?? {};
   const proxy = pipe || oneWay ? createView(self, { pipe: undefined, oneWay: false }) : self;
-  return handled(new Promise((resolve) => resolve(run(proxy))));
+  const calls = watchCalls(self);
+  const attempt = async (): Promise<unknown> => {
+    try {
+      return await run(proxy);
+    } catch (error) {
+      if (failure) causedBy(failure, error);
+      throw calls.mayHaveRun() || (failure && !didNotRun(failure)) ? asUnknown(error) : error;
+    } finally {
+      calls.stop();
+    }
+  };
+  return handled(attempt());
 }
 
-/** A constructor may ignore its options, and a default is not told of the failure. */
+/** Sets the `cause`, because an error's constructor may ignore its options, and a default never sees the failure. */
 function causedBy(failure: Error, error: unknown): unknown {
   if (isObject(error) && (error as Error).cause === undefined) {
     Reflect.defineProperty(error, "cause", { value: failure, writable: true, configurable: true });
@@ -80,20 +98,18 @@ function causedBy(failure: Error, error: unknown): unknown {
   return error;
 }
 
-function recovering({ rethrow: Rethrown, body }: DecoratedMethod, call: Invoke): Invoke {
+function recovering({ rethrow: Rethrown, body }: DecoratedMethod, call: Invoke, locate: Locate): Invoke {
   return (self, args) => {
     const result = call(self, args)?.catch((error: unknown) => {
       if (!isFailure(error)) throw error;
       if (Rethrown) throw causedBy(error, new Rethrown(error.message, { cause: error }));
-      return runLocally(self, (proxy) => body!.apply(proxy, args)).catch((thrown: unknown) => {
-        throw causedBy(error, thrown);
-      });
+      return runLocally(self, (proxy) => body!.apply(locate(proxy), args), error);
     });
     return result && forCaller(result);
   };
 }
 
-/** A one-way call returns nothing, even if it ends on this side. Its error goes where those without a caller go. */
+/** A one-way call returns nothing, even if it ends on this side. Its error goes to the connection's "error" event. */
 function silencing(call: Invoke): Invoke {
   return (self, args) => {
     const result = call(self, args);
@@ -104,25 +120,25 @@ function silencing(call: Invoke): Invoke {
 }
 
 /** From the outside in: redirect, default or rethrow, forbidden or cache, keep, idempotent, the call. */
-function behave(method: DecoratedMethod, call: Invoke): StubMethod {
-  const { name } = method;
+function behave(method: DecoratedMethod, name: string, call: Invoke, locate: Locate): StubMethod {
   let real: Invoke = method.idempotent ? (self, args) => call(createView(self, { idempotent: true }), args) : call;
   if (method.keep) real = method.keep(real, name);
   if (method.forbidden) real = forbidding(name);
   else if (method.cache) real = caching(name, real);
-  if (method.rethrow || method.defaultOnFailure) real = recovering(method, real);
+  if (method.rethrow || method.defaultOnFailure) real = recovering(method, real, locate);
   if (method.forbidden) real = silencing(real);
 
-  const redirect = method.redirect?.(method.owner!, name) as AnyFunction | undefined;
+  const redirect = method.redirect?.(method.owner!, method.name) as AnyFunction | undefined;
   if (!redirect) return { invoke: real, real };
-  const redirected: Invoke = (self, args) => runLocally(self, (proxy) => redirect(proxy, ...args));
+  const redirected: Invoke = (self, args) => runLocally(self, (proxy) => redirect(locate(proxy), ...args));
   return { invoke: silencing(redirected), real };
 }
 
-export function equip(prototype: object, stub: AnyClass): void {
+export function equip(prototype: object, stub: AnyClass, prefix: string): void {
+  const locate: Locate = (proxy) => (prefix ? bindNamespace(prototype, proxy, prefix) : proxy);
   const realCalls = new Map<string, Invoke>();
   for (const [name, method] of methodsOf(stub)) {
-    const { invoke, real } = behave(method, directCall(name));
+    const { invoke, real } = behave(method, prefix + name, directCall(prefix + name), locate);
     realCalls.set(name, real);
     defineMethod(prototype, name, invoke);
   }

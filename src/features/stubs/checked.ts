@@ -3,6 +3,18 @@ import { CHECKED, type CheckedFunction } from "../../objects/checked-function.js
 import type { AnyFunction } from "../../objects/contracts.js";
 import { check, checkWith, expectSchemas, type StandardSchema } from "./validation.js";
 
+export interface CheckedOptions {
+  /** What the method does, for the server's OpenAPI description. */
+  description?: string | undefined;
+  /** The schema of the result, for the server's OpenAPI description. Results are not checked against it. */
+  returns?: StandardSchema | undefined;
+}
+
+export interface DescribedFunction extends CheckedFunction {
+  /** Absent in a function that an older copy of farcall has made. */
+  readonly signature?: CheckedOptions & { readonly parameters: Schemas };
+}
+
 type Schemas = readonly (StandardSchema | undefined)[];
 
 type TypeOf<Schema, Side extends "input" | "output"> = Schema extends { "~standard": { types?: infer Types } }
@@ -22,21 +34,27 @@ type Omissible<Args extends unknown[], Tail extends unknown[] = []> = Args exten
     : [...Args, ...Tail]
   : [...Args, ...Tail];
 
-/** No type tells whether a schema is asynchronous. */
+/** The result may be a promise, because a schema's type does not say whether it is asynchronous. */
 type Eventually<Result> = [Result] extends [Promise<unknown>] ? Result : Result | Promise<Awaited<Result>>;
 
-/** Checks each argument with its schema, in remote and local calls alike. `fn` gets the schemas' output and no more. */
+/** Checks each argument with its schema, in remote and in local calls. `fn` is called with the schemas' output only. */
 export function checked<const List extends Schemas, Result, This = unknown>(
   schemas: List,
   fn: (this: This, ...args: Each<List, "output">) => Result,
+  { description, returns }: CheckedOptions = {},
 ): (this: This, ...args: Omissible<Each<List, "input">>) => Eventually<Result> {
   if (!Array.isArray(schemas) || typeof fn !== "function") {
     throw new RMIConfigurationError("checked() takes an array of schemas, then a function");
   }
-  const checks = [checkWith(expectSchemas("checked()", [...(schemas as Schemas)]))];
+  if (description !== undefined && typeof description !== "string") {
+    throw new RMIConfigurationError("The description of checked() must be a string");
+  }
+  expectSchemas("checked()", [returns]);
+  const parameters = expectSchemas("checked()", [...(schemas as Schemas)]);
+  const checks = [checkWith(parameters)];
   const { length } = schemas;
   const run = fn as AnyFunction;
-  // A further argument would reach a parameter that has a default, which the types cannot rule out.
+  // Extra arguments are dropped. Otherwise one could reach a parameter with a default, which has no schema.
   const guard: CheckedFunction["guard"] = (args, ...rest) => check(checks, args.slice(0, length), ...rest);
   const isAsync = Object.prototype.toString.call(fn) === "[object AsyncFunction]";
 
@@ -46,6 +64,8 @@ export function checked<const List extends Schemas, Result, This = unknown>(
   }
   return Object.defineProperties(wrapper, {
     name: { value: fn.name },
-    [CHECKED]: { value: { wrapper, run, guard } satisfies CheckedFunction },
+    [CHECKED]: {
+      value: { wrapper, run, guard, signature: { parameters, description, returns } } satisfies DescribedFunction,
+    },
   }) as never;
 }

@@ -1,6 +1,6 @@
 import { unknownFormat } from "../../base/decorator-formats.js";
 import { RMIConfigurationError, quote } from "../../base/errors.js";
-import { methodReaders, redirects, stubs } from "../../objects/contracts.js";
+import { methodReaders, redirects, stubs, type Stub } from "../../objects/contracts.js";
 import { BY_REFERENCE, type AnyClass } from "../../values/classes.js";
 import { nameClass } from "../../values/resolvers.js";
 import { equip } from "./behaviour.js";
@@ -8,6 +8,11 @@ import { METADATA, readMethod, recording, type RMIMethodDecorator } from "./meta
 import type { CacheDecorator, RedirectDecorator, SomeFunction, StubDecorator } from "./redirect-types.js";
 import { methodsOf } from "./settings.js";
 import { checkWith, expectSchemas, type StandardSchema } from "./validation.js";
+
+export interface StubOptions<Name extends string = string> {
+  /** The properties that hold a `namespace`. A peer can reach no other namespace of an implementation. */
+  namespaces?: readonly Name[];
+}
 
 /** Without its parentheses, a decorator would record nothing, and a forbidden method would stay open. */
 export function expectParentheses(title: string, extraArguments: number): void {
@@ -19,19 +24,30 @@ function checkRoot(wanted: string, names: readonly string[] | undefined): void {
   throw new RMIConfigurationError(`The peer's root does not extend ${quote(wanted)}, which the stub option asks for`);
 }
 
-function markStub(type: AnyClass<object>, name: string): void {
+function markStub(type: AnyClass<object>, name: string, { namespaces }: StubOptions): void {
   const prototype = type.prototype as object;
   methodReaders.set(prototype, readMethod);
+  const stub: Stub = {
+    name,
+    type: prototype.constructor as AnyClass,
+    namespaces,
+    equip: (proxies, prefix = "") => equip(proxies, type, prefix),
+    checkRoot: (names) => checkRoot(name, names),
+  };
+  stubs.set(prototype, stub);
   // These differ if another decorator has put a Proxy or a function in the class's place.
-  for (const each of [prototype.constructor as AnyClass, type]) {
-    stubs.set(each, { name, equip: (proxies) => equip(proxies, each), checkRoot: (names) => checkRoot(name, names) });
+  for (const each of [stub.type, type]) {
+    stubs.set(each, stub);
     nameClass(each, name);
   }
   Object.defineProperty(prototype, BY_REFERENCE, { value: true });
 }
 
-function checkName(name: unknown): void {
+function checkStub(name: unknown, { namespaces = [] }: StubOptions): void {
   if (typeof name !== "string" || !name) throw new RMIConfigurationError("A stub class needs a name");
+  if (!Array.isArray(namespaces) || namespaces.some((each) => typeof each !== "string")) {
+    throw new RMIConfigurationError(`The namespaces of the stub ${name} must be a list of property names`);
+  }
 }
 
 function checkRedirects(type: AnyClass): void {
@@ -47,8 +63,9 @@ export function defineStub<Class extends AnyClass<object>>(
   type: Class,
   name: string,
   methods: { [Name in keyof InstanceType<Class>]?: readonly SomeFunction[] } = {},
+  options: StubOptions<keyof InstanceType<Class> & string> = {},
 ): Class {
-  checkName(name);
+  checkStub(name, options);
   const prototype = type.prototype as object;
   for (const [method, decorators = []] of Object.entries(methods) as [string, RMIMethodDecorator[]?][]) {
     const descriptor = Object.getOwnPropertyDescriptor(prototype, method);
@@ -57,27 +74,30 @@ export function defineStub<Class extends AnyClass<object>>(
     // Last first, as decorator syntax does it.
     for (const decorator of decorators.toReversed()) decorator(prototype, method, descriptor);
   }
-  markStub(type, name);
+  markStub(type, name, options);
   checkRedirects(type);
   return type;
 }
 
 /** Makes a class a contract that both sides import, under a name that survives minifying. */
-export function RMIStub(name: string): StubDecorator {
-  checkName(name);
+export function RMIStub<const Name extends string = never>(
+  name: string,
+  options: StubOptions<Name> = {},
+): StubDecorator<Name> {
+  checkStub(name, options);
   return ((type: AnyClass<object>, context?: ClassDecoratorContext): void => {
     if (typeof type !== "function") throw unknownFormat("RMIStub");
-    if (!context) return void defineStub(type, name);
+    if (!context) return void defineStub(type, name, {}, options as StubOptions<never>);
     // The compiler attaches the metadata to whichever class the outermost decorator returns.
     const metadata = { value: context.metadata, configurable: true, writable: true };
     Object.defineProperty((type.prototype as object).constructor, METADATA, metadata);
-    markStub(type, name);
-    // Its static fields come only after this returns.
+    markStub(type, name, options);
+    // The class's static fields are set only after this decorator returns.
     context.addInitializer(() => checkRedirects(type));
-  }) as StubDecorator;
+  }) as StubDecorator<Name>;
 }
 
-/** The body of a method that a stub leaves to its implementation. The arguments only keep the compiler content. */
+/** The body of a method that a stub leaves to its implementation. Pass it the parameters, so that none is unused. */
 export function declared(..._args: unknown[]): never {
   throw new RMIConfigurationError(
     "This method is only declared by its stub class; the implementation must override it",
@@ -118,25 +138,25 @@ export function RMIExceptionRethrow(
   return recording("RMIExceptionRethrow", { rethrow: ErrorClass });
 }
 
-/** After an RMI failure the stub's own body runs, with the proxy as `this`. What it throws gets that `cause`. */
+/** After an RMI failure the stub's own body runs, with the proxy as `this`. The failure is the `cause` of its errors. */
 export function RMIDefaultOnFailure(): RMIMethodDecorator {
   expectParentheses("RMIDefaultOnFailure", arguments.length);
   return recording("RMIDefaultOnFailure", { defaultOnFailure: true });
 }
 
-/** Each proxy keeps the first success of a call without arguments. */
+/** Each proxy caches the first successful result of a call without arguments. */
 export function RMICacheResult(): CacheDecorator {
   expectParentheses("RMICacheResult", arguments.length);
   return recording("RMICacheResult", { cache: true }) as CacheDecorator;
 }
 
-/** Running it twice does no harm, so a call whose outcome is unknown is sent again in the next session. */
+/** Says that the method is safe to run twice. A call whose outcome is unknown is sent again in the next session. */
 export function RMIIdempotent(): RMIMethodDecorator {
   expectParentheses("RMIIdempotent", arguments.length);
   return recording("RMIIdempotent", { idempotent: true });
 }
 
-/** Not callable remotely: refused by the proxy, and by the callee. */
+/** The method cannot be called remotely. Both the proxy and the callee refuse the call. */
 export function RMIForbidden(): RMIMethodDecorator {
   expectParentheses("RMIForbidden", arguments.length);
   return recording("RMIForbidden", { forbidden: true });

@@ -1,4 +1,6 @@
-// Types that make a decorator on a method that does not fit it a compile error, under either kind of decorators.
+// These types make it a compile error to put a decorator on a method that does not fit it. They work with standard
+// decorators and with `experimentalDecorators`.
+import type { NamespaceNames } from "../../objects/remote-types.js";
 import type { AnyClass } from "../../values/classes.js";
 
 export type SomeFunction = (...args: never[]) => unknown;
@@ -36,12 +38,16 @@ type Misfits<Class, Self> = {
   [Name in keyof Class & keyof Self]: Fits<Class[Name], Self, Self[Name]> extends true ? never : Name;
 }[keyof Class & keyof Self];
 
-/** A method's decorator cannot see the statics, so the class's decorator checks each that has a method's name. */
-export type StubDecorator = <Class extends AnyClass<object>>(
+type NamespaceVerdict<Missing> = [Missing] extends [never]
+  ? void
+  : { "List each namespace of the stub, as in @RMIStub(name, { namespaces: [...] })": Missing };
+
+/** A method's decorator cannot see static methods, so the class's decorator checks each that has a method's name. */
+export type StubDecorator<Listed = never> = <Class extends AnyClass<object>>(
   type: Class,
   context?: ClassDecoratorContext,
 ) => [Misfits<Class, InstanceType<Class>>] extends [never]
-  ? void
+  ? NamespaceVerdict<Exclude<NamespaceNames<InstanceType<Class>>, Listed>>
   : RedirectDoesNotFit<Misfits<Class, InstanceType<Class>>>;
 
 type Cacheable<Method> = [Method] extends [() => unknown]

@@ -1,25 +1,23 @@
 import { contractOf, type AnyFunction, type Invoke, type Method } from "../../objects/contracts.js";
 import type { AnyClass } from "../../values/classes.js";
-
-/** Checks a call's arguments, and returns those to use. It throws an RMIValidationError to refuse them. */
-export type ArgumentCheck = (args: unknown[]) => unknown[] | Promise<unknown[]>;
+import type { ArgumentCheck } from "./validation.js";
 
 /** What a method's decorators have recorded. */
 export interface MethodSettings {
-  /** Given the class that declares the method, finds the function that replaces it. */
+  /** Returns the function that replaces the call. `owner` is the class that declares the method. */
   redirect?: (owner: AnyClass, method: string) => unknown;
   rethrow?: new (message: string, options: { cause: unknown }) => unknown;
   defaultOnFailure?: boolean;
   cache?: boolean;
   idempotent?: boolean;
-  /** Given the call and its name, gives one that is kept. */
+  /** Wraps the call so that it is made again in each new session. */
   keep?: (call: Invoke, name: string) => Invoke;
   forbidden?: boolean;
   checks?: ArgumentCheck[];
 }
 
 export interface DecoratedMethod extends Method, MethodSettings {
-  /** The class that declares it, and its body there. */
+  /** The stub class that declares the method, and the method's body in that class. */
   owner?: AnyClass;
   body?: AnyFunction;
 }

@@ -1,5 +1,4 @@
 import { RMIConfigurationError, RMIValidationError, handled, type ValidationIssue } from "../../base/errors.js";
-import type { ArgumentCheck } from "./settings.js";
 
 interface SchemaIssue {
   readonly message: string;
@@ -16,6 +15,13 @@ export interface StandardSchema {
   readonly "~standard": { readonly validate: (value: unknown) => SchemaResult | Promise<SchemaResult> };
 }
 
+/** Checks a call's arguments, and returns those to use. It throws an RMIValidationError to refuse them. */
+export interface ArgumentCheck {
+  (args: unknown[]): unknown[] | Promise<unknown[]>;
+  /** Absent in a check that an older copy of farcall has made. */
+  readonly schemas?: readonly (StandardSchema | undefined)[];
+}
+
 export function expectSchemas(title: string, schemas: (StandardSchema | undefined)[]): typeof schemas {
   if (schemas.some((schema) => schema !== undefined && typeof schema?.["~standard"]?.validate !== "function")) {
     throw new RMIConfigurationError(`${title} takes Standard Schemas, such as those of Zod, Valibot or ArkType`);
@@ -23,10 +29,10 @@ export function expectSchemas(title: string, schemas: (StandardSchema | undefine
   return schemas;
 }
 
-/** One bad argument can have a million issues, and they all would be sent back. */
+/** One bad argument can have a million issues. Only this many are sent back. */
 const MAX_ISSUES = 20;
 
-/** The key of a Map can be any of the peer's objects, which must not be asked for its text. */
+/** A key of a Map can be any object from the peer, so its `toString` must not be called. */
 function toKey(key: unknown): string | number {
   if (typeof key === "number") return key;
   return Object(key) === key ? "(object)" : String(key).slice(0, 80);
@@ -51,9 +57,9 @@ function conclude(args: unknown[], results: (SchemaResult | undefined)[]): unkno
   return checked;
 }
 
-/** Stays synchronous unless a schema is not, so that calls still start in order. */
+/** The check is synchronous if all its schemas are, so that calls still start in order. */
 export function checkWith(schemas: (StandardSchema | undefined)[]): ArgumentCheck {
-  return (args) => {
+  const run: ArgumentCheck = (args) => {
     let waits = false;
     const results = schemas.map((schema, index) => {
       const result = schema?.["~standard"].validate(args[index]);
@@ -66,6 +72,7 @@ export function checkWith(schemas: (StandardSchema | undefined)[]): ArgumentChec
     if (!waits) return conclude(args, results as SchemaResult[]);
     return Promise.all(results as Promise<SchemaResult>[]).then((settled) => conclude(args, settled));
   };
+  return Object.assign(run, { schemas });
 }
 
 export function check(
