@@ -1,6 +1,6 @@
 import type { RMIError } from "../base/errors.js";
 
-/** What a transport tells the connection that it carries. */
+/** The events that a transport reports to its connection. */
 export interface TransportEvents {
   /** One whole message, which the transport does not touch again. Anything but bytes is a protocol error. */
   message(data: unknown): void;
@@ -10,23 +10,23 @@ export interface TransportEvents {
   close(error?: Error): void;
 }
 
-/** Carries binary messages, whole and in order, until it closes. It is used once, and tells nothing from within `send`. */
+/** Carries binary messages, whole and in order, until it closes. It is used once, and raises no event from within `send`. */
 export interface Transport {
   /** Starts the events. `send` may follow at once. */
   open(events: TransportEvents): void;
-  /** The bytes are the transport's to keep, unless it `acceptsViews`. */
+  /** The transport may keep the bytes, unless it `acceptsViews`. */
   send(bytes: Uint8Array): void;
-  /** @internal Sends bytes that the link will not send again, if it can do so without a copy. Says whether it has. */
+  /** @internal Sends bytes that the link will not send again, if it can do so without a copy. Returns whether it did. */
   move?(bytes: Uint8Array): boolean;
   /** Delivers what was sent, if it can, and ends. */
   close(): void;
   /** Ends at once. Default: `close`. */
   abort?(): void;
-  /** @internal Stops reading, and goes on. One that has these always tells of its close. */
+  /** @internal Pause and resume reading. A transport that has these always reports its close. */
   pause?(): void;
   /** @internal */
   resume?(): void;
-  /** @internal In workerd, the request that it belongs to. It says why no call can be made from another. */
+  /** @internal In workerd, the request that it belongs to. `refusal` returns an error within any other request. */
   readonly home?: { refusal(): RMIError | undefined } | undefined;
   /** Runs a function that sends several messages, which may then leave in one write. */
   together?(send: () => void): void;
@@ -36,4 +36,8 @@ export interface Transport {
   readonly reportsProgress?: boolean;
   /** Spares `send` a copy. It then gets views of a shared buffer, which it must not change, transfer or pass on. */
   readonly acceptsViews?: boolean;
+  /** @internal Whether bytes that wait in it are the views that it was given, so that they take no further memory. */
+  readonly keepsViews?: boolean;
+  /** @internal The largest message that `send` takes, if the peer could ask for larger ones. */
+  readonly maxPieceSize?: number;
 }

@@ -128,6 +128,7 @@ export class Wire implements TransportEvents {
   #sendParcel(frame: Uint8Array, attachments: Attachment[] | undefined, once?: boolean): void {
     const header = [PARCEL, frame.length];
     const parts = [frame];
+    const pieceSize = Math.min(this.pieceSize, this.transport.maxPieceSize ?? Infinity);
     for (const [position, bytes] of attachments ?? []) {
       header.push(position, bytes.length);
       parts.push(bytes);
@@ -138,9 +139,7 @@ export class Wire implements TransportEvents {
         this.traffic.bytesSent += part.length;
         continue;
       }
-      for (let start = 0; start < part.length; start += this.pieceSize) {
-        this.#write(part.subarray(start, start + this.pieceSize));
-      }
+      for (let start = 0; start < part.length; start += pieceSize) this.#write(part.subarray(start, start + pieceSize));
     }
   }
 

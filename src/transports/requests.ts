@@ -1,5 +1,5 @@
 // Handshakes that ask a server for something other than a session.
-import { onAbort } from "../base/abort.js";
+import { onAbort, throwIfAborted } from "../base/abort.js";
 import { RMIIOFailureError, RMIProtocolError, RMITimeoutError } from "../base/errors.js";
 import { checkDuration, handshakeLimits } from "../base/limits.js";
 import { after, type Timer } from "../base/timers.js";
@@ -22,7 +22,7 @@ export async function request(
   const { signal } = options;
   const timeout = checkDuration("timeout", options.timeout ?? 5000);
   const source = toTransport(target, options);
-  signal?.throwIfAborted();
+  throwIfAborted(signal);
   let wire: Wire | undefined;
   let timer: Timer | undefined;
   let stopListening: (() => void) | undefined;

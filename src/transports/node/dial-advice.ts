@@ -15,7 +15,7 @@ const adviceByStatus: [RegExp, string][] = [
   ],
   [/^407/, "The proxy wants credentials; give them to the `agent`"],
   [/^429/, "A proxy or gateway before farcall limits the rate of requests; try again later"],
-  // A proxy gives these when the server behind it is down.
+  // A proxy answers with these when the server behind it is down.
   [/^50[234]/, CHECK_THE_SERVER],
   [
     /^\d/,

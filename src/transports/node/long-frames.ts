@@ -1,15 +1,15 @@
 // A message that takes several reads is gathered here, in the buffer that its receiver will keep. ws would hold each
-// read until the last, and then copy them together. Only a server's frames, which have no mask.
+// read until the last, and then copy them together. This is only for a server's frames, which have no mask.
 import { LARGE_PIECE } from "../../link/wire.js";
 import { FINAL_BINARY, LONGER } from "./short-frames.js";
 
-/** In place of a length that follows in eight bytes. */
+/** The length code which says that the real length follows in eight bytes. */
 const LONGEST = 127;
 const LONGEST_HEADER = 10;
 
 export class LongFrame {
   readonly payload: Uint8Array;
-  /** Below 0 while its header has yet to be passed over. */
+  /** Below 0 while its header has yet to be skipped. */
   #filled: number;
 
   /** The binary message that a chunk starts with, if its length is there and is allowed. RFC 6455, section 5.2. */

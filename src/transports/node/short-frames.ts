@@ -5,12 +5,12 @@ import * as ws from "ws";
 
 /** With its header, such a message still fits Node's pool of small buffers. */
 export const MAX_SHORT_BYTES = 4000;
-/** Up to here, unmasking in a loop costs less than ws's way to its native one. */
+/** Up to this size, unmasking in a loop is faster than calling the native function of ws. */
 const MAX_READ_BYTES = 512;
 
 export const FINAL_BINARY = 0x82;
 const MASKED = 0x80;
-/** In place of a length that follows in two bytes. */
+/** The length code which says that the real length follows in two bytes. */
 export const LONGER = 126;
 const MASKED_BINARY = { fin: true, opcode: 2, mask: true, readOnly: true };
 
@@ -23,10 +23,26 @@ interface WithSender {
   Sender: { frame(payload: Uint8Array, options: object): Uint8Array[] };
 }
 
+let maskingWorks: boolean | undefined;
+
+/** Whether `frameShort` can make a client's frames. That takes a function which is not part of the public API of ws. */
+export function canMask(): boolean {
+  if (maskingWorks !== undefined) return maskingWorks;
+  const payload = Uint8Array.of(42);
+  try {
+    const frame = frameShort(payload, true);
+    const hasHeader = frame.length === 7 && frame[0] === FINAL_BINARY && frame[1] === (MASKED | 1);
+    // The payload must be left as it was, because the link may have to send it again.
+    return (maskingWorks = hasHeader && (frame[6] ^ frame[2]) === 42 && payload[0] === 42);
+  } catch {
+    return (maskingWorks = false);
+  }
+}
+
 /** RFC 6455, section 5.2. */
 export function frameShort(payload: Uint8Array, masked: boolean): Uint8Array {
   if (masked) {
-    // One part, unless the random mask happens to be zero.
+    // ws returns one part, unless the random mask happens to be zero.
     const parts = (ws as unknown as WithSender).Sender.frame(payload, MASKED_BINARY);
     return parts.length === 1 ? parts[0] : Buffer.concat(parts);
   }

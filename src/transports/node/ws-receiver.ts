@@ -1,5 +1,5 @@
-// All that reaches into the Receiver of ws, which has no public way for either job. If its fields change, both fall back
-// on what ws does by itself.
+// All the code that uses the private fields of the Receiver of ws: one check on fragments, and a faster path for plain
+// messages. If a version of ws lacks one of those fields, both are left out, and ws reads the socket by itself.
 import type WebSocket from "ws";
 import { LARGE_PIECE } from "../../link/wire.js";
 import { LongFrame } from "./long-frames.js";
@@ -12,7 +12,7 @@ const GET_INFO = 0;
 const SINK = Symbol();
 const ARRIVING = Symbol();
 
-/** @internal What ws allows. */
+/** @internal The limit that ws is given. */
 export const MAX_FRAGMENTS = FRAGMENTS_OF_ANY_SIZE + Math.ceil(LARGE_PIECE / LEAST_AVERAGE_BYTES);
 
 interface Receiver {
@@ -38,7 +38,7 @@ function receiverOf(socket: WebSocket): Receiver | undefined {
  */
 export function hasTinyFragments(socket: WebSocket): boolean {
   const receiver = receiverOf(socket);
-  if (!receiver) return false;
+  if (!receiver?.[SINK]) return false;
   return receiver._numFragments > FRAGMENTS_OF_ANY_SIZE + receiver._totalPayloadLength / LEAST_AVERAGE_BYTES;
 }
 
@@ -66,10 +66,22 @@ function takeMessages(receiver: Receiver, chunk: Uint8Array): Uint8Array | undef
   }
 }
 
-/** @internal Has plain binary messages go straight to the sink, whenever ws holds nothing that they could overtake. */
+/** Whether it has every field that this file reads. It has read nothing yet, so their values are known too. */
+function isAsExpected(receiver: Receiver): boolean {
+  const counts = [receiver._bufferedBytes, receiver._fragmented, receiver._numFragments, receiver._totalPayloadLength];
+  return (
+    typeof receiver._isServer === "boolean" &&
+    typeof receiver._errored === "boolean" &&
+    receiver._state === GET_INFO &&
+    counts.every((count) => count === 0) &&
+    typeof (Object.getPrototypeOf(receiver) as Partial<Receiver>).write === "function"
+  );
+}
+
+/** @internal Passes plain binary messages straight to the sink, whenever ws holds nothing that they could overtake. */
 export function bypassReceiver(socket: WebSocket, sink: MessageSink): void {
   const receiver = receiverOf(socket);
-  if (receiver) Object.assign(receiver, { write, [SINK]: sink, [ARRIVING]: undefined });
+  if (receiver && isAsExpected(receiver)) Object.assign(receiver, { write, [SINK]: sink, [ARRIVING]: undefined });
 }
 
 /** @internal Where the socket's next bytes belong, if they are the rest of a long message. */

@@ -1,13 +1,18 @@
 import { nextTask } from "../../base/next-task.js";
 import type { Transport, TransportEvents } from "../../link/transport.js";
 
-/** It delivers in a task, not a microtask: finalizers and timers get their turn, as they do with a socket. */
+/** It delivers in a task, not a microtask: finalizers and timers can run in between, as they do with a socket. */
 class MemoryTransport implements Transport {
   peer!: MemoryTransport;
   #events: TransportEvents | undefined;
   /** Null stands for the end. */
   #inbox: (Uint8Array | null)[] = [];
   #closed = false;
+
+  /** Vue does not wrap an object that has a tag. Its wrapper would not have the private fields. */
+  get [Symbol.toStringTag](): string {
+    return "RMI";
+  }
 
   open(events: TransportEvents): void {
     this.#events = events;

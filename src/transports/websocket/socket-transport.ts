@@ -17,7 +17,7 @@ export class SocketTransport implements Transport {
   constructor(socket: WebSocket, url?: URL) {
     this.socket = socket;
     // The query and the user name may hold secrets, so they stay out of messages.
-    this.address = url && `${url.protocol}//${url.host}${url.pathname}`;
+    this.address = url?.href.replace(/\/\/[^/?]*@/, "//").replace(/\?.*/, "");
   }
 
   get bufferedAmount(): number {

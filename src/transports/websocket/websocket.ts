@@ -16,7 +16,7 @@ export function webSocketDialler(address: string | URL, options: WebSocketOption
   if (!url || !/^(ws|http)s?:$/.test(url.protocol)) {
     throw new RMIConfigurationError("The address must start with ws://, wss://, http:// or https://");
   }
-  url.protocol = url.protocol.replace("http", "ws");
-  url.hash = "";
-  return () => openSocket(url, options);
+  // React Native's URL has no setters.
+  const socketUrl = new URL(url.href.replace(/^http/, "ws").replace(/#.*/, ""));
+  return () => openSocket(socketUrl, options);
 }
