@@ -76,26 +76,11 @@ for (const [medium, join] of Object.entries({ "a socket": overSocket, "the in-me
       await Promise.all(calls);
     });
 
-    it("halves a batch once the ends keep taking turns with it, and stops when they no longer do", async () => {
-      const { api, client } = await join({ echo: (value) => value });
-      async function framesFor(count) {
-        const { framesSent } = client.statistics;
-        const values = Array.from({ length: count }, (_, index) => index);
-        expect(await Promise.all(values.map((value) => api.echo(value)))).to.deep.equal(values);
-        return client.statistics.framesSent - framesSent;
-      }
-      const frames: number[] = [];
-      for (const count of [1, 40, 40, 40, 40, 40, 40, 1, 40]) frames.push(await framesFor(count));
-      expect(frames).to.deep.equal([1, 1, 1, 1, 1, 2, 2, 1, 1]);
-    });
-
-    it("goes back to whole batches within a long run of calls that follows short turns", async () => {
+    it("sends each round of calls in one frame, however many rounds there are", async () => {
       const { api, client } = await join({ run() {} });
-      for (let turn = 0; turn < 6; turn++) await Promise.all(Array.from({ length: 8 }, () => api.run()));
       const { framesSent } = client.statistics;
-      await Promise.all(Array.from({ length: 1024 }, () => api.run()));
-      // 4, 4, 8, 16 and 32 calls, and then 64 each.
-      expect(client.statistics.framesSent - framesSent).to.equal(5 + 15);
+      for (let round = 0; round < 8; round++) await Promise.all(Array.from({ length: 40 }, () => api.run()));
+      expect(client.statistics.framesSent - framesSent).to.equal(8);
     });
 
     it("sends the message that fills a batch in that batch's frame", async () => {

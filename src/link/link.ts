@@ -58,6 +58,8 @@ export class Link implements WireListener {
   readonly receiver: Receiver;
   /** @internal That of its last transport. */
   home: Wire["transport"]["home"];
+  /** While set, messages stay queued and only control messages are sent. Call `scheduleFlush` after clearing it. */
+  outputHeld = false;
   #wire: Wire | undefined;
   readonly #handler: LinkHandler;
   readonly #settings: LinkSettings;
@@ -107,6 +109,24 @@ export class Link implements WireListener {
     const { maxBufferedBytes } = this.#settings.sendLimits;
     if (this.buffered >= maxBufferedBytes) return limitError("maxBufferedBytes", this.buffered, maxBufferedBytes);
     return new RMILimitError("the server is near limits.maxTotalBytes, and the peer has yet to take what it was sent");
+  }
+
+  /**
+   * Whether that many more bytes would leave capacity for calls. What can wait, such as a stream item, asks this first.
+   * If the answer is no, the peer owes an acknowledgement, after which it is worth asking again.
+   */
+  hasSpareCapacity(bytes: number): boolean {
+    if (this.#fits(bytes)) return true;
+    // The size of a queued message is overestimated until it is encoded.
+    this.#write();
+    return this.#fits(bytes);
+  }
+
+  #fits(bytes: number): boolean {
+    const { buffered } = this;
+    const most = this.#settings.sendLimits.maxBufferedBytes;
+    // Below an eighth no acknowledgement is owed, so a message of any size must be let through.
+    return !this.congested && (buffered < most / 8 || (buffered < most / 2 && buffered + bytes < most * 0.75));
   }
 
   get connected(): boolean {
@@ -324,7 +344,7 @@ export class Link implements WireListener {
   #write(): void {
     // A batch that fills while a frame is being delivered acknowledges that frame too.
     if (this.receiver.backlog === 0) this.#acknowledging = this.receiver.sequence;
-    if (this.#wire && this.sender.flush(this.#wire, this.#acknowledging)) this.#noteTold();
+    if (this.#wire && !this.outputHeld && this.sender.flush(this.#wire, this.#acknowledging)) this.#noteTold();
   }
 
   sendControl(message: Token[]): void {

@@ -6,7 +6,6 @@ import { appended } from "../base/lists.js";
 import { copyBytes } from "../base/platform.js";
 import { Queue } from "../base/queue.js";
 import { BULK_BYTES, type Frame, type Token } from "../values/tokens.js";
-import { Lockstep } from "./lockstep.js";
 import { FRAME_WEIGHT, MAX_ATTACHMENTS, type Attachment, type Wire } from "./wire.js";
 
 export interface Message {
@@ -14,7 +13,7 @@ export interface Message {
   /** At least its encoded size. */
   readonly size: number;
   readonly items: number;
-  /** Whether it holds bytes that should travel beside the CBOR. */
+  /** Whether it holds bytes that should be sent beside the CBOR. */
   readonly bulky: boolean;
 }
 
@@ -29,19 +28,20 @@ export function plainMessage(tokens: Token[]): Message {
 }
 
 interface SentFrame {
-  /** Absent if the session cannot resume, and they are too few to recycle. */
+  /** Absent if the session cannot resume, and the buffer is too small to recycle. */
   bytes: Uint8Array | undefined;
   attachments: Attachment[] | undefined;
   weight: number;
   /** The count of bytes sent at which it ends; Infinity once it has been sent twice. */
   end: number;
-  messages: number;
+  /** Whether the ledger may count its attachments together with those of other sessions. */
+  shared: boolean;
 }
 
 // A full batch leaves before the tick ends, so that the peer works on it while this side makes the next.
 const BATCH_MESSAGES = 64;
 const BATCH_BYTES = 96 * KiB;
-/** Enough for a batch with the message that filled it. */
+/** This is enough for a batch with the message that filled it. */
 const FRAME_BYTES = 2 * BATCH_BYTES;
 /**
  * An honest peer acknowledges before this many. Later frames are copied out of Node's buffer pool, or one that never
@@ -59,8 +59,6 @@ export class Sender {
   /** Messages stay as tokens until there is a wire, so a call can still be withdrawn. */
   #waiting: Message[] | undefined;
   #waitingBytes = 0;
-  #unacknowledgedMessages = 0;
-  readonly #lockstep = new Lockstep();
   readonly #sent = new Queue<SentFrame>();
   readonly #sendLimits: Limits;
   readonly #keepsFrames: boolean;
@@ -82,19 +80,17 @@ export class Sender {
     this.queued++;
     this.#account.charge(OUTBOX, message.size);
     this.#waitingBytes += message.size;
-    const batchSize = Math.min(BATCH_MESSAGES, this.#lockstep.batchSize(++this.#unacknowledgedMessages));
+    if (message.bulky) shareBulk(this.#account, message.tokens, 1);
     this.#waiting = appended(this.#waiting, message);
-    return this.#waiting.length >= batchSize || this.#waitingBytes >= BATCH_BYTES;
+    return this.#waiting.length >= BATCH_MESSAGES || this.#waitingBytes >= BATCH_BYTES;
   }
 
   /** Returns whether there was anything to send. */
   flush(wire: Wire, received: number): boolean {
     const messages = this.#waiting;
     if (!messages) return false;
-    this.#waiting = undefined;
     this.written = this.queued;
-    this.#account.charge(OUTBOX, -this.#waitingBytes);
-    this.#waitingBytes = 0;
+    this.#clearWaiting();
 
     // The peer applies the limits of a message to each whole frame.
     const maxBytes = Math.min(FRAME_BYTES, this.#sendLimits.maxMessageBytes);
@@ -119,10 +115,10 @@ export class Sender {
   /** Frees the frames up to that one. `passedOn` is the count of bytes that have surely left this process. */
   acknowledge(sequence: number, passedOn = 0): void {
     for (; this.acknowledged < sequence; this.acknowledged++) {
-      const { bytes, weight, attachments, end, messages } = this.#sent.shift()!;
-      this.#unacknowledgedMessages -= messages;
+      const { bytes, weight, attachments, end, shared } = this.#sent.shift()!;
+      if (shared) shareBulk(this.#account, attachments!.flat(), -1);
       this.#account.charge(OUTBOX, -weight);
-      // The peer's word is not enough: it may acknowledge what it has yet to read.
+      // An acknowledgement is not enough, because a peer can acknowledge bytes that are still in the transport.
       if (weight < BULK_BYTES || end > passedOn) continue;
       if (bytes) recycle(bytes);
       for (const [, part] of attachments ?? []) recycle(part);
@@ -139,7 +135,13 @@ export class Sender {
 
   clear(): void {
     this.acknowledge(this.sequence);
+    this.#clearWaiting();
+  }
+
+  #clearWaiting(): void {
     this.#account.charge(OUTBOX, -this.#waitingBytes);
+    if (this.#waitingBytes >= BULK_BYTES)
+      for (const { bulky, tokens } of this.#waiting!) if (bulky) shareBulk(this.#account, tokens, -1);
     this.#waiting = undefined;
     this.#waitingBytes = 0;
   }
@@ -155,12 +157,24 @@ export class Sender {
       attachments,
       weight,
       end: Infinity,
-      messages: frame.length - 2,
+      shared: false,
     };
     this.#sent.push(sent);
     wire.send(bytes, attachments, !this.#keepsFrames);
     sent.end = wire.traffic.bytesSent;
+    // A transport that has made a copy, and still holds it, does take that memory for each session.
+    sent.shared = Boolean(attachments && (wire.transport.keepsViews || wire.transport.bufferedAmount === 0));
+    if (sent.shared) shareBulk(this.#account, attachments!.flat(), 1);
   }
+}
+
+function isBulk(token: Token): token is Uint8Array {
+  return isBytes(token) && token.length >= BULK_BYTES;
+}
+
+/** Tells the account which large byte strings a charge for these tokens covers (1), or covered (-1). */
+export function shareBulk(account: Account, tokens: Token[], change: 1 | -1): void {
+  if (account.share) for (const token of tokens) if (isBulk(token)) account.share(token, change);
 }
 
 /** Takes the large byte strings out of a frame's last message, leaving null in their places. */
@@ -168,8 +182,7 @@ function detach(frame: Frame): Attachment[] {
   const attachments: Attachment[] = [];
   frame.push(
     (frame.pop() as Token[]).map((token, position) => {
-      const stays = !isBytes(token) || token.length < BULK_BYTES;
-      if (stays || attachments.length === MAX_ATTACHMENTS) return token;
+      if (!isBulk(token) || attachments.length === MAX_ATTACHMENTS) return token;
       attachments.push([position, token]);
       return null;
     }),

@@ -16,7 +16,7 @@ interface Subscriber<T> {
 
 const ONE_WAY: CallOptions = { oneWay: true };
 
-/** In workerd, a subscriber that came by another request is out of reach, and would miss the value unnoticed. */
+/** In workerd, a subscriber whose socket belongs to another request cannot be reached, and would miss the value unnoticed. */
 function checkReach(audience: { handle: Handle | undefined }[]): void {
   for (const { handle } of audience) {
     const refusal = handle && !handle.gone && (handle.scope.host as Session).link.home?.refusal();
@@ -25,7 +25,7 @@ function checkReach(audience: { handle: Handle | undefined }[]): void {
 }
 
 export interface TopicOptions {
-  /** Told what a listener in this process throws. A remote one's errors go to its own connection. */
+  /** Called with what a listener in this process throws. A remote listener's errors go to its own connection. */
   onError?: (error: unknown) => void;
 }
 
@@ -41,7 +41,12 @@ export class Topic<T = unknown> {
     this.#onError = (error) => guarded(() => options.onError?.(error), ignore);
   }
 
-  /** The subscribers that are still there. */
+  /** @internal Vue does not wrap an object that has a tag. Its wrapper would not have the private fields. */
+  get [Symbol.toStringTag](): string {
+    return "RMI";
+  }
+
+  /** The number of subscribers, without those whose session has ended. */
   get size(): number {
     this.#sweep();
     return this.#subscribers.size;
@@ -50,7 +55,7 @@ export class Topic<T = unknown> {
   /** Returns the function that unsubscribes. A listener is subscribed once, however often this is called. */
   subscribe(listener: Listener<T>): () => void {
     if (typeof listener !== "function") throw new TypeError("A topic's listener must be a function");
-    // A topic that is never published to must not gather the dead either.
+    // A topic that is never published to must not collect dead subscribers either.
     if (this.#subscribers.size >= this.#sweepAt) this.#sweepAt = 2 * this.size + 64;
     if (!this.#subscribers.has(listener)) {
       const own = (listener as Proxied)[OPTIONS];
@@ -62,7 +67,7 @@ export class Topic<T = unknown> {
 
   /**
    * Never waits. A subscriber whose connection is at `maxBufferedBytes` misses the value, and that connection's
-   * "error" listeners are told. Throws, before anyone gets it, if the value cannot travel by value.
+   * "error" listeners are called. Throws, before any subscriber gets it, if the value cannot be sent by value.
    */
   publish(value: T): void {
     const encoded = preEncode(value);
