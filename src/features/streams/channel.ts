@@ -10,6 +10,7 @@ import { BLOB, ITERABLE, PROMISE, READABLE, SIGNAL, WRITABLE } from "../../link/
 import type { Scope } from "../../objects/references.js";
 import { isByReference } from "../../objects/remote-object.js";
 import type { Budget, Token } from "../../values/tokens.js";
+import type { Pacer, Waiter } from "./pacer.js";
 
 /** The credit with which every channel starts. An item that opens a stream or a blob is charged that one's too. */
 export const FIRST_WINDOW = 64 * KiB;
@@ -29,13 +30,17 @@ export interface Channel {
 /** What the channels of one session share. */
 export interface ChannelHost {
   readonly session: SessionPort;
-  /** Producers that have credit, and wait for the link. */
-  readonly blocked: Set<{ wake(): void }>;
+  readonly pacer: Pacer;
+  /** The number of open streams, in both directions. */
+  readonly streams: number;
+  /** The consumers that are joining the parts of a chunk, oldest first, and those of them that have had to pause. */
+  readonly joining: Set<Waiter>;
+  readonly paused: Set<Waiter>;
+  /** The memory of all their parts. */
+  partsWeight: number;
   /** The credit that unread items have used, and how far all windows have grown. */
   unread: number;
   grownWindows: number;
-  /** What producers have sent since the peer was last heard to take any. */
-  burst: number;
   remove(channel: Channel): void;
 }
 

@@ -14,6 +14,7 @@ import type {
   Route,
   SessionPort,
 } from "../../calls/seams.js";
+import type { Link } from "../../link/link.js";
 import {
   BLOB,
   CREDIT,
@@ -33,6 +34,7 @@ import type { ValueWriter } from "../../values/writer.js";
 import { ArrivingBlobs, BlobRoom, checkBlobBytes } from "./blobs.js";
 import { entryKindOf, type Channel, type ChannelHost } from "./channel.js";
 import { Consumer } from "./consumer.js";
+import { Pacer } from "./pacer.js";
 import { Producer } from "./producer.js";
 import { RemoteIterator, toPromise, toReadable, toSignal, toWritable } from "./received.js";
 import { drainInto, endUnsent, produce, abortWhenStopped } from "./sources.js";
@@ -73,10 +75,12 @@ function endUnused(channel: Channel): void {
 
 /** The live values of one session. */
 export class Channels implements ChannelHost, Room, ReferenceKind, Route {
-  readonly blocked = new Set<Producer>();
+  readonly pacer: Pacer;
+  readonly joining = new Set<Consumer>();
+  readonly paused = new Set<Consumer>();
+  partsWeight = 0;
   unread = 0;
   grownWindows = 0;
-  burst = 0;
   readonly #blobRoom: BlobRoom;
   readonly #open = new Map<number, Channel>();
   /** Not kept for the default scope, which ends only with its session. */
@@ -91,6 +95,7 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
   readonly #signalCollector: Collector<Channel>;
 
   constructor(readonly session: SessionPort) {
+    this.pacer = new Pacer(session.link as Link);
     this.#blobRoom = new BlobRoom(session.limits.maxBlobBytes);
     this.#streamCollector = new Collector(session, MAX_STREAMS, endUnused, () => this.#received.streams, 1);
     this.#signalCollector = new Collector(
@@ -103,6 +108,10 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
 
   get size(): number {
     return this.#open.size;
+  }
+
+  get streams(): number {
+    return this.#sent.streams + this.#received.streams;
   }
 
   plan(writer: ValueWriter, scope: Scope, answered?: Answered): EntryPlan {
@@ -164,13 +173,11 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
   remove(channel: Channel): void {
     if (this.#open.delete(channel.id)) this.#count(channel, -1);
     this.#byScope.get(channel.scope)?.delete(channel);
-    this.blocked.delete(channel as Producer);
+    this.pacer.remove(channel);
   }
 
   roomFreed(): void {
-    this.burst = 0;
-    for (const producer of this.blocked) producer.wake();
-    this.blocked.clear();
+    this.pacer.acknowledged();
   }
 
   scopeClosed(scope: Scope): void {

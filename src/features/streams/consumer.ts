@@ -3,6 +3,7 @@ import { isBytes } from "../../base/kinds.js";
 import { UNREAD, type Charge } from "../../base/ledger.js";
 import { MAX_STREAMS, MiB, boundError } from "../../base/limits.js";
 import { Queue } from "../../base/queue.js";
+import { soon } from "../../base/timers.js";
 import { EarlierError } from "../../calls/pending.js";
 import type { Inbound, SessionPort } from "../../calls/seams.js";
 import { CREDIT, END, ITEM, PART, STOP } from "../../link/protocol.js";
@@ -10,6 +11,7 @@ import { plainMessage } from "../../link/sender.js";
 import type { Scope } from "../../objects/references.js";
 import { weigh, type Budget, type Token } from "../../values/tokens.js";
 import { FIRST_WINDOW, postLast, readInto, type Channel, type ChannelHost } from "./channel.js";
+import { wakeFirst } from "./pacer.js";
 
 /** Enough for 300 MB a second over a link with a round trip of 50 ms. */
 const MAX_WINDOW = 16 * MiB;
@@ -161,10 +163,19 @@ export class Consumer implements Channel {
   }
 
   #dropParts(): void {
-    this.#host.unread -= this.#partsWeight;
-    this.#session.account.charge(UNREAD, -this.#partsWeight);
-    this.#partsBytes = this.#partsWeight = 0;
+    const { joining, paused } = this.#host;
+    this.#chargeParts(-this.#partsWeight);
+    this.#partsBytes = 0;
     this.#parts = [];
+    paused.delete(this);
+    if (joining.delete(this)) [joining, paused].forEach(wakeFirst);
+  }
+
+  #chargeParts(weight: number): void {
+    this.#partsWeight += weight;
+    this.#host.partsWeight += weight;
+    this.#host.unread += weight;
+    this.#session.account.charge(UNREAD, weight);
   }
 
   #serve(): void {
@@ -173,11 +184,13 @@ export class Consumer implements Channel {
       const item = this.#items.at(0)?.item;
       if (!item) {
         if (!this.#ended) return this.#grow();
+        this.#dropParts();
         const reader = this.#readers.shift()!;
         if (this.#failure) reader.reject(this.#failure);
         else reader.resolve({ done: true, value: undefined });
         this.#failure = undefined;
-      } else if (item.ready && turn?.isOpen !== false) this.#deliverOldest();
+      } else if (item.tokens[0] === PART && !this.#mayJoin()) return;
+      else if (item.ready && turn?.isOpen !== false) this.#deliverOldest();
       else {
         this.#waiting = true;
         const proceed = (): void => {
@@ -189,6 +202,23 @@ export class Consumer implements Channel {
         else item.whenReady(proceed);
       }
     }
+  }
+
+  /**
+   * Parts are credited as they are joined, so no window limits them. When they take much memory, only the oldest chunk
+   * goes on. It needs nothing but its own producer to become whole, so the others do not wait for ever.
+   */
+  #mayJoin(): boolean {
+    const { joining, paused, partsWeight } = this.#host;
+    const [oldest] = joining.add(this);
+    const mayJoin = oldest === this || this.#ended || partsWeight < this.#session.limits.maxBufferedBytes / 2;
+    if (!mayJoin) paused.add(this);
+    else if (paused.delete(this)) wakeFirst(paused);
+    return mayJoin;
+  }
+
+  wake(): void {
+    soon(() => this.#serve());
   }
 
   #deliverOldest(): void {
@@ -216,9 +246,7 @@ export class Consumer implements Channel {
       expectOfPeer((this.#partsBytes += value.length) <= this.#session.limits.maxMessageBytes, "stream message");
       this.#parts.push(value);
       // Parts have left the window, but still take memory; tiny ones take more than their bytes.
-      this.#partsWeight += weight + 256;
-      this.#host.unread += weight + 256;
-      this.#session.account.charge(UNREAD, weight + 256);
+      this.#chargeParts(weight + 256);
       if (type === PART) return;
       value = join(this.#parts);
       this.#dropParts();

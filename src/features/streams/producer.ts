@@ -1,11 +1,12 @@
 import { RMIError, RMIResourceUnavailableError, expectOfPeer } from "../../base/errors.js";
 import { isBytes } from "../../base/kinds.js";
-import type { Charge } from "../../base/ledger.js";
-import { KiB, MiB } from "../../base/limits.js";
+import { UNSENT_ITEMS, type Charge } from "../../base/ledger.js";
+import { KiB } from "../../base/limits.js";
 import { soon } from "../../base/timers.js";
 import type { SessionPort } from "../../calls/seams.js";
 import { asRan } from "../../calls/thrown.js";
 import { BLOB, CREDIT, END, ITEM, PART, PROMISE, SIGNAL, STOP, isStream } from "../../link/protocol.js";
+import { shareBulk } from "../../link/sender.js";
 import type { Scope } from "../../objects/references.js";
 import { lenders } from "../../values/binary.js";
 import { isCount, weigh, type Budget, type Token } from "../../values/tokens.js";
@@ -14,10 +15,6 @@ import { FIRST_WINDOW, entryKindOf, postLast, readInto, type Channel, type Chann
 
 /** Larger chunks are split, so that other messages can get between their parts. */
 const PART_BYTES = 256 * KiB;
-/** Whatever the credit, no more than this is queued in the transport, ahead of the next small call. */
-const MAX_UNSENT = 256 * KiB;
-/** A source that is always ready would never let the event loop turn, so after this much it waits for the peer. */
-const MAX_BURST = MiB;
 /** A source is rapid after this many items, each within a millisecond; it is then given as many microtasks for each. */
 const RAPID = 16;
 
@@ -30,15 +27,15 @@ export class Producer implements Channel {
   stopped = false;
   /** Called once, if the consumer stops first or is lost. */
   onStop: ((succeeded: boolean, reason: unknown) => void) | undefined;
-  /** Also when it comes to its own end. */
+  /** Called once when the channel closes. `early` is false if the source came to its own end. */
   onOver: ((early: boolean, reason: unknown) => void) | undefined;
-  /** Of the message that brought a writable, which keeps the reason for which it is stopped. */
+  /** The charge of the message that brought a writable. It also pays for the reason why the writable is stopped. */
   origin: Charge | undefined;
   #credit = FIRST_WINDOW;
   #awaitsStop = false;
   #lastSentAt = 0;
   #rapidItems = 0;
-  #turnsLeft = 0;
+  #microtasksLeft = 0;
   #wake: (() => void) | undefined;
   readonly #host: ChannelHost;
   readonly #session: SessionPort;
@@ -53,11 +50,10 @@ export class Producer implements Channel {
     this.#session = host.session;
   }
 
-  /** Resolves when an item may be sent, or the channel has stopped. Gives nothing if that is so already. */
+  /** Resolves when an item may be sent, or the channel has stopped. Returns nothing if that is so already. */
   ready(): Promise<void> | undefined {
-    if (this.stopped || (this.#credit > 0 && !this.#linkIsBusy())) return undefined;
-    if (this.#credit > 0) this.#host.blocked.add(this);
-    return new Promise<void>((resolve) => (this.#wake = resolve)).then(() => this.ready());
+    if (this.stopped || (this.#credit > 0 && this.#host.pacer.admits(this, 0))) return undefined;
+    return this.#sleep().then(() => this.ready());
   }
 
   wake(): void {
@@ -65,14 +61,11 @@ export class Producer implements Channel {
   }
 
   /**
-   * Call it when `ready`. A byte chunk arrives whole if it fits a message, and as several chunks if not. If it gives a
+   * Call it when `ready`. A byte chunk arrives whole if it fits a message, and as several chunks if not. If this returns a
    * promise, that resolves when the producer is ready again.
    */
   write(item: unknown): Promise<void> | undefined {
-    const partBytes = Math.min(PART_BYTES, this.#session.sendLimits.maxMessageBytes - 32);
-    if (isBytes(item) && item.length > partBytes) return this.#writeParts(item, partBytes);
-    this.#send(ITEM, item);
-    return undefined;
+    return isBytes(item) && item.length > this.#partBytes ? this.#writeParts(item) : this.#send(ITEM, item);
   }
 
   /** `awaitStop` keeps the channel open for the consumer's answer. */
@@ -89,7 +82,7 @@ export class Producer implements Channel {
   /** Ends it with an error, for both sides. */
   fail(error: unknown): void {
     if (this.stopped) return;
-    // The peer's scope of this name may still be open, if it took hold just as this one closed.
+    // The peer's scope of this name may still be open, if the peer opened it just as this one closed.
     postLast(this.#session, [END, this.id], false, error, this.scope);
     this.#stop(false, error);
   }
@@ -124,48 +117,84 @@ export class Producer implements Channel {
     this.fail(error);
   }
 
-  #linkIsBusy(): boolean {
-    const { link } = this.#session;
-    if (link.congested) return true;
-    // Only an acknowledgement ends the wait (a timer would stall in a hidden tab), so one must be owed.
-    return link.buffered > MAX_UNSENT && (link.unsent > MAX_UNSENT || this.#host.burst > MAX_BURST);
+  #sleep(): Promise<void> {
+    return new Promise((resolve) => (this.#wake = resolve));
   }
 
-  async #writeParts(chunk: Uint8Array, partBytes: number): Promise<void> {
-    const itemBytes = this.kind === BLOB ? partBytes : this.#session.sendLimits.maxMessageBytes;
+  /**
+   * The most bytes of a chunk that one message may hold. A message may exceed its stream's credit, which keeps a few
+   * streams fast. With many streams, the excess would add up to more than the peer allows to lie unread.
+   */
+  get #partBytes(): number {
+    const { maxMessageBytes, maxBufferedBytes } = this.#session.sendLimits;
+    const isCrowded = this.#host.streams * PART_BYTES > maxBufferedBytes;
+    return Math.min(PART_BYTES, maxMessageBytes - 32, isCrowded ? Math.max(this.#credit, KiB) : Infinity);
+  }
+
+  async #writeParts(chunk: Uint8Array): Promise<void> {
     const lend = lenders.get(chunk);
-    for (let start = 0, itemEnd = 0; start < chunk.length && !this.stopped; await this.ready()) {
+    for (let start = 0, itemEnd = 0; start < chunk.length && !this.stopped;) {
+      const partBytes = this.#partBytes;
+      // A blob's receiver joins all its items anyway.
+      const itemBytes = this.kind === BLOB ? partBytes : this.#session.sendLimits.maxMessageBytes;
       if (start === itemEnd) itemEnd = Math.min(chunk.length, start + Math.floor(itemBytes));
-      const part = chunk.subarray(start, (start = Math.min(itemEnd, start + partBytes)));
+      const part = chunk.subarray(start, (start = Math.min(itemEnd, start + Math.floor(partBytes))));
       if (lend) lenders.set(part, lend);
-      this.#send(start === itemEnd ? ITEM : PART, part);
+      await (this.#send(start === itemEnd ? ITEM : PART, part) ?? this.ready());
     }
   }
 
-  #send(type: number, item: unknown): void {
-    const { turn } = this.#session;
-    // The item is captured now, so it cannot wait for a turn. The next one will.
-    if (turn) turn.spend(() => this.#post(type, item));
-    else this.#post(type, item);
-  }
-
-  #post(type: number, item: unknown): void {
+  /** The item is encoded at once, even if it must then wait, because its source may change it afterwards. */
+  #send(type: number, item: unknown): Promise<void> | undefined {
     const session = this.#session;
-    if (this.stopped) return session.dropUnsent(item);
-    try {
+    let sending: Promise<void> | undefined;
+    const send = (): void => {
       const writer = session.writer([type, this.id]).write(item, "item");
-      const now = performance.now();
-      this.#rapidItems = now - this.#lastSentAt <= 1 ? this.#rapidItems + 1 : 0;
-      this.#lastSentAt = now;
-      if (this.#rapidItems < RAPID || writer.references) session.post(writer, this.scope);
-      else this.#sendWithNext(writer);
-      const weight = weigh(writer.tokens);
-      this.#credit -= weight + countStreams(writer.references) * FIRST_WINDOW;
-      this.#host.burst += weight;
+      if (this.#host.pacer.admits(this, writer.leastSize)) this.#post(writer);
+      else sending = this.#postLater(writer, item);
+    };
+    try {
+      if (this.stopped) session.dropUnsent(item);
+      else if (session.turn) session.turn.spend(send);
+      else send();
     } catch (error) {
       session.dropUnsent(item);
       throw error;
     }
+    return sending;
+  }
+
+  async #postLater(writer: ValueWriter, item: unknown): Promise<void> {
+    const session = this.#session;
+    const weight = weigh(writer.tokens);
+    const charge = (change: 1 | -1): void => {
+      session.account.charge(UNSENT_ITEMS, change * weight);
+      shareBulk(session.account, writer.tokens, change);
+    };
+    let isSent = false;
+    charge(1);
+    try {
+      do await this.#sleep();
+      while (!this.stopped && !this.#host.pacer.admits(this, writer.leastSize));
+      if (this.stopped) return;
+      this.#post(writer);
+      isSent = true;
+    } finally {
+      charge(-1);
+      if (!isSent) session.dropUnsent(item);
+    }
+    return this.ready();
+  }
+
+  #post(writer: ValueWriter): void {
+    const now = performance.now();
+    this.#rapidItems = now - this.#lastSentAt <= 1 ? this.#rapidItems + 1 : 0;
+    this.#lastSentAt = now;
+    if (this.#rapidItems < RAPID || writer.references) this.#session.post(writer, this.scope);
+    else this.#sendWithNext(writer);
+    const weight = weigh(writer.tokens);
+    this.#credit -= weight + countStreams(writer.references) * FIRST_WINDOW;
+    this.#host.pacer.burst += weight;
   }
 
   /**
@@ -175,12 +204,12 @@ export class Producer implements Channel {
   #sendWithNext(writer: ValueWriter): void {
     writer.append(0);
     this.#session.link.sendLater(writer.finish());
-    if (this.#turnsLeft === 0) soon(this.#countDown);
-    this.#turnsLeft = RAPID;
+    if (this.#microtasksLeft === 0) soon(this.#countDown);
+    this.#microtasksLeft = RAPID;
   }
 
   readonly #countDown = (): void => {
-    if (--this.#turnsLeft > 0) soon(this.#countDown);
+    if (--this.#microtasksLeft > 0) soon(this.#countDown);
     else this.#session.link.scheduleFlush();
   };
 

@@ -1,4 +1,5 @@
 // What the receiver of each live value gets. Nothing that a channel holds leads to it, so it can be collected.
+import { abortReason, abortWith } from "../../base/abort.js";
 import { handled } from "../../base/errors.js";
 import { makeIterable } from "../../base/iteration.js";
 import { CALLS, Charge, type Account } from "../../base/ledger.js";
@@ -24,7 +25,7 @@ export function toSignal(consumer: Consumer, account: Account): AbortSignal {
   consumer.next().catch((reason: unknown) => {
     // Any number of calls may hold the signal, so a reason that is large, or can grow, is paid for until it is collected.
     if (charge.bytes > SMALL_REASON || charge.growing) holdUntilCollected(controller.signal, charge);
-    controller.abort(reason);
+    abortWith(controller, reason);
   });
   return controller.signal;
 }
@@ -105,7 +106,7 @@ export function toWritable(producer: Producer): Watched {
       // The sink's `abort` is only called after the write in progress, which may be waiting for credit.
       // Not at once: Node's stream breaks if it is errored from inside this event.
       const { signal } = controller;
-      signal?.addEventListener("abort", () => soon(() => producer.fail(signal.reason)));
+      signal?.addEventListener("abort", () => soon(() => producer.fail(abortReason(signal))));
     },
     async write(chunk) {
       await producer.ready();

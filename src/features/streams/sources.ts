@@ -1,20 +1,17 @@
 // The sender's side of each live value.
+import { abortWith } from "../../base/abort.js";
 import { currentContext, inContext } from "../../base/async-context.js";
 import { guarded, ignore } from "../../base/errors.js";
 import type { LiveKind } from "../../base/kinds.js";
 import type { SessionPort, Turn } from "../../calls/seams.js";
 import { BLOB, PROMISE, READABLE } from "../../link/protocol.js";
 import type { Consumer } from "./consumer.js";
+import { guardNodeStream } from "./node-streams.js";
 import type { Producer } from "./producer.js";
 
 interface Source {
   next(): Promise<IteratorResult<unknown>>;
   cancel(reason: unknown): unknown;
-}
-
-interface NodeStream {
-  on?(event: "error", listener: () => void): unknown;
-  destroy?(): void;
 }
 
 function fromStream(stream: ReadableStream<unknown>): Source {
@@ -24,9 +21,7 @@ function fromStream(stream: ReadableStream<unknown>): Source {
 
 function fromIterable(iterable: AsyncIterable<unknown>): Source {
   const iterator = iterable[Symbol.asyncIterator]();
-  const stream = "pipe" in iterable ? (iterable as NodeStream) : undefined;
-  // Its iterator listens only from the first read, which the peer can put off; until then an error ends the process.
-  stream?.on?.("error", ignore);
+  const stream = guardNodeStream(iterable);
   return {
     next: () => iterator.next(),
     cancel() {
@@ -92,6 +87,7 @@ export async function produce(session: SessionPort, producer: Producer, value: o
     if (kind === PROMISE) return producer.end(true, await (value as Promise<unknown>));
     // A stream is locked at once, so that it cannot be sent twice.
     const locked = kind === READABLE && fromStream(value as ReadableStream);
+    guardNodeStream(value);
     await Promise.resolve();
     const source = locked || (kind === BLOB ? fromBlob : fromIterable)(value as never);
     const context = currentContext();
@@ -125,7 +121,7 @@ export function abortWhenStopped(controller: AbortController, streams: Producer[
   for (const stream of streams) {
     stream.onOver = (early, reason) => {
       if (early) stop ??= { reason };
-      if (--open === 0 && stop) controller.abort(stop.reason);
+      if (--open === 0 && stop) abortWith(controller, stop.reason);
     };
   }
 }
