@@ -73,6 +73,11 @@ export class NatsService<Peer = unknown, Identity = unknown> {
     });
   }
 
+  /** Vue does not wrap an object that has a tag. Its wrapper would lack the private fields. */
+  get [Symbol.toStringTag](): string {
+    return "RMI";
+  }
+
   /** A snapshot of the admitted connections, those that wait for a resume included. */
   get connections(): ServedConnection<Peer, Identity>[] {
     return this.#acceptor.connections as ServedConnection<Peer, Identity>[];

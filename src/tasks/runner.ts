@@ -56,6 +56,11 @@ export class TaskRunner {
     this.#cache = new ResultCache(cacheBytes || 0, shared ? async () => (await this.#join()).store : undefined);
   }
 
+  /** Vue does not wrap an object that has a tag. Its wrapper would lack the private fields. */
+  get [Symbol.toStringTag](): string {
+    return "RMI";
+  }
+
   /** Resolves to the task's result, or rejects with what it throws. */
   run<Input, Result>(task: Task<Input, Result>, input: Input, options?: RunOptions): Promise<Result>;
   run<Result>(task: Task<void, Result>): Promise<Result>;

@@ -2,6 +2,7 @@
 // add half again to the bundle. The tests hold the two codecs to the same results.
 import { isBytes } from "../base/kinds.js";
 import { KiB } from "../base/limits.js";
+import { toWellFormed } from "../base/text.js";
 import { scan } from "./scan.js";
 import { fromInt64, type Budget, type Frame } from "./tokens.js";
 
@@ -55,7 +56,7 @@ function writeText(text: string): void {
 
 function toUtf8(text: string): Uint8Array {
   if (encoder) return encoder.encode(text);
-  return Uint8Array.from(unescape(encodeURIComponent(text.toWellFormed())), (byte) => byte.charCodeAt(0));
+  return Uint8Array.from(unescape(encodeURIComponent(toWellFormed(text))), (byte) => byte.charCodeAt(0));
 }
 
 function fromUtf8(bytes: Uint8Array): string {

@@ -1,5 +1,6 @@
 import { encode, toUtf16 } from "#codec";
 import { limitError, type Limits } from "../base/limits.js";
+import { isWellFormed } from "../base/text.js";
 import { BULK_BYTES, BYTES_COST, SLICE, SPECIAL, SPECIAL_COST, TEXT, code, type Token } from "./tokens.js";
 
 /** A slice keeps its whole piece alive, so pieces stay small and long strings stay out of them. */
@@ -17,7 +18,7 @@ function suitsUtf8(text: string): boolean {
   let wide = 0;
   const step = text.length >> 4;
   if (step >= 16) for (let sample = 0; sample < 16; sample++) if (text.charCodeAt(sample * step) > 127) wide++;
-  return wide < 10 && text.charCodeAt(0) !== 0xfeff && text.isWellFormed();
+  return wide < 10 && text.charCodeAt(0) !== 0xfeff && isWellFormed(text);
 }
 
 /** Collects the tokens of one message, and keeps it within the size and item limits. */

@@ -50,6 +50,9 @@ export const BYTES_COST = 6;
 
 /** The memory of a Uint8Array and its ArrayBuffer, without the bytes. */
 const BYTES_WEIGHT = 256;
+/** V8 may store an object with more keys than this as a hash table, where each key takes that much more memory. */
+const MAX_COMPACT_KEYS = 16;
+const HASHED_KEY_WEIGHT = 40;
 
 /** Objects with more keys are dictionaries, whose key lists are not worth sharing. */
 export const MAX_SHAPE_KEYS = 128;
@@ -140,13 +143,26 @@ export function isCount(token: unknown): token is number {
 /** Roughly the memory that tokens and their values take. `extraItems` is what they count beyond one for each token. */
 export function weighValues(tokens: readonly Token[], extraItems: number): number {
   let weight = 32 * tokens.length + 64 * extraItems;
+  /** What each shape adds to the weight of an object. */
+  let shapeWeights: number[] | undefined;
   // A server weighs every call, so this is one pass, and without an iterator.
   for (let index = 0; index < tokens.length; index++) {
     const token = tokens[index];
-    if (typeof token === "string") {
+    if (typeof token === "number") {
+      if (token >= 0) continue;
+      if ((~token & 3) === OBJECT) weight += shapeWeights?.[~token >> 2] ?? 0;
+      else if (token === code(SPECIAL, SHAPE)) {
+        const keys = tokens[index + 1];
+        if (isCount(keys) && keys <= MAX_SHAPE_KEYS)
+          (shapeWeights ??= []).push(keys > MAX_COMPACT_KEYS ? HASHED_KEY_WEIGHT * keys : 0);
+      }
+    } else if (typeof token === "string") {
       // One character past Latin-1 doubles the memory of its whole string.
       weight += token.length > 32 && /[\u0100-\uffff]/.test(token) ? 2 * token.length : token.length;
-    } else if (typeof token === "object" && token) weight += BYTES_WEIGHT + token.length;
+    } else if (typeof token === "object" && token) {
+      // A pre-encoded value may hold such strings.
+      weight += BYTES_WEIGHT + (tokens[index - 1] === code(SPECIAL, PRE_ENCODED) ? 2 : 1) * token.length;
+    }
   }
   return weight;
 }
