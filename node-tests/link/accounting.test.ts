@@ -21,6 +21,7 @@ describe("a client that reads everything", () => {
     const { api } = await overSocket({ read }, {}, { reconnect: false });
     const lengths = await Promise.all(times(125, async () => (await api.read()).length));
     expect(lengths).to.deep.equal(times(125, () => 1e6));
+    expect(await api.read()).to.have.length(1e6);
   });
 
   it("gets all that was sent before a close, in order", async () => {
