@@ -3,10 +3,10 @@ import { OUTBOX, type Account } from "../base/ledger.js";
 import { KiB, MiB, limitError, type Limits } from "../base/limits.js";
 import { after, every, soon, type Timer } from "../base/timers.js";
 import type { Budget, Frame, Token } from "../values/tokens.js";
-import { Headway } from "./headway.js";
 import { ACK, HELLO, LEAVING, PING, WELCOME } from "./protocol.js";
 import { Receiver, type MessageHandler } from "./receiver.js";
 import { Sender, type Message } from "./sender.js";
+import { StallDetector } from "./stall-detector.js";
 import {
   FRAME_WEIGHT,
   SMALL_PIECE,
@@ -25,13 +25,13 @@ export interface Heartbeat {
 }
 
 export interface LinkHandler extends MessageHandler {
-  /** Whether it has put a message off only for a moment, and will call `resumeDelivery` by itself. */
+  /** Whether it has deferred a message only for a moment, and will call `resumeDelivery` by itself. */
   readonly pausing: boolean;
-  /** A control message that is not the link's own. */
+  /** Called with a control message that the link does not handle itself. */
   control(message: Token[], budget: Budget): void;
-  /** The last chance to add messages to this tick's frame. With false, the frame waits for `scheduleFlush`. */
+  /** The last chance to add messages to this tick's frame. If it returns false, the frame waits for `scheduleFlush`. */
   beforeFlush(): boolean;
-  /** The peer has taken some of what was buffered. */
+  /** The peer has acknowledged some of what was buffered. */
   roomFreed(): void;
   /** The wire broke; the link waits for another. */
   interrupted(error: RMIError): void;
@@ -56,15 +56,15 @@ const PROGRESS_INTERVAL = 50;
 export class Link implements WireListener {
   readonly sender: Sender;
   readonly receiver: Receiver;
-  /** @internal That of its last transport. */
+  /** @internal In workerd, the request that its last transport belongs to. */
   home: Wire["transport"]["home"];
   /** While set, messages stay queued and only control messages are sent. Call `scheduleFlush` after clearing it. */
   outputHeld = false;
   #wire: Wire | undefined;
   readonly #handler: LinkHandler;
   readonly #settings: LinkSettings;
-  /** From the first broken wire on. */
-  #headway: Headway | undefined;
+  /** Created when the first wire breaks. */
+  #stalls: StallDetector | undefined;
   #flushScheduled = false;
   #ended = false;
   #peerIsLeaving = false;
@@ -72,16 +72,16 @@ export class Link implements WireListener {
   #goodbye: Ending | undefined;
   /** The heartbeat while there is a wire, and the resume window while there is none. */
   #timer: Timer | undefined;
-  // Beats are counted, not timed: a throttled timer or a jump of the clock then says nothing about the peer.
+  // Heartbeats are counted and not timed, so that a throttled timer or a jump of the clock is not blamed on the peer.
   #silentBeats = 0;
   #stalledBeats = 0;
-  /** The last frame that this side acknowledges, the last that it has told the peer of, and the weight since. */
+  /** The last frame to acknowledge, the last that has been acknowledged, and the weight that has arrived since. */
   #acknowledging = 0;
-  #told = 0;
-  #untoldBytes = 0;
+  #acknowledged = 0;
+  #unacknowledgedBytes = 0;
   /** How many messages had been written when this side last said that it is stuck. */
   #stuckAt = 0;
-  #progressToldAt = 0;
+  #progressSentAt = 0;
 
   constructor(handler: LinkHandler, settings: LinkSettings) {
     this.#handler = handler;
@@ -90,7 +90,7 @@ export class Link implements WireListener {
     this.receiver = new Receiver(handler, settings.account);
   }
 
-  /** Bytes that the transport has not yet passed on; all of them while there is none. */
+  /** Bytes that the transport has not yet passed on. It is Infinity while there is no transport. */
   get unsent(): number {
     return this.#wire ? (this.#wire.transport.bufferedAmount ?? 0) : Infinity;
   }
@@ -108,7 +108,7 @@ export class Link implements WireListener {
   get congestion(): RMIError {
     const { maxBufferedBytes } = this.#settings.sendLimits;
     if (this.buffered >= maxBufferedBytes) return limitError("maxBufferedBytes", this.buffered, maxBufferedBytes);
-    return new RMILimitError("the server is near limits.maxTotalBytes, and the peer has yet to take what it was sent");
+    return new RMILimitError("the server is near limits.maxTotalBytes, and the peer has not yet read what it was sent");
   }
 
   /**
@@ -133,12 +133,12 @@ export class Link implements WireListener {
     return this.#wire !== undefined;
   }
 
-  /** Whether the last resume found that the wire before it had got nowhere. */
+  /** Whether the last resume found that the previous wire had made no progress. */
   get stuck(): boolean {
-    return Boolean(this.#headway?.fruitless);
+    return Boolean(this.#stalls?.failures);
   }
 
-  /** Goes on over a new wire, after the last frame that the peer has. */
+  /** Continues over a new wire, after the last frame that the peer has. */
   attach(wire: Wire, peerReceived: number): void {
     if (this.#wire) this.#noteBreak();
     this.#wire?.abort();
@@ -150,7 +150,7 @@ export class Link implements WireListener {
     clearTimeout(this.#timer);
     const { interval } = this.#settings.heartbeat;
     if (interval < Infinity) this.#timer = every(interval, () => this.#beat());
-    const stuckFor = this.#headway?.resumed(this.receiver.sequence, peerReceived, this.sender.sequence);
+    const stuckFor = this.#stalls?.resumed(this.receiver.sequence, peerReceived, this.sender.sequence);
     if (stuckFor && stuckFor > this.#settings.resumeWindow) {
       const text =
         "the connection breaks each time that one message is sent. Something on the way may limit their size";
@@ -158,7 +158,7 @@ export class Link implements WireListener {
       this.sayGoodbye(ending);
       return this.#finish(ending);
     }
-    if (this.#headway?.wasStuck) wire.pieceSize = SMALL_PIECE;
+    if (this.#stalls?.wasStuck) wire.pieceSize = SMALL_PIECE;
     this.sender.acknowledge(peerReceived);
     this.sender.replay(wire);
     this.scheduleFlush();
@@ -171,7 +171,7 @@ export class Link implements WireListener {
     else this.scheduleFlush();
   }
 
-  /** A microtask, never a timer: that would cost latency, and stall in a hidden tab. */
+  /** Flushes in a microtask. A timer would add latency, and would stall in a hidden tab. */
   scheduleFlush(): void {
     if (this.#flushScheduled) return;
     this.#flushScheduled = true;
@@ -183,7 +183,7 @@ export class Link implements WireListener {
     if (!this.#ended && this.sender.queue(message)) this.scheduleFlush();
   }
 
-  /** Offers the handler again what it put off. */
+  /** Offers the handler the messages that it deferred. */
   resumeDelivery(): void {
     const { backlog } = this.receiver;
     if (this.#ended || backlog === 0) return;
@@ -197,12 +197,12 @@ export class Link implements WireListener {
     if (this.#goodbye && !this.#handler.pausing) this.#finish(this.#goodbye);
   }
 
-  /** Ends the session for a fault of the peer's. */
+  /** Ends the session because the peer broke a rule. */
   fail(cause: unknown): void {
     this.end({ error: toPeerFault(cause), retry: true });
   }
 
-  /** Sends what waits and a goodbye, if there is a wire, and ends the session. */
+  /** Sends the queued messages and a goodbye, if there is a wire, and ends the session. */
   end(ending: Ending): void {
     if (this.#ended) return;
     this.#write();
@@ -215,7 +215,7 @@ export class Link implements WireListener {
     this.#wire?.close(new Error(why));
   }
 
-  /** Gives the peer another reason than the one with which `end` then follows. */
+  /** Sends the goodbye early, so that the peer can be given a different reason than the one that `end` reports here. */
   sayGoodbye(ending: Ending): void {
     this.#wire?.sayGoodbye(ending);
   }
@@ -237,19 +237,19 @@ export class Link implements WireListener {
     // A transport that lost a frame is treated as broken, and the resume sends it again.
     if (sequence > this.receiver.sequence + 1) return this.interrupt("a frame was lost");
 
-    this.#untoldBytes += size + FRAME_WEIGHT;
+    this.#unacknowledgedBytes += size + FRAME_WEIGHT;
     this.receiver.accept(frame, budget, size + FRAME_WEIGHT, bytes, attachments);
     if (this.receiver.backlog === 0) this.#stalledBeats = 0;
     this.#accepted();
   }
 
-  /** The peer's pings may be stuck behind its own large frame, so it is told unasked that this side is alive. */
+  /** The peer's pings may be stuck behind its own large frame, so this side sends signs of life without being asked. */
   progress(): void {
     this.#silentBeats = 0;
     if (!this.#wire?.missingBytes) return;
     const now = performance.now();
-    if (now - this.#progressToldAt < PROGRESS_INTERVAL) return;
-    this.#progressToldAt = now;
+    if (now - this.#progressSentAt < PROGRESS_INTERVAL) return;
+    this.#progressSentAt = now;
     this.sendControl([ACK, true]);
   }
 
@@ -273,7 +273,7 @@ export class Link implements WireListener {
   }
 
   #noteBreak(): void {
-    (this.#headway ??= new Headway()).brokeMidFrame = Boolean(this.#wire?.missingBytes);
+    (this.#stalls ??= new StallDetector()).brokeMidFrame = Boolean(this.#wire?.missingBytes);
   }
 
   #control(message: Token[], budget: Budget): void {
@@ -302,12 +302,12 @@ export class Link implements WireListener {
 
   #ackIsDue(): boolean {
     const bytes = Math.min(ACK_BYTES, this.#settings.sendLimits.maxBufferedBytes / 8);
-    return this.#acknowledging > this.#told && this.#untoldBytes >= bytes;
+    return this.#acknowledging > this.#acknowledged && this.#unacknowledgedBytes >= bytes;
   }
 
-  #noteTold(): void {
-    this.#told = this.#acknowledging;
-    if (this.#told === this.receiver.sequence) this.#untoldBytes = 0;
+  #noteAckSent(): void {
+    this.#acknowledged = this.#acknowledging;
+    if (this.#acknowledged === this.receiver.sequence) this.#unacknowledgedBytes = 0;
   }
 
   #roomFreed(): void {
@@ -323,16 +323,16 @@ export class Link implements WireListener {
     if (backlog > 2 * maxBufferedBytes + maxMessageBytes + MiB) {
       throw limitError("maxBufferedBytes", backlog, maxBufferedBytes);
     }
-    // It could also acknowledge frames, or ask for answers, that it never reads.
+    // It could also acknowledge frames that it never reads, or send pings and never read the answers.
     const unaccounted = (this.#wire?.transport.bufferedAmount ?? 0) - this.buffered;
     if (unaccounted > maxBufferedBytes + 4 * MiB) throw limitError("maxBufferedBytes", unaccounted, maxBufferedBytes);
   }
 
   readonly #flush = (): void => {
     if (this.#ended) return;
-    const goesOn = this.#handler.beforeFlush();
+    const mayWrite = this.#handler.beforeFlush();
     this.#flushScheduled = false;
-    if (!goesOn) return;
+    if (!mayWrite) return;
     this.#write();
     if (this.#holdsBack() && this.congested && this.#stuckAt !== this.sender.written) {
       // If the peer holds back too, each would wait for the other for ever.
@@ -344,23 +344,23 @@ export class Link implements WireListener {
   #write(): void {
     // A batch that fills while a frame is being delivered acknowledges that frame too.
     if (this.receiver.backlog === 0) this.#acknowledging = this.receiver.sequence;
-    if (this.#wire && !this.outputHeld && this.sender.flush(this.#wire, this.#acknowledging)) this.#noteTold();
+    if (this.#wire && !this.outputHeld && this.sender.flush(this.#wire, this.#acknowledging)) this.#noteAckSent();
   }
 
   sendControl(message: Token[]): void {
     if (!this.#wire) return;
-    this.#noteTold();
+    this.#noteAckSent();
     this.#wire.sendControl(message, this.#acknowledging);
   }
 
   #beat(): void {
     const { heartbeat } = this.#settings;
-    const patience = Math.max(1, Math.ceil(heartbeat.timeout / heartbeat.interval));
-    if (this.#silentBeats++ >= patience) {
+    const maxBeats = Math.max(1, Math.ceil(heartbeat.timeout / heartbeat.interval));
+    if (this.#silentBeats++ >= maxBeats) {
       return this.interrupt(`the peer was silent for heartbeat.timeout (${heartbeat.timeout} ms)`);
     }
     if (!this.congested) this.#stalledBeats = 0;
-    else if (this.#stalledBeats++ >= patience) return this.fail(this.congestion);
+    else if (this.#stalledBeats++ >= maxBeats) return this.fail(this.congestion);
     // The ping and its answer each carry an acknowledgement, which frees the replay buffers of an idle link.
     this.sendControl([PING]);
   }

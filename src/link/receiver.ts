@@ -7,7 +7,7 @@ import { weighValues, type Budget, type Frame, type Token } from "../values/toke
 import { unpack, type Attachment } from "./wire.js";
 
 export interface MessageHandler {
-  /** Returns false to be given the same message again later; nothing overtakes it. */
+  /** If it returns false, it is called with the same message again later. No other message overtakes that one. */
   receive(message: Token[], budget: Budget): boolean;
 }
 
@@ -16,7 +16,7 @@ interface WaitingFrame {
   frame: Frame | Uint8Array;
   attachments: Attachment[] | undefined;
   budget: Budget;
-  /** As its sender counts it, and the memory that it takes here. */
+  /** Its weight as its sender counts it, and the memory that it takes here. */
   weight: number;
   memory: number;
 }
@@ -25,7 +25,7 @@ const FIRST_MESSAGE = 2;
 /** Tokens can take many times the memory of their bytes, so the frames behind this much of them wait as bytes. */
 const UNPACKED_BACKLOG = MiB;
 
-/** What its tokens add to a frame's bytes. Its byte strings are views, which keep the whole buffer of those alive. */
+/** The memory of a decoded frame beyond its bytes. Its byte strings are views, which keep the whole buffer alive. */
 function weighFrame(frame: Frame, bytes: Uint8Array): number {
   let weight = bytes.buffer.byteLength - bytes.length;
   for (const message of frame) if (Array.isArray(message)) weight += weighValues(message, 0);
@@ -65,7 +65,7 @@ export class Receiver {
     const packed = this.#waiting && this.#account.held(INBOX) + weight > UNPACKED_BACKLOG;
     const memory = weight + (packed ? 0 : weighFrame(frame, bytes));
     this.#account.charge(INBOX, memory);
-    // A copy, because a small frame can be a view of a whole read buffer.
+    // It is copied, because a small frame can be a view of a whole read buffer.
     const kept = packed ? copyBytes(bytes) : frame;
     (this.#waiting ??= new Queue()).push({ frame: kept, attachments, budget, weight, memory });
   }

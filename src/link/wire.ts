@@ -23,7 +23,7 @@ export const SMALL_PIECE = 64 * KiB;
 export const LARGE_PIECE = 4 * MiB;
 export const MAX_ATTACHMENTS = 64;
 const GOODBYE_TEXT = 300;
-/** Room for a frame's own numbers, around a message that is just within maxMessageBytes. */
+/** The space for a frame's own numbers, around a message that is just within maxMessageBytes. */
 const FRAME_OVERHEAD = 32;
 /** The heap that a frame takes beyond its bytes while it waits. Both ends count it, so they agree on what is buffered. */
 export const FRAME_WEIGHT = 512;
@@ -46,15 +46,15 @@ export type Attachment = [position: number, bytes: Uint8Array];
 export interface Ending {
   /** Absent when one side simply closed. */
   error?: RMIError;
-  /** Whether a client may dial again. */
+  /** Whether a client may reconnect. */
   retry: boolean;
-  /** The reason to give the peer, and the one that it gave for simply closing. */
+  /** The reason to send to the peer, and the one that the peer sent with a close that had no error. */
   reason?: string | undefined;
   peerReason?: string | undefined;
 }
 
 export interface WireListener {
-  /** A frame that starts with two counts, and what it was unpacked from. What this throws ends the wire. */
+  /** Called with a frame that starts with two counts, and with its bytes. If this throws, the wire ends. */
   frame(frame: Frame, budget: Budget, size: number, bytes: Uint8Array, attachments?: Attachment[]): void;
   /** Part of a large frame has arrived. */
   progress?(): void;
@@ -62,6 +62,7 @@ export interface WireListener {
   ended(ending: Ending, deliberate: boolean): void;
 }
 
+/** A large frame that is arriving: a header, and then the CBOR and each attachment, in pieces. */
 interface Parcel {
   header: number[];
   size: number;
@@ -73,7 +74,7 @@ interface Parcel {
   filled: number;
 }
 
-/** What was thrown while handling a peer's frame, as the error that ends its session. */
+/** Converts what was thrown while handling a peer's frame into the error that ends its session. */
 export function toPeerFault(cause: unknown): RMIError {
   return cause instanceof RMIError ? cause : new RMIProtocolError(messageOf(cause), { cause });
 }
@@ -90,7 +91,7 @@ export function unpack(bytes: Uint8Array, attachments: Attachment[] | undefined,
   return frame;
 }
 
-/** Frames over one transport. */
+/** Sends and receives frames over one transport, and splits large ones into pieces. */
 export class Wire implements TransportEvents {
   /** The largest transport message that the peer wants. */
   pieceSize = SMALL_PIECE;
@@ -147,7 +148,7 @@ export class Wire implements TransportEvents {
     this.send(encode([0, acknowledged, message]));
   }
 
-  /** Tells the peer why, and closes. The listener is not told. */
+  /** Sends the reason to the peer, and closes. The listener is not called. */
   sayGoodbye({ error, retry, reason }: Ending): void {
     if (this.closed) return;
     const text = error?.message.slice(0, GOODBYE_TEXT).toWellFormed() ?? "";
@@ -155,7 +156,7 @@ export class Wire implements TransportEvents {
     this.#shut("close");
   }
 
-  /** Drops the transport without a word. The listener is not told. */
+  /** Drops the transport without a goodbye. The listener is not called. */
   abort(): void {
     if (!this.closed) this.#shut(this.transport.abort ? "abort" : "close");
   }
@@ -185,7 +186,7 @@ export class Wire implements TransportEvents {
     this.listener.ended({ error, retry: true }, false);
   }
 
-  /** Ends the wire for a fault of the peer's. */
+  /** Ends the wire because the peer broke a rule. */
   fail(error: RMIError): void {
     if (this.closed) return;
     const ending = { error, retry: true };
@@ -200,7 +201,7 @@ export class Wire implements TransportEvents {
       const result: unknown = this.transport.send(this.transport.acceptsViews ? bytes : copyBytes(bytes));
       if (result !== undefined) this.#watch(result);
     } catch (error) {
-      // Later, because the sender is in the middle of its bookkeeping.
+      // It is reported later, because the sender is in the middle of its bookkeeping.
       this.#watch(Promise.reject(error));
     }
   }
@@ -228,13 +229,13 @@ export class Wire implements TransportEvents {
       expectOfPeer(frame.length === 3, "frame");
       const control = frame[2] as Token[];
       if (control[0] === PARCEL && !attachments) return this.#startParcel(control);
-      if (control[0] === GOODBYE) return this.#hearGoodbye(control);
+      if (control[0] === GOODBYE) return this.#receiveGoodbye(control);
     }
     this.traffic.framesReceived++;
     this.listener.frame(frame, budget, size, bytes, attachments);
   }
 
-  #hearGoodbye([, retry, name, text, reason]: Token[]): void {
+  #receiveGoodbye([, retry, name, text, reason]: Token[]): void {
     const Failure = failureClasses.get(name) ?? RMIError;
     const error = name === null ? undefined : new Failure(typeof text === "string" ? text.slice(0, GOODBYE_TEXT) : "");
     const peerReason = toReason(reason);

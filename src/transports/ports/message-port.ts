@@ -40,24 +40,27 @@ export function messagePortTransport(portLike: PortLike): Transport {
   let listeners: [string, PortListener][] = [];
   return {
     open(events) {
-      let heard = false;
+      let hasReceived = false;
       const receive = (data: unknown): void => {
-        if (!heard) poster.heardFirst(data);
-        heard = true;
+        if (!hasReceived) poster.receivedFirst(data);
+        hasReceived = true;
         if (data === null) events.close();
         else events.message(data);
       };
-      // Some emitters give the bare message, and some an event.
-      const hear = (event: { data?: unknown } | null): void =>
+      // Some emitters pass the bare message, and some an event.
+      const onMessage = (event: { data?: unknown } | null): void =>
         receive(isEventTarget || (isObject(event) && "data" in event) ? event!.data : event);
       listeners = [
-        ["message", hear],
+        ["message", onMessage],
         ["close", () => events.close()],
       ];
       if (!isEventTarget) listeners.push(["exit", () => events.close()]);
       // A Web Worker outlives an uncaught error, but one that fails to load will never answer.
       else if (port.terminate) {
-        listeners.push(["error", () => heard || events.close(new Error("the worker failed before it connected"))]);
+        listeners.push([
+          "error",
+          () => hasReceived || events.close(new Error("the worker failed before it connected")),
+        ]);
       }
       for (const [type, listener] of listeners) port[isEventTarget ? "addEventListener" : "on"]!(type, listener);
       poster.onError = (cause) => events.close(new Error(messageOf(cause), { cause }));

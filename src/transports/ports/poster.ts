@@ -27,7 +27,7 @@ export class Poster {
     this.#takesLists = takesLists;
   }
 
-  heardFirst(data: unknown): void {
+  receivedFirst(data: unknown): void {
     this.#moves = this.#takesLists && isBytes(data) && data.length === data.buffer.byteLength;
   }
 
@@ -38,7 +38,7 @@ export class Poster {
     this.#isFirst = false;
   }
 
-  /** They leave in a microtask: whoever has sent them may yet count them, or keep them. */
+  /** The bytes are posted in a microtask, because their sender may still need to count them, or decide to keep them. */
   move(bytes: Uint8Array): boolean {
     if (!isMovable(bytes)) return false;
     if (this.#waiting.push([bytes, true]) === 1) soon(() => this.flush());
