@@ -5,10 +5,12 @@ import { projectRoot } from "../support/processes.js";
 
 const read = (path: string) => readFileSync(join(projectRoot, path), "utf8");
 
-describe("the tests that the promises name", () => {
-  for (const page of ["security.md", "limits.md"]) {
-    it(`in ${page} exist`, () => {
-      const text = read(`docs/reference/${page}`).replace(/\s+/g, " ");
+describe("the tests that the page of guarantees names", () => {
+  const [, ...sections] = read("docs/internals/guarantees.md").split("\n## ");
+
+  for (const heading of ["Security", "Limits"]) {
+    it(`under ${heading} exist`, () => {
+      const text = sections.find((section) => section.startsWith(heading))!;
       const named = [...text.matchAll(/`([\w-]+\/[\w-]+)`: ((?:"[^"]+"(?:, )?)+)/g)].flatMap(([, file, titles]) =>
         (JSON.parse(`[${titles}]`) as string[]).map((title) => ({ file, title })),
       );

@@ -5,7 +5,9 @@
 // - A block that no other imports is run, unless its fence says `no-run`. It must print, in order, what its
 //   `// prints:` comments say.
 // - Port 8456 is replaced by a free port, and 4222 by the port of a NATS server that is started for the page.
+// - The environment variable SERVICE_TOKEN is set, so that no example needs a secret in its code.
 import { execFile, spawn } from "node:child_process";
+import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { readFileSync, readdirSync, writeFileSync } from "node:fs";
 import { connect, createServer, type AddressInfo } from "node:net";
@@ -54,7 +56,7 @@ export async function writeScripts(folder: string, examples: Example[]) {
   }
 }
 
-async function freePort() {
+export async function freePort() {
   const server = createServer().listen(0, "127.0.0.1");
   await once(server, "listening");
   const { port } = server.address() as AddressInfo;
@@ -83,8 +85,10 @@ export async function onFreePorts(examples: Example[]) {
   }));
 }
 
+const env = { ...process.env, SERVICE_TOKEN: randomUUID() };
+
 function runNode(folder: string, args: string[]) {
-  return promisify(execFile)(process.execPath, args, { cwd: folder, timeout: 45_000 }).catch((error) => {
+  return promisify(execFile)(process.execPath, args, { cwd: folder, env, timeout: 45_000 }).catch((error) => {
     throw new Error(`${args.join(" ")} ${error.killed ? "did not end" : "failed"}:\n${error.stdout}${error.stderr}`);
   });
 }
@@ -116,6 +120,7 @@ export async function runExamples(
   const { port } = background;
   const server = spawn(process.execPath, argumentsFor("server"), {
     cwd: folder,
+    env,
     stdio: ["ignore", "ignore", "inherit"],
   });
   try {
