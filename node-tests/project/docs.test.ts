@@ -1,6 +1,6 @@
 // The examples in the README and in docs/ are tests; support/examples.ts has their rules.
-import { existsSync, readFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { existsSync, readFileSync, readdirSync } from "node:fs";
+import { dirname, join, relative } from "node:path";
 import { parseArgs } from "node:util";
 import { expect } from "chai";
 import { checkExamples, entryPoints } from "../support/example-project.js";
@@ -38,6 +38,24 @@ describe("the API reference", () => {
   });
 });
 
+describe("the troubleshooting page", () => {
+  it("quotes only messages that the source has", () => {
+    const files = readdirSync(join(projectRoot, "src"), { recursive: true, encoding: "utf8" });
+    const source = files
+      .filter((file) => file.endsWith(".ts"))
+      .map((file) => textOf(`src/${file}`))
+      .join("\n")
+      .replaceAll(/["`] \+\s+["`]/g, "");
+    const [ownMessages] = textOf("docs/troubleshooting.md").split("## Messages from other tools");
+    const quoted = ownMessages
+      .match(/^### .*/gm)!
+      .flatMap((heading) => [...heading.matchAll(/`(.*?)`/g)])
+      .flatMap(([, message]) => message.split("…").map((part) => part.trim()));
+    expect(quoted.length).to.be.above(15);
+    expect(quoted.filter((part) => !source.includes(part))).to.deep.equal([]);
+  });
+});
+
 describe("links between pages", () => {
   const anchorsOf = (page: string) =>
     [...textOf(page).matchAll(/^#+ (.*)$/gm)].map(([, heading]) =>
@@ -57,5 +75,15 @@ describe("links between pages", () => {
         .map(([link]) => `${page}: ${link}`),
     );
     expect(broken).to.deep.equal([]);
+  });
+
+  it("reach every page from the index, and every how-to guide from the README", () => {
+    const unlisted = (index: string, folder: string) =>
+      pages.filter(
+        (page) =>
+          page.startsWith(folder) && page !== index && !textOf(index).includes(`(${relative(dirname(index), page)}`),
+      );
+    expect(unlisted("docs/README.md", "docs/")).to.deep.equal([]);
+    expect(unlisted("README.md", "docs/how-to/")).to.deep.equal([]);
   });
 });
