@@ -99,7 +99,7 @@ describe("reconnect.holdCalls", () => {
   it("lets calls expire without going through all the others for each", async () => {
     const { client, api, outage } = await logging({ reconnect: { holdCalls: 20 } });
     await outage();
-    const holder = client.endpoint.holder!;
+    const holder = client.endpoint.retryQueue!;
     const flush = holder.flush.bind(holder);
     let flushes = 0;
     holder.flush = () => (flushes++, flush());

@@ -43,7 +43,7 @@ describe("the layout of src/", () => {
   it("has every folder in the table, and every import in sight", () => {
     expect(files.filter((file) => rankOf(file) < 0)).to.deep.equal([]);
     expect(offending((_, target) => !graph.has(target))).to.deep.equal([]);
-    expect(graph.get("session/session.ts")).to.include.members(["calls/seams.ts", "link/link.ts", "link/protocol.ts"]);
+    expect(graph.get("session/session.ts")).to.include.members(["calls/feature.ts", "link/link.ts", "link/protocol.ts"]);
   });
 
   it("has imports that point down the table only", () => {

@@ -1,5 +1,6 @@
 import { declareKin, shared } from "./copies.js";
 import { isError, isPromise } from "./kinds.js";
+import { toWellFormed } from "./text.js";
 
 /** What a failure says about its call: it never started, it ran and its result was lost, or nobody can tell. */
 export type Outcome = "not-run" | "ran" | "unknown";
@@ -167,7 +168,7 @@ export function restate(error: unknown, prefix: string, outcome: Outcome): RMIEr
 
 /** @internal A reason as it travels: short text, and nothing otherwise. */
 export function toReason(reason: unknown): string | undefined {
-  return typeof reason === "string" && reason ? reason.slice(0, 120).toWellFormed() : undefined;
+  return typeof reason === "string" && reason ? toWellFormed(reason.slice(0, 120)) : undefined;
 }
 
 /** @internal Throws unless what the peer sent meets the condition. */

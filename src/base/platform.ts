@@ -23,7 +23,8 @@ export function weakly<T extends object>(target: T): Weak<T> {
 
 /** 128 random bits, as text. */
 export function randomId(): string {
-  if (!globalThis.crypto) throw new RMIConfigurationError("This needs crypto.getRandomValues. Install a polyfill for it");
+  if (!globalThis.crypto)
+    throw new RMIConfigurationError("This needs crypto.getRandomValues. Install a polyfill for it");
   const words = crypto.getRandomValues(new Uint32Array(4));
   return Array.from(words, (word) => word.toString(16).padStart(8, "0")).join("");
 }

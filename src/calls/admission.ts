@@ -1,11 +1,11 @@
 import type { RMIError } from "../base/errors.js";
 import { CALLS, type Purpose } from "../base/ledger.js";
 import { boundError } from "../base/limits.js";
-import type { SessionPort } from "./seams.js";
+import type { SessionContext } from "./feature.js";
 
-/** The refusal, if the calls that wait or run hold more than that many times maxBufferedBytes. */
+/** Returns the refusal, if the calls that wait or run hold more than that many times maxBufferedBytes. */
 export function overweight(
-  { account, limits }: Pick<SessionPort, "account" | "limits">,
+  { account, limits }: SessionContext,
   times: number,
   purpose: Purpose = CALLS,
 ): RMIError | undefined {

@@ -1,48 +1,57 @@
-// Many calls and replies hold only values that are their own tokens, or one whose tokens are known in advance. They
-// need neither a writer nor a reader.
+// A fast path. A value is "bare" if it is its own token: a count, a boolean, short text, null or undefined. A message
+// that has only such values, or one whose tokens are known in advance, needs neither a writer nor a reader.
 import { floors } from "../base/limits.js";
+import { isWellFormed } from "../base/text.js";
 import { CALL, EXPORTED, entryCost } from "../link/protocol.js";
 import { plainMessage, type Message } from "../link/sender.js";
 import { handleOf, type MethodKey, type Scope } from "../objects/references.js";
 import { BY_REFERENCE, PreEncoded } from "../values/classes.js";
+import type { Written } from "../values/snapshot.js";
 import { BYTES_COST, PRE_ENCODED, REFERENCE, SPECIAL, SPECIAL_COST, code, type Token } from "../values/tokens.js";
-import type { CallContext } from "./context.js";
+import type { SessionContext } from "./feature.js";
 
 const FIRST_REFERENCE = code(SPECIAL, REFERENCE);
 const MAX_TEXT = 64;
 const MAX_ARGUMENTS = 16;
-/** The most that `weighValues` gives for a bare value. */
+/** The most that `weighValues` returns for a bare value. */
 export const BARE_WEIGHT = 32 + 2 * MAX_TEXT;
 
 /** Whether the value is its own token. A reply with one such value is within the lowest limits. */
 export function isBare(value: unknown): value is string | number | boolean | null | undefined {
   if (typeof value === "number") return value >>> 0 === value && 1 / value > 0;
   if (typeof value !== "string") return value === undefined || value === null || typeof value === "boolean";
-  return value.length <= MAX_TEXT && value.charCodeAt(0) !== 0xfeff && value.isWellFormed();
+  return value.length <= MAX_TEXT && value.charCodeAt(0) !== 0xfeff && isWellFormed(value);
 }
 
-/** A CALL without flags, if its arguments are bare and it is within the lowest limits. */
-export function bareCall(target: Token, method: MethodKey, args: readonly unknown[]): Message | undefined {
-  const count = args.length;
-  if (count > MAX_ARGUMENTS) return undefined;
-  if (count === 1 && args[0] instanceof PreEncoded) return preEncodedCall(target, method, args[0]);
-  const tokens = new Array<Token>(7 + count);
-  for (let index = 0; index < count; index++) {
-    const value = args[index];
+/** Returns a CALL, if its values are bare and it is within the lowest limits. The last `count` values are arguments. */
+export function bareCall(
+  target: Token,
+  method: MethodKey,
+  flags: number,
+  count: number,
+  values: readonly unknown[],
+): Message | undefined {
+  const { length } = values;
+  if (length > MAX_ARGUMENTS) return undefined;
+  if (length === 1 && !flags && values[0] instanceof PreEncoded) return preEncodedCall(target, method, values[0]);
+  const tokens = new Array<Token>(7 + length);
+  for (let index = 0; index < length; index++) {
+    const value = values[index];
     if (!isBare(value)) return undefined;
     tokens[6 + index] = value;
   }
   tokens[0] = CALL;
   tokens[2] = target;
   tokens[3] = method;
+  tokens[4] = flags;
   tokens[5] = count;
-  // The call's id, its flags, and the length of its reference table.
-  tokens[1] = tokens[4] = tokens[6 + count] = 0;
+  // The call's id, and the length of its reference table.
+  tokens[1] = tokens[6 + length] = 0;
   const message = plainMessage(tokens);
   return message.size <= floors.maxMessageBytes ? message : undefined;
 }
 
-/** A topic makes such a call for each subscriber. */
+/** A broadcast makes such a call for each receiver. */
 function preEncodedCall(target: Token, method: MethodKey, value: PreEncoded): Message | undefined {
   const { bytes, depth } = value;
   const { tokens, size: plainSize } = plainMessage([
@@ -64,18 +73,18 @@ function preEncodedCall(target: Token, method: MethodKey, value: PreEncoded): Me
 
 /** A reply of a bare value, or of a remote object of this side's that needs no plan. That is then counted as sent. */
 export function bareReply(
-  context: CallContext,
+  session: SessionContext,
   type: number,
   id: number,
   value: unknown,
   scope: Scope,
-): Message | undefined {
+): Written | undefined {
   if (isBare(value)) return plainMessage([type, id, value, 0]);
-  const isOwn = typeof value === "object" && BY_REFERENCE in value && !handleOf(value) && value !== context.root;
-  const entry = isOwn && !scope.closed && context.exports.offer(value, scope);
+  const isOwn = typeof value === "object" && BY_REFERENCE in value && !handleOf(value) && value !== session.root;
+  const entry = isOwn && !scope.closed && session.exports.offer(value, scope);
   if (!entry) return undefined;
   const { tokens, size, items } = plainMessage([type, id, FIRST_REFERENCE, 0, EXPORTED, entry[0], entry[1], 3]);
-  return { tokens, size, items: items + entryCost(EXPORTED), bulky: false };
+  return { tokens, size, items: items + entryCost(EXPORTED), bulky: false, references: [value] };
 }
 
 /** The `count` values from `start` on, if they are few and bare, and only an empty reference table follows them. */

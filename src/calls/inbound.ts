@@ -12,19 +12,18 @@ import { Charge, type Purpose } from "../base/ledger.js";
 import { limitError } from "../base/limits.js";
 import { appended } from "../base/lists.js";
 import { copyBytes } from "../base/platform.js";
-import { BLOB, EXPORTED, REPEATED, SENDERS_ROOT, entryCost, isStream } from "../link/protocol.js";
+import { EXPORTED, RECEIVERS_OWN, REPEATED, SENDERS_ROOT, entryCost } from "../link/protocol.js";
 import { release } from "../objects/proxy.js";
-import { DEFAULT_SCOPE, Scope, type Export } from "../objects/references.js";
+import { DEFAULT_SCOPE, Scope, type Export, type MethodKey } from "../objects/references.js";
 import { ValueReader } from "../values/reader.js";
 import { isCount, weighValues, type Budget, type Token } from "../values/tokens.js";
 import { BARE_WEIGHT, bareValues } from "./bare.js";
-import type { CallContext } from "./context.js";
-import { roomForEntry } from "./routes.js";
-import type { EntryReader, Inbound, RoomName } from "./seams.js";
+import type { EntryReader, Extension, SessionContext } from "./feature.js";
+import type { Inbound, Target } from "./served-call.js";
 
 /** Why a target or a returned reference is not in the export table. */
-export function missingExport(context: CallContext, id: unknown): RMIError {
-  const issued = typeof id === "string" || (isCount(id) && id > 0 && id <= context.exports.lastId);
+export function missingExport(session: SessionContext, id: unknown): RMIError {
+  const issued = typeof id === "string" || (isCount(id) && id > 0 && id <= session.exports.lastId);
   return issued
     ? new RMIResourceUnavailableError("the object was released or revoked, or its scope is closed")
     : new RMICallForbiddenError("there is no such object");
@@ -35,8 +34,19 @@ export function revokedError(): RMIError {
 }
 
 /** For what arrives for a scope or a call that is gone. */
-export function closedScope(context: CallContext): Scope {
-  return new Scope(context, "closed", true);
+export function closedScope(session: SessionContext): Scope {
+  return new Scope(session, "closed", true);
+}
+
+/** Returns what is at an address that belongs to a feature, unless that is gone. */
+export function resolveTarget(
+  session: SessionContext,
+  address: number | string,
+  method?: MethodKey,
+): Target | undefined {
+  const extension = session.extension((feature) => feature.resolves?.(address));
+  expectOfPeer(extension, "call");
+  return extension.resolve!(address, method);
 }
 
 class Placeholder {
@@ -47,15 +57,13 @@ function runAll(steps: (() => void)[] | undefined): void {
   if (steps) for (const step of steps) step();
 }
 
-/** See `Inbound`. */
+/** Counts the references of a message when it arrives, and reads its values when they are wanted. */
 export class InboundMessage implements Inbound {
-  streams = 0;
-  /** After it is read: what that counted against maxItems beyond the tokens, and how deeply the values nest. */
+  kinds: number[] | undefined;
   items = 0;
   depth = 0;
-  /** After it is read: what the entries of its reference table stood for. */
   resolved: unknown[] | undefined;
-  readonly #context: CallContext;
+  readonly #session: SessionContext;
   readonly #budget: Budget;
   #references: unknown[] | undefined;
   /** The exports that it names. */
@@ -74,12 +82,12 @@ export class InboundMessage implements Inbound {
   #itemsWeighed = 0;
 
   constructor(
-    context: CallContext,
+    session: SessionContext,
     public tokens: Token[],
     budget: Budget,
     readonly scope: Scope,
   ) {
-    this.#context = context;
+    this.#session = session;
     this.#budget = budget;
     if (tokens[tokens.length - 1] !== 0) this.#readTable();
   }
@@ -91,7 +99,7 @@ export class InboundMessage implements Inbound {
   }
 
   get charge(): Charge {
-    const charge = (this.#charge ??= new Charge(this.#context.account));
+    const charge = (this.#charge ??= new Charge(this.#session.account));
     charge.add(this.#unweighed());
     this.#weighed = true;
     this.#itemsWeighed = this.items;
@@ -123,9 +131,9 @@ export class InboundMessage implements Inbound {
   whenReady(run: () => void): void {
     const waits = [...(this.#waits ?? [])].filter((wait) => !wait.ready);
     const last = this.#lastWait;
-    const { turn } = this.#context;
-    const inTurn = turn ? () => turn.take(run) : run;
-    const proceed = last ? () => last.whenReady(inTurn) : inTurn;
+    const { timeSlice } = this.#session.policy;
+    const scheduled = timeSlice ? () => timeSlice.take(run) : run;
+    const proceed = last ? () => last.whenReady(scheduled) : scheduled;
     let left = waits.length;
     if (left === 0) proceed();
     for (const wait of waits) wait.whenReady(() => --left === 0 && proceed());
@@ -144,15 +152,13 @@ export class InboundMessage implements Inbound {
     else this.#whenDone = appended(this.#whenDone, run);
   }
 
-  /** For a call that waits: the peer's next message may release an object among its arguments. */
   pinExports(): void {
     for (const entry of this.#exports ?? []) {
       entry.users++;
-      this.onDone(() => this.#context.exports.unuse(entry));
+      this.onDone(() => this.#session.exports.unuse(entry));
     }
   }
 
-  /** Reads `count` values, from `start` on. `done` or `discard` must follow. */
   read(start: number, count: number): unknown[] {
     if (this.#failure) throw this.#failure;
     const bare = this.#references ? undefined : bareValues(this.tokens, start, count);
@@ -163,17 +169,17 @@ export class InboundMessage implements Inbound {
   }
 
   #raise(start: number, count: number): unknown[] {
-    const context = this.#context;
+    const session = this.#session;
     if (this.#exports?.some((entry) => entry.revoked)) throw revokedError();
     const references = this.#references?.map((entry) => (entry instanceof Placeholder ? entry.get() : entry));
     this.resolved = references;
-    const reader = new ValueReader(this.tokens, start, context, this.#budget, references);
+    const reader = new ValueReader(this.tokens, start, session, this.#budget, references);
     const values = new Array<unknown>(count);
     const { items } = this.#budget;
     try {
       for (let index = 0; index < count; index++) values[index] = reader.read();
     } catch (error) {
-      if (error instanceof RMIProtocolError || error instanceof RMILimitError) context.link.fail(error);
+      if (error instanceof RMIProtocolError || error instanceof RMILimitError) session.link.fail(error);
       throw error;
     }
     this.items = items - this.#budget.items;
@@ -203,12 +209,12 @@ export class InboundMessage implements Inbound {
 
   #readTable(): void {
     const { tokens } = this;
-    const context = this.#context;
+    const session = this.#session;
     const end = tokens.length - 1;
     const length = tokens[end];
     expectOfPeer(isCount(length) && length < end, "reference table");
 
-    const readers: Partial<Record<RoomName, EntryReader>> = {};
+    let readers: Map<Extension, EntryReader> | undefined;
     let position = end - length;
     const next = (): Token => {
       expectOfPeer(position < end, "reference table");
@@ -216,19 +222,21 @@ export class InboundMessage implements Inbound {
     };
     while (position < end) {
       const kind = next();
-      expectOfPeer(isCount(kind) && kind <= BLOB, "reference table");
+      const isCore = kind === EXPORTED || kind === RECEIVERS_OWN || kind === SENDERS_ROOT || kind === REPEATED;
+      const extension = isCore ? undefined : session.extension(({ entries }) => entries?.includes(kind as number));
+      expectOfPeer(isCount(kind) && (isCore || extension), "reference table");
       if ((this.#budget.items -= entryCost(kind)) < 0) {
-        const { maxItems } = context.limits;
+        const { maxItems } = session.limits;
         throw limitError("maxItems", maxItems - this.#budget.items, maxItems);
       }
       const references = (this.#references = appended(this.#references, undefined));
       const index = references.length - 1;
-      if (isStream(kind)) this.streams++;
-      const room = roomForEntry(kind);
+      if (extension) {
+        this.kinds = appended(this.kinds, kind);
+        if (!readers?.has(extension)) (readers ??= new Map()).set(extension, extension.accept!(this));
+      }
       try {
-        references[index] = room
-          ? (readers[room] ??= context.room(room).accept(this))(kind, next)
-          : this.#entry(kind, next, index);
+        references[index] = extension ? readers!.get(extension)!(kind, next) : this.#entry(kind, next, index);
       } catch (error) {
         if (error instanceof RMIProtocolError || !(error instanceof RMIError)) throw error;
         // The rest of the table must still be counted.
@@ -238,11 +246,11 @@ export class InboundMessage implements Inbound {
   }
 
   #entry(kind: number, next: () => Token, index: number): unknown {
-    const context = this.#context;
-    if (kind === SENDERS_ROOT) return context.rootIn(this.scope);
+    const session = this.#session;
+    if (kind === SENDERS_ROOT) return session.rootIn(this.scope);
     const id = next();
     if (kind === EXPORTED) {
-      const proxy = context.imports.arrive(id, next(), this.scope);
+      const proxy = session.imports.arrive(id, next(), this.scope);
       this.onDiscard(() => release(proxy));
       return proxy;
     }
@@ -250,11 +258,11 @@ export class InboundMessage implements Inbound {
       expectOfPeer(isCount(id) && id < index, "reference table");
       return this.#references![id];
     }
-    const isRoot = typeof id === "string" && (id === DEFAULT_SCOPE || context.room("scopes").resolve(id));
-    const entry = context.exports.get(id);
+    const isRoot = typeof id === "string" && (id === DEFAULT_SCOPE || resolveTarget(session, id));
+    const entry = session.exports.get(id);
     if (entry) this.#exports = appended(this.#exports, entry);
-    const object = isRoot && context.servesRoot && !context.rootRevoked ? context.root : entry?.object;
-    if (!object) throw missingExport(context, id);
+    const object = isRoot && session.servesRoot && !session.rootRevoked ? session.root : entry?.object;
+    if (!object) throw missingExport(session, id);
     return object;
   }
 }

@@ -1,36 +1,30 @@
 import { freshContext } from "../base/async-context.js";
-import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer } from "../base/errors.js";
+import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer, failureNameOf } from "../base/errors.js";
 import { IdTable } from "../base/id-table.js";
 import { isObject, isThenable } from "../base/kinds.js";
-import { CALLS, MAIL, TABLES } from "../base/ledger.js";
-import { boundError, limitError } from "../base/limits.js";
-import { FAIL, KEEP, RETURN, THROW, WITHDRAWN, WITH_KEY, WITH_METADATA } from "../link/protocol.js";
+import { CALLS, TABLES } from "../base/ledger.js";
+import { boundError } from "../base/limits.js";
+import { FAIL, RETURN, THROW, WITHDRAWN, WITH_KEY, WITH_METADATA, WITH_TIMEOUT } from "../link/protocol.js";
 import { whenCollected } from "../objects/collector.js";
-import { DEFAULT_SCOPE } from "../objects/references.js";
+import { DEFAULT_SCOPE, handleOf } from "../objects/references.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { overweight } from "./admission.js";
-import type { CallContext } from "./context.js";
-import { InboundMessage, closedScope, missingExport, revokedError } from "./inbound.js";
-import { interceptEagerly, nameOf } from "./interceptors.js";
-import { findMethod, invoke } from "./invocation.js";
-import { EarlierError } from "./pending.js";
-import { publicFailure, reply } from "./reply.js";
-import { roomForTarget } from "./routes.js";
-import type { Callee, Target } from "./seams.js";
-import { ServedCall } from "./served-call.js";
+import { COUNT, FIRST_VALUE, FLAGS, ID, countLeadingValues } from "./call-message.js";
+import type { SessionContext } from "./feature.js";
+import { InboundMessage, closedScope, missingExport, resolveTarget, revokedError } from "./inbound.js";
+import { findMethod } from "./invocation.js";
+import { publicFailure, respond } from "./reply.js";
+import { Reply, ServedCall, type Callee, type Target } from "./served-call.js";
 import { asRan, publicError } from "./thrown.js";
-import { dropUnsent } from "./unsent.js";
 
-// Positions in a CALL.
-const FLAGS = 4;
-const COUNT = 5;
-const FIRST_VALUE = 6;
 /** The memory of a call that waits or runs, without its arguments. */
 const CALL_BYTES = 700;
 /** Engines overflow their stack at not many more. */
 export const MAX_ARGUMENTS = 32_768;
-/** After starting this many asynchronous methods, dispatch lets their results out, and so sees a full buffer. */
-const BURST = 64;
+const CORE_FLAGS = WITHDRAWN | WITH_KEY | WITH_METADATA | WITH_TIMEOUT;
+
+/** The calls that were running when their session ended share an object, which is collected with the last of them. */
+const abandonedTogether = new WeakMap<ServedCall, object>();
 
 function givenUp(): RMIError {
   return new RMIError("the call was given up before it started");
@@ -42,48 +36,40 @@ function toMetadata(value: unknown): Record<string, unknown> {
   throw new RMITransferError("metadata must be a plain object");
 }
 
-/** Programs put it in file names and queries. */
+/** Programs put the key in file names and queries. */
 function toKey(value: unknown): string {
   if (typeof value === "string" && /^[\da-f]{32}$/.test(value)) return value;
   throw new RMITransferError("a call's key must be 32 hexadecimal digits");
 }
 
-/** The one way in for a call. */
+function toTimeLeft(value: unknown): number {
+  if (typeof value === "number" && value >= 0) return value;
+  throw new RMITransferError("a call's timeout must be 0 or more milliseconds");
+}
+
+/** Takes each call of the peer through admission, decoding and the serve chain, to its reply. */
 export class Incoming {
-  /** The calls that have arrived and not yet been answered. */
   active = 0;
-  readonly #context: CallContext;
-  /** Calls that outlast their dispatch, by id; one-way calls have negative keys. */
+  /** The id of the last call that expects a reply. */
+  lastId = 0;
+  readonly #session: SessionContext;
+  /** The calls that outlast their delivery, by id. Those without an id of the peer's have negative keys. */
   #running: IdTable<{ id: number; call: ServedCall }> | undefined;
-  #lastId = 0;
-  #lastOneWayKey = 0;
-  #burst = 0;
-  /** The calls that maxCallsPerSecond still allowed when last worked out. */
-  #allowance = Infinity;
-  #allowanceAt = 0;
+  #lastKey = 0;
 
-  constructor(context: CallContext) {
-    this.#context = context;
-  }
-
-  /** Whether so many calls have started since the last pause that their results must be let out first. */
-  get needsPause(): boolean {
-    return this.#burst >= BURST;
-  }
-
-  paused(): void {
-    this.#burst = 0;
+  constructor(session: SessionContext) {
+    this.#session = session;
   }
 
   /** Takes a CALL. */
   receive(tokens: Token[], budget: Budget): void {
-    const context = this.#context;
-    const id = tokens[1];
+    const session = this.#session;
+    const id = tokens[ID];
     const address = tokens[2];
     const method = tokens[3];
     const flags = tokens[FLAGS];
     expectOfPeer(
-      (id === this.#lastId + 1 || id === 0) &&
+      (id === this.lastId + 1 || id === 0) &&
         (typeof address === "string" || typeof address === "number") &&
         (typeof method === "string" || method === null || isCount(method)) &&
         isCount(flags) &&
@@ -91,40 +77,33 @@ export class Incoming {
         tokens[COUNT] <= tokens.length,
       "call",
     );
-    if (id) this.#lastId = id;
+    if (id) this.lastId = id;
 
-    const room = roomForTarget(address, method);
-    const target = room && context.room(room).resolve(address, method);
-    const entry = context.exports.get(address);
-    const found = room ? target?.scope : address === DEFAULT_SCOPE ? context.defaultScope : entry?.scope;
-    const message = new InboundMessage(context, tokens, budget, found ?? closedScope(context));
-    const call = new ServedCall(context, id, method, message);
-    if (id && flags & KEEP) call.kept = context.room("pipelining").keep(id, message.scope);
+    // The core finds exported objects and the methods of the root. Every other address belongs to a feature.
+    const isCore = address === DEFAULT_SCOPE ? typeof method !== "number" : typeof address === "number" && address >= 0;
+    const target = isCore ? undefined : resolveTarget(session, address, method);
+    const entry = session.exports.get(address);
+    const scope = isCore && address === DEFAULT_SCOPE ? session.defaultScope : (entry ?? target)?.scope;
+    const message = new InboundMessage(session, tokens, budget, scope ?? closedScope(session));
+    const call = new ServedCall(session, id, method, message);
+    // Decoding adds the time that the caller has left.
+    if (flags & WITH_TIMEOUT) call.deadline = Date.now();
+    if (flags & ~CORE_FLAGS) this.#tellFeature(call, flags);
     if (entry) (call.entry = entry).users++;
-    this.serve(call, target, flags & WITHDRAWN ? givenUp() : found ? undefined : missingExport(context, address));
+    this.serve(call, target, flags & WITHDRAWN ? givenUp() : scope ? undefined : missingExport(session, address));
   }
 
-  /** For a call that has no id of the peer's. */
   nextKey(): number {
-    return --this.#lastOneWayKey;
+    return --this.#lastKey;
   }
 
   serve(call: ServedCall, target: Target | undefined, fault?: RMIError): void {
-    const { message } = call;
     this.active++;
-    const refusal = fault ?? this.#admit(call);
+    const refusal = fault ?? this.#session.policy.admit(call);
     if (refusal) return this.#refuse(call, refusal);
-    target?.prepare?.(message);
-    if (message.ready) this.#start(call, target);
+    target?.prepare?.(call.message);
+    if (call.message.ready) this.#start(call, target);
     else this.#startLater(call, target);
-  }
-
-  #startLater(call: ServedCall, target: Target | undefined): void {
-    const refusal = this.#context.account.refusal(call.message.unpaidWeight);
-    if (refusal) return this.#refuse(call, refusal);
-    this.#track(call);
-    call.message.pinExports();
-    call.message.whenReady(() => this.#start(call, target));
   }
 
   cancel(id: unknown): void {
@@ -132,182 +111,159 @@ export class Incoming {
   }
 
   abortAll(reason: RMIError): void {
-    const { account } = this.#context;
+    const { account } = this.#session;
     const running = this.#running?.values() ?? [];
-    const orphanage = {};
+    const marker = {};
     this.#running = undefined;
     for (const { call } of running) {
-      call.orphanage = orphanage;
+      abandonedTogether.set(call, marker);
       call.abort(reason);
     }
-    // Their arguments are held until they finish. One that never does ends when it is collected.
-    if (running.length > 0) whenCollected(orphanage, account.close.bind(account));
+    // Their arguments stay charged until they finish. A call that never finishes ends when it is collected.
+    if (running.length > 0) whenCollected(marker, account.close.bind(account));
   }
 
-  #admit(call: ServedCall): RMIError | undefined {
-    const { maxPendingCalls, maxCallsPerSecond } = this.#context.limits;
-    if (this.active > maxPendingCalls) return limitError("maxPendingCalls", this.active, maxPendingCalls);
-    const refusal = overweight(this.#context, 2) ?? this.#context.supervisor?.admit(call);
-    if (refusal || maxCallsPerSecond === Infinity) return refusal;
-    const now = performance.now();
-    const earned = ((now - this.#allowanceAt) / 1000) * maxCallsPerSecond;
-    this.#allowance = Math.min(Math.ceil(maxCallsPerSecond), this.#allowance + earned);
-    this.#allowanceAt = now;
-    if (this.#allowance < 1) return limitError("maxCallsPerSecond", maxCallsPerSecond + 1, maxCallsPerSecond);
-    this.#allowance--;
-    return undefined;
+  #tellFeature(call: ServedCall, flags: number): void {
+    this.#session.extension(({ callFlags = 0 }) => flags & callFlags)?.callArrived!(call);
   }
 
-  /** In an async context of its own, not that of whoever happened to open the socket or to start this turn. */
+  #startLater(call: ServedCall, target: Target | undefined): void {
+    const { account, policy } = this.#session;
+    const refusal = account.refusal(call.message.unpaidWeight);
+    if (refusal) return this.#refuse(call, refusal);
+    this.#track(call);
+    call.message.pinExports();
+    call.message.whenReady(() => policy.resumeCall(() => this.#start(call, target)));
+  }
+
+  /** Each call gets an async context of its own, and never that of whoever opened the socket or was served before. */
   #start(call: ServedCall, target: Target | undefined): void {
-    const own = freshContext(this.#context.supervisor?.asyncContext);
+    const context = freshContext(this.#session.policy.asyncContext);
     // oxlint-disable-next-line typescript/unbound-method -- `this` is passed beside it
-    if (own) own.runInAsyncScope(this.#serve, this, call, target);
-    else this.#serve(call, target);
+    if (context) context.runInAsyncScope(this.#run, this, call, target);
+    else this.#run(call, target);
   }
 
-  #serve(call: ServedCall, target: Target | undefined): void {
-    const context = this.#context;
-    const { message } = call;
-    const count = message.tokens[COUNT] as number;
-    const flags = message.tokens[FLAGS] as number;
-    const leading = (target?.hasPath ? 1 : 0) + (flags & WITH_KEY ? 1 : 0) + (flags & WITH_METADATA ? 1 : 0);
-    let args: unknown[];
-    let callee: Callee;
+  #run(call: ServedCall, target: Target | undefined): void {
     try {
-      // Calls that waited were admitted by the weight of their tokens; they grow as they are read.
-      const refusal = call.key && (call.aborted ? givenUp() : overweight(context, 4));
-      if (refusal) throw refusal;
-      if (count > MAX_ARGUMENTS) throw boundError("The number of arguments", count, MAX_ARGUMENTS);
-      args = message.read(FIRST_VALUE, leading + count);
-      const tooMuch = context.supervisor && context.account.refusal(message.unpaidWeight);
-      if (tooMuch) throw tooMuch;
-      const path = target?.hasPath && args.shift();
-      if (flags & WITH_KEY) call.idempotencyKey = toKey(args.shift());
-      if (args.length > count) call.metadata = toMetadata(args.shift());
-      callee = this.#find(call, target, args, path);
+      this.#decode(call, target);
     } catch (error) {
       return this.#refuse(call, error);
     }
-
-    const { observer, options } = context.owner;
-    call.settled = observer?.callStarted(true, nameOf(call.method), args, call.id === 0);
     let result: unknown;
-    let later: boolean;
+    let isAsync: boolean;
     try {
-      result =
-        options.incomingInterceptors && !callee.isComposite
-          ? this.#intercept(call, callee, args)
-          : invoke(call, callee, args);
-      later = isThenable(result);
+      result = this.#session.owner.chains.serve(call);
+      isAsync = isThenable(result);
     } catch (error) {
       this.#threw(call, error);
-      return message.done();
+      return call.message.done();
     }
-    if (later) this.#finishLater(call, result);
-    else this.#returned(call, result);
-    message.done();
+    if (isAsync) this.#finishLater(call, result);
+    else this.#finish(call, new Reply(RETURN, result));
+    call.message.done();
+  }
+
+  /** Fills in the call's arguments and its callee. What this throws refuses the call. */
+  #decode(call: ServedCall, target: Target | undefined): void {
+    const session = this.#session;
+    const { message } = call;
+    const count = message.tokens[COUNT] as number;
+    const flags = message.tokens[FLAGS] as number;
+    // A call that waited was admitted by the weight of its tokens, and grows as it is read.
+    const refusal = call.key && (call.aborted ? givenUp() : overweight(session, 4));
+    if (refusal) throw refusal;
+    if (count > MAX_ARGUMENTS) throw boundError("The number of arguments", count, MAX_ARGUMENTS);
+    const values = message.read(FIRST_VALUE, (target?.hasPath ? 1 : 0) + countLeadingValues(flags) + count);
+    const tooHeavy = session.policy.admitDecoded?.(call);
+    if (tooHeavy) throw tooHeavy;
+    const path = target?.hasPath && values.shift();
+    if (flags & WITH_TIMEOUT) call.deadline! += toTimeLeft(values.shift());
+    if (flags & WITH_KEY) call.idempotencyKey = toKey(values.shift());
+    if (flags & WITH_METADATA) call.metadata = toMetadata(values.shift());
+    call.callee = this.#find(call, target, values, path);
+    call.args = values;
+  }
+
+  /** A method is looked up in the description of its object, and never on the object itself. */
+  #find(call: ServedCall, target: Target | undefined, args: unknown[], path: unknown): Callee {
+    const session = this.#session;
+    const { entry, method } = call;
+    if (entry ? entry.revoked : session.rootRevoked && !target?.find) throw revokedError();
+    if (entry) return findMethod(entry.object, entry.description, method);
+    if (!session.servesRoot && !target?.hasPath) {
+      throw new RMICallForbiddenError("the server is still setting this connection up");
+    }
+    if (!target?.find) return findMethod(session.root, session.rootDescription, method);
+    const callee = target.find(method, args, path);
+    if (callee.entry) (call.entry = callee.entry).users++;
+    return callee;
   }
 
   #finishLater(call: ServedCall, result: unknown): void {
     this.#track(call);
     Promise.resolve(result).then(
       (value) => {
-        const { supervisor } = this.#context;
-        if (supervisor && (isObject(value) || typeof value === "string")) {
-          supervisor.sendResult(call.method, () => this.#returned(call, value));
-        } else this.#returned(call, value);
+        const finish = (): void => this.#finish(call, new Reply(RETURN, value));
+        if (isObject(value) || typeof value === "string") this.#session.policy.sendResult(finish);
+        else finish();
       },
       (error: unknown) => this.#threw(call, error),
     );
   }
 
-  #find(call: ServedCall, target: Target | undefined, args: unknown[], path: unknown): Callee {
-    const context = this.#context;
-    const { entry, method } = call;
-    if (entry ? entry.revoked : context.rootRevoked && !target?.find) throw revokedError();
-    if (entry) return findMethod(entry.object, entry.description, method);
-    if (!context.servesRoot && !target?.hasPath) {
-      throw new RMICallForbiddenError("the server is still setting this connection up");
-    }
-    if (!target?.find) return findMethod(context.root, context.rootDescription, method);
-    const callee = target.find(method, args, path);
-    if (callee.entry) (call.entry = callee.entry).users++;
-    return callee;
-  }
-
-  #intercept(call: ServedCall, callee: Callee, args: unknown[]): unknown {
-    const { options, connection } = this.#context.owner;
-    return interceptEagerly(
-      options.incomingInterceptors!,
-      {
-        connection,
-        target: callee.target,
-        method: nameOf(call.method),
-        oneWay: call.id === 0,
-        get signal(): AbortSignal {
-          return call.signal;
-        },
-        args,
-        metadata: call.metadata ?? {},
-      },
-      (intercepted) => {
-        call.metadata = intercepted.metadata;
-        return invoke(call, callee, intercepted.args);
-      },
-    );
-  }
-
+  /** Keeps a call that outlasts its delivery, so that it can be cancelled, and charges the ledger for it. */
   #track(call: ServedCall): void {
-    // A mailbox has taken the message over.
-    if (call.message.charge.purpose !== MAIL) call.message.hold(CALLS);
+    const session = this.#session;
+    // The method may have taken the message over, and then pays for it under another purpose.
+    if ((call.message.charge.purpose ?? CALLS) === CALLS) call.message.hold(CALLS);
     if (call.key) return;
-    this.#context.account.charge(TABLES, CALL_BYTES);
-    this.#burst += this.#context.supervisor?.hasCostlyResults(call.method) ? BURST : 1;
+    session.account.charge(TABLES, CALL_BYTES);
+    session.policy.countAsyncCall();
     call.key = call.id || this.nextKey();
     (this.#running ??= new IdTable()).add({ id: call.key, call });
-    if (this.#context.failure) call.abort(this.#context.failure);
+    if (session.failure) call.abort(session.failure);
   }
 
-  /** Answers a call that did not get as far as the interceptors. */
+  /** Answers a call that did not reach the stages. */
   #refuse(call: ServedCall, error: unknown): void {
-    this.#context.supervisor?.refused(error);
+    this.#session.policy.refused?.(error);
     call.message.discard();
-    if (error instanceof EarlierError) this.#finish(call, error.replyType, error.error);
-    else this.#finish(call, FAIL, publicFailure(error, "not-run", 600));
+    this.#finish(call, error instanceof Reply ? error.copy() : new Reply(FAIL, publicFailure(error, "not-run")));
   }
 
-  #returned(call: ServedCall, value: unknown): void {
-    call.settled?.(false, value);
-    this.#finish(call, RETURN, value);
-  }
-
-  #threw(call: ServedCall, error: unknown): void {
-    call.settled?.(true, error);
-    // An interceptor or a check has refused it, so nobody has its arguments, and nobody may get them later.
+  #threw(call: ServedCall, thrown: unknown): void {
+    // A stage or a check has refused the call, so nobody has its arguments, and nobody may get them later.
     if (!call.started) call.abort();
-    if (error === undefined || error !== call.failure) {
-      const sent = publicError(this.#context, error, nameOf(call.method), call.id !== 0);
-      return this.#finish(call, THROW, !call.id ? error : call.started && !call.relayed ? asRan(sent) : sent);
+    const reply = new Reply(THROW, thrown);
+    reply.thrown = thrown;
+    if (thrown !== undefined && thrown === call.failure) {
+      const failure = thrown as RMIError;
+      reply.type = FAIL;
+      reply.value = Object.assign(publicFailure(failure, failure.outcome), failure);
+    } else {
+      const sent = publicError(this.#session, thrown, call.name, call.id !== 0);
+      // A call that was only passed on to a proxy has the outcome that the proxy's owner gave it.
+      const hasRun = call.started && !handleOf(call.callee.target);
+      if (call.id) reply.value = hasRun ? asRan(sent) : sent;
+      // An error of the program's own may wrap a failure, and callers then look for the outcome in its cause.
+      if (hasRun && !(isObject(sent) && failureNameOf(Object.getPrototypeOf(sent) as object))) reply.outcome = "ran";
     }
-    const failure = error as RMIError;
-    this.#finish(call, FAIL, Object.assign(publicFailure(failure, failure.outcome, 600), failure));
+    this.#finish(call, reply);
   }
 
-  #finish(call: ServedCall, type: number, value: unknown): void {
-    const context = this.#context;
-    if (call.id) (call.reply ?? reply)(call, type, value);
-    // What a listener returns is often a mere accident of an arrow function, and not the caller's to end.
-    else if (type === RETURN) dropUnsent(context, value, call.method === null);
-    else context.report(value);
+  #finish(call: ServedCall, reply: Reply): void {
+    const session = this.#session;
+    respond(session, call, reply);
     if (call.key) {
       this.#running?.delete(call.key);
-      context.account.charge(TABLES, -CALL_BYTES);
+      session.account.charge(TABLES, -CALL_BYTES);
       call.message.charge.release(CALLS);
     }
-    if (call.entry) context.exports.unuse(call.entry);
-    if (--this.active === 0 && context.failure) context.account.close();
-    call.ended?.();
-    context.closing?.callEnded();
+    if (call.entry) session.exports.unuse(call.entry);
+    if (--this.active > 0) return;
+    if (session.failure) session.account.close();
+    session.link.idle?.();
+    session.checkIdle();
   }
 }

@@ -1,16 +1,28 @@
-import { handled } from "../base/errors.js";
+// The stages that run the program's interceptors.
+import { unlessAborted } from "../base/abort.js";
+import { currentContext } from "../base/async-context.js";
+import { handled, ignore } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
-import { CALL_STATIC, CALL_VARIABLE, CONSTRUCT, GET_VARIABLE, MAP } from "../link/protocol.js";
-import type { MethodKey } from "../objects/references.js";
+import { checkDuration } from "../base/limits.js";
+import { nameOf } from "../link/protocol.js";
+import type { Call, CallResult, Send } from "../objects/references.js";
+import { serviceOf } from "../objects/service-name.js";
+import { forCaller } from "./caller-stack.js";
+import type { ServeStage } from "./served-call.js";
+import { sendWithSignal } from "./signals.js";
 
 export interface InterceptedCall<Connection> {
   readonly connection: Connection;
   /** The proxy that is called, or the object that is served. A call on a pending result has no proxy yet. */
   readonly target: unknown;
+  /** The name of the target's stub class, or else of its class, if that is known. */
+  readonly service?: string | undefined;
   /** The method's name, or one in brackets such as `"(function)"`. */
   readonly method: string;
   readonly oneWay: boolean;
-  readonly signal: AbortSignal | undefined;
+  /** An outgoing interceptor may set both before `next`. The caller's own signal still cancels the call. */
+  signal: AbortSignal | undefined;
+  timeout?: number | undefined;
   /** Both may be changed or replaced before `next`. */
   args: unknown[];
   metadata: Record<string, unknown>;
@@ -21,37 +33,8 @@ export type Interceptor<Connection> = (
   next: (call?: InterceptedCall<Connection>) => Promise<unknown>,
 ) => unknown;
 
-const operationNames: Record<number, string> = {
-  [GET_VARIABLE]: "(variable)",
-  [CONSTRUCT]: "(new)",
-  [CALL_STATIC]: "(static)",
-  [CALL_VARIABLE]: "(message)",
-  [MAP]: "(map)",
-};
-
-export function nameOf(method: MethodKey): string {
-  return typeof method === "string" ? method : (operationNames[method!] ?? "(function)");
-}
-
-/**
- * Runs a call through the interceptors, and gives a promise only if it must. If they pass on the very promise that
- * `next` gave for a result that was there at once, so is this one: it is then sent before a later call can change it.
- */
-export function interceptEagerly(
-  interceptors: readonly Interceptor<object>[],
-  call: InterceptedCall<object>,
-  finish: (call: InterceptedCall<object>) => unknown,
-): unknown {
-  let last: { promise: Promise<unknown>; result: unknown } | undefined;
-  const promise = intercept(interceptors, call, (changed) => {
-    const result = finish(changed);
-    return (last = { promise: Promise.resolve(result), result }).promise;
-  });
-  return promise === last?.promise && !isThenable(last.result) ? last.result : promise;
-}
-
 /** Runs a call through the interceptors, first to last. Each starts synchronously, so they keep calls in order. */
-export function intercept(
+function intercept(
   interceptors: readonly Interceptor<object>[],
   call: InterceptedCall<object>,
   finish: (call: InterceptedCall<object>) => unknown,
@@ -63,4 +46,69 @@ export function intercept(
   } catch (error) {
     return handled(Promise.reject(error));
   }
+}
+
+export function outgoingStage(interceptors: readonly Interceptor<object>[]): (call: Call, next: Send) => CallResult {
+  return (call, next) => {
+    const { self, args, options } = call;
+    const session = call.handle.scope.host;
+    let hasLeft = false;
+    const view: InterceptedCall<object> = {
+      connection: session.owner.connection,
+      target: self,
+      service: serviceOf(self),
+      method: nameOf(call.method),
+      oneWay: options.oneWay ?? false,
+      signal: options.signal,
+      timeout: options.timeout,
+      args,
+      metadata: { ...options.metadata },
+    };
+    const result = intercept(interceptors, view, ({ args, metadata, signal, timeout }) => {
+      hasLeft = true;
+      if (timeout !== undefined) checkDuration("timeout", timeout);
+      const changed = { ...options, timeout, metadata: Object.keys(metadata).length > 0 ? metadata : undefined };
+      return sendWithSignal({ ...call, args, options: changed }, signal, next);
+    });
+    if (!hasLeft) session.protect(args);
+    // An interceptor may be waiting for something else when the signal fires.
+    return options.oneWay ? result : forCaller(unlessAborted(result, options.signal));
+  };
+}
+
+export function incomingStage(interceptors: readonly Interceptor<object>[]): ServeStage {
+  return (call, next) => {
+    const { session, callee } = call;
+    if (callee.isComposite) return next(call);
+    const view: InterceptedCall<object> = {
+      connection: session.owner.connection,
+      target: callee.target,
+      service: serviceOf(callee.target),
+      method: call.name,
+      oneWay: call.id === 0,
+      get signal(): AbortSignal {
+        return call.signal;
+      },
+      args: call.args,
+      metadata: call.metadata ?? {},
+    };
+    let last: { promise: Promise<unknown>; result: unknown } | undefined;
+    let mayWait = false;
+    const protect = (): void => void last?.promise.then((value) => session.protect(value), ignore);
+    const promise = intercept(interceptors, view, ({ args, metadata }) => {
+      Object.assign(call, { args, metadata, asyncContext: currentContext() });
+      const result = next(call);
+      last = { promise: Promise.resolve(result), result };
+      if (mayWait) protect();
+      return last.promise;
+    });
+    // The interceptors have only passed the result on. If that is there already, it is sent before a later call can
+    // change it.
+    if (promise === last?.promise) return isThenable(last.result) ? promise : last.result;
+    mayWait = true;
+    protect();
+    // A result that an interceptor has replaced with an error will never be sent.
+    promise.catch(() => last?.promise.then((value) => session.dropUnsent(value), ignore));
+    return promise;
+  };
 }

@@ -1,11 +1,13 @@
-// What a call may reach, and how it gets there.
-import { currentContext } from "../base/async-context.js";
+// The end of the serve chain: what a call may reach, and how that is run.
+import { abortReason } from "../base/abort.js";
 import { RMICallForbiddenError, isFailure, quote } from "../base/errors.js";
 import { CHECKED, type CheckedFunction } from "../objects/checked-function.js";
 import type { AnyFunction, Description, Method } from "../objects/contracts.js";
-import { handleOf, type Handle } from "../objects/references.js";
-import type { Callee } from "./seams.js";
-import { serving, servingStorage, type ServedCall } from "./served-call.js";
+import { handleOf, type CallOptions, type Handle } from "../objects/references.js";
+import { withDeadline } from "./failures.js";
+import { serving, type Callee, type ServedCall } from "./served-call.js";
+
+const NO_ARGUMENTS: unknown[] = [];
 
 export function notOffered(what: string, name: unknown, hint = ""): never {
   throw new RMICallForbiddenError(
@@ -15,6 +17,7 @@ export function notOffered(what: string, name: unknown, hint = ""): never {
 
 export function findMethod(target: unknown, description: Description | undefined, key: unknown): Callee {
   const method: Method | undefined = description?.methods.get(key);
+  if (method?.find) return method.find(target as object) as Callee;
   const run = description ? method && (target as Record<string, unknown>)[method.name] : key === null && target;
   if (typeof run !== "function") notOffered("method", key);
   const checked = (run as { [CHECKED]?: CheckedFunction })[CHECKED];
@@ -27,57 +30,45 @@ export function findMethod(target: unknown, description: Description | undefined
   };
 }
 
-/** Checks the arguments, then runs the method. */
-export function invoke(call: ServedCall, callee: Callee, args: unknown[]): unknown {
-  const own = callee.skip ? args.slice(callee.skip) : args;
-  return callee.guard ? checkAndRun(call, callee, own) : run(call, callee, own);
+/** Checks the arguments, and then runs the method. */
+export function invoke(call: ServedCall): unknown {
+  const { guard, skip } = call.callee;
+  const args = skip ? call.args.slice(skip) : call.args;
+  // A method that keeps its `currentCall()` must not keep its arguments through that.
+  call.args = NO_ARGUMENTS;
+  return guard ? checkAndRun(call, args) : run(call, args);
 }
 
-function checkAndRun(call: ServedCall, callee: Callee, args: unknown[]): unknown {
-  return callee.guard!(
+function checkAndRun(call: ServedCall, args: unknown[]): unknown {
+  return call.callee.guard!(
     args,
-    (checked) => run(call, callee, checked),
+    (checked) => run(call, checked),
     (refusal) => (call.failure = refusal),
   );
 }
 
-function run(call: ServedCall, callee: Callee, args: unknown[]): unknown {
-  if (call.aborted) throw call.signal.reason;
+function run(call: ServedCall, args: unknown[]): unknown {
+  if (call.aborted) throw abortReason(call.signal);
   call.started = true;
-  const handle = handleOf(callee.target);
-  if (handle) return relay(call, handle, callee, args);
-  return call.context.owner.options.asyncContext ? applyInStorage(call, callee, args) : apply(call, callee, args);
-}
-
-/** The store is not the call itself, since each timer that the method starts would then keep its arguments. */
-function applyInStorage(call: ServedCall, callee: Callee, args: unknown[]): unknown {
-  const { context, idempotencyKey, controller } = call;
-  const facts = { context, idempotencyKey, controller, metadata: (call.metadata ??= {}) };
-  return servingStorage!.run(facts, () => apply(call, callee, args));
-}
-
-function apply(call: ServedCall, callee: Callee, args: unknown[]): unknown {
-  const { target, method } = callee;
-  const { asyncContext, incomingInterceptors } = call.context.owner.options;
-  if (asyncContext || incomingInterceptors) call.asyncContext = currentContext();
+  const { target, method, run } = call.callee;
+  const handle = handleOf(target);
+  if (handle) return relay(call, handle, args);
   const outer = serving.call;
   serving.call = call;
   try {
-    return Reflect.apply(callee.run, method === null ? undefined : target, args);
+    return Reflect.apply(run, method === null ? undefined : target, args);
   } finally {
     serving.call = outer;
   }
 }
 
-/** Passes the bare call on: the stub's decorators have acted at the caller, and will at the owner. */
-function relay(call: ServedCall, handle: Handle, { target, method }: Callee, args: unknown[]): unknown {
-  call.relayed = true;
-  const key = call.idempotencyKey;
-  const { host } = handle.scope;
-  // Where this connection cannot send it again, the caller still can.
-  const idempotent = key !== undefined && !host.owner.lacksHeldCalls;
-  const options = { ...(call.id ? { signal: call.signal } : { oneWay: true }), key, idempotent };
-  return host.outgoing.call(handle, target as object, method, args, options)?.catch((error: unknown) => {
+/** Passes a call on to a proxy. It skips the stub's decorators, which have acted at the caller and will at the owner. */
+function relay(call: ServedCall, handle: Handle, args: unknown[]): unknown {
+  const { method } = call.callee;
+  const self = call.callee.target as object;
+  const given: CallOptions = { ...(call.id ? { signal: call.signal } : { oneWay: true }), key: call.idempotencyKey };
+  const { options } = withDeadline({ handle, self, method, args, options: given }, call.deadline);
+  return handle.scope.host.outgoing.call(handle, self, method, args, options)?.catch((error: unknown) => {
     if (isFailure(error)) call.failure = error;
     throw error;
   });

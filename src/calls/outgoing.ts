@@ -1,66 +1,56 @@
-import { onAbort, unlessAborted } from "../base/abort.js";
-import {
-  RMIError,
-  RMIResourceUnavailableError,
-  RMITimeoutError,
-  asFailure,
-  expectOfPeer,
-  handled,
-  missingFeature,
-  quote,
-  restate,
-  type Outcome,
-} from "../base/errors.js";
+import { onAbort } from "../base/abort.js";
+import { RMIError, RMIResourceUnavailableError, expectOfPeer, handled, restate, type Outcome } from "../base/errors.js";
 import { IdTable } from "../base/id-table.js";
 import { TABLES, UNREAD } from "../base/ledger.js";
 import { limitError } from "../base/limits.js";
 import { randomId } from "../base/platform.js";
 import { after, type Timer } from "../base/timers.js";
-import { CALL, CANCEL, FAIL, FORGET, KEEP, RETURN, WITHDRAWN, WITH_KEY, WITH_METADATA } from "../link/protocol.js";
+import { CANCEL, FAIL, RETURN, WITHDRAWN } from "../link/protocol.js";
 import { plainMessage, type Message } from "../link/sender.js";
-import type { Call, CallOptions, Handle, MethodKey, Scope } from "../objects/references.js";
+import type { Call, CallListener, CallOptions, CallResult, Handle, MethodKey, Scope } from "../objects/references.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
-import { bareCall, isBare } from "./bare.js";
-import { forCaller, rejectionOf } from "./caller-stack.js";
-import type { Attempt, CallContext } from "./context.js";
+import { isBare } from "./bare.js";
+import { FLAGS, ID, writeCall } from "./call-message.js";
+import { rejectionOf } from "./caller-stack.js";
+import { failureOf, notSent, timeLeftOf, timeoutError, timeoutOf } from "./failures.js";
+import { NotYet, type SessionContext } from "./feature.js";
 import { InboundMessage, closedScope } from "./inbound.js";
-import { intercept, nameOf } from "./interceptors.js";
 import { post } from "./outbound.js";
-import { EarlierError, NotYet } from "./pending.js";
 import { notThenable } from "./reply.js";
-import type { CallSettled, Pipe } from "./seams.js";
-import { dropUnsent } from "./unsent.js";
+import { Reply } from "./served-call.js";
+import { ignoreRejections } from "./unsent.js";
 
-// Positions in a CALL.
-const FLAGS = 4;
-const FIRST_VALUE = 6;
-/** The memory of a call that awaits its reply. */
+/** The memory of a call that waits for its reply. */
 const CALL_BYTES = 400;
+const NO_OPTIONS: CallOptions = {};
 
+/** A call that has been queued and waits for its reply. It does not keep the arguments. */
 class PendingCall {
+  readonly method: MethodKey;
+  readonly scope: Scope;
+  /** Kept, so that the proxy is not collected while the call runs. */
+  readonly self: object | undefined;
+  readonly listeners: readonly CallListener[] | undefined;
   readonly promise: Promise<unknown>;
   resolve!: (value: unknown) => void;
   reject!: (error: unknown) => void;
-  /** For a call that can be given up, or that is part of a pipeline. */
+  /** These two are for a call with a timeout or a signal. */
   timer: Timer | undefined;
   stopListening: (() => void) | undefined;
-  pipe: Pipe | undefined;
-  attempt: Attempt | undefined;
-  /** For the observer. */
-  settled: CallSettled | undefined;
-  /** Its reply, while that waits for a blob. */
+  /** Its reply, while that waits for something in it to arrive. */
   reply: InboundMessage | undefined;
 
   constructor(
     readonly id: number,
-    readonly method: MethodKey,
-    readonly scope: Scope,
     /** Its place among all the messages of the link. */
     readonly order: number,
-    /** Kept, so that the proxy is not collected while the call runs. */
-    readonly self: object,
+    call: Call,
   ) {
+    this.method = call.method;
+    this.scope = call.handle.scope;
+    this.self = call.self;
+    this.listeners = call.listeners;
     this.promise = new Promise((resolve, reject) => {
       this.resolve = resolve;
       this.reject = reject;
@@ -68,25 +58,18 @@ class PendingCall {
   }
 }
 
-export function failureOf(method: MethodKey, cause: unknown, outcome: Outcome): RMIError {
-  return asFailure(restate(cause, `Call to ${quote(nameOf(method))} failed: `, outcome));
-}
-
-/** For a call that has waited, while its proxy may have bound to a new session. */
-const sendAnew: Call = (handle, ...call) => handle.scope.host.outgoing.send(handle, ...call);
-
-/** The one way out for a call. */
+/** Both ends of the send chain, and the calls of one session that wait for their replies. */
 export class Outgoing {
-  readonly #context: CallContext;
+  readonly #session: SessionContext;
   #pending: IdTable<PendingCall> | undefined;
   lastId = 0;
   /** The place of the last one-way call among the messages of the link. */
   lastOneWay = 0;
-  /** That of the last one that is lost if it has not left when the session ends. */
-  #lastUnheldOneWay = 0;
+  /** The same for the last one-way call that nothing would send again, should the session end before it has left. */
+  #lastUnguardedOneWay = 0;
 
-  constructor(context: CallContext) {
-    this.#context = context;
+  constructor(session: SessionContext) {
+    this.#session = session;
   }
 
   get size(): number {
@@ -94,209 +77,134 @@ export class Outgoing {
   }
 
   get hasUnsentOneWay(): boolean {
-    return this.lastOneWay > this.#context.link.sender.written;
+    return this.lastOneWay > this.#session.link.sender.written;
   }
 
-  call(
-    handle: Handle,
-    self: object,
-    method: MethodKey,
-    args: unknown[],
-    options?: CallOptions,
-  ): Promise<unknown> | undefined {
-    const { owner } = this.#context;
-    if (options?.idempotent) {
-      owner.holdCalls();
-      options = { ...options, key: options.key ?? randomId() };
-    }
-    const settled = owner.observer?.callStarted(false, nameOf(method), args, options?.oneWay ?? false);
-    const result = owner.options.outgoingInterceptors
-      ? this.#intercept(handle, self, method, args, options)
-      : this.send(handle, self, method, args, options);
-    if (settled) this.#observe(result, settled);
-    if (!options?.oneWay) return result;
+  call(handle: Handle, self: Call["self"], method: MethodKey, args: unknown[], options = NO_OPTIONS): CallResult {
+    // The key is made before any stage runs, so that it is the same on each attempt.
+    if (options.idempotent) options = { ...options, key: options.key ?? randomId() };
+    const result = this.#session.owner.chains.send({ handle, self, method, args, options });
+    if (!options.oneWay) return result;
     if (result) this.#reportFailure(result);
     return undefined;
   }
 
+  transmit(call: Call): CallResult {
+    const session = this.#session;
+    const { oneWay, signal } = call.options;
+    const timeLeft = timeLeftOf(call);
+    let message: Message;
+    try {
+      if (timeLeft <= 0) throw timeoutError(timeoutOf(call));
+      message = writeCall(session, call, timeLeft);
+      // This comes second, because a getter among the arguments may make calls of its own, or close the connection.
+      this.#checkCanSend(call.handle, oneWay);
+      if (!oneWay) message.tokens[ID] = this.lastId + 1;
+      // A call must not overtake the release before it, which may have freed a lock.
+      session.imports.flushReleases();
+      if (message instanceof ValueWriter) post(session, message, call.handle.scope);
+      else session.link.send(message);
+    } catch (error) {
+      ignoreRejections(session, call.args);
+      return error instanceof NotYet ? error.defer(call) : notSent(call.method, error);
+    }
+
+    const id = oneWay ? 0 : ++this.lastId;
+    const order = session.link.sender.queued;
+    let isGuarded = false;
+    if (call.listeners) for (const to of call.listeners) if (to.sent(id, call.handle.scope, message)) isGuarded = true;
+    if (oneWay) {
+      this.lastOneWay = order;
+      if (!isGuarded) this.#lastUnguardedOneWay = order;
+      return undefined;
+    }
+    const pending = new PendingCall(id, order, call);
+    (this.#pending ??= new IdTable()).add(pending);
+    session.account.charge(TABLES, CALL_BYTES);
+    if (signal || timeLeft < Infinity) this.#watch(pending, message.tokens, call.options, timeLeft, timeoutOf(call));
+    return pending.promise;
+  }
+
   /** Takes a RETURN, THROW or FAIL. */
   receive(message: Token[], budget: Budget): void {
-    const context = this.#context;
-    const id = message[1];
+    const session = this.#session;
+    const id = message[ID];
     const call = this.#pending?.get(id);
     if (!call || call.reply) {
-      // The call was given up, so the references in its reply go straight back.
+      // The call was given up, so the references in its reply are released at once.
       expectOfPeer(isCount(id) && id <= this.lastId, "reply");
-      return new InboundMessage(context, message, budget, closedScope(context)).discard();
+      return new InboundMessage(session, message, budget, closedScope(session)).discard();
     }
     if (message.length === 4 && message[0] === RETURN && message[3] === 0 && isBare(message[2])) {
       return this.#resolve(call, message[2]);
     }
-    const reply = new InboundMessage(context, message, budget, call.scope);
+    const reply = new InboundMessage(session, message, budget, call.scope);
     if (reply.ready) this.#settle(call, reply);
     else this.#settleLater(call, reply);
   }
 
-  failAll(error: RMIError): void {
-    const context = this.#context;
-    if (this.#lastUnheldOneWay > context.link.sender.written) {
-      context.report(restate(error, "One-way calls were not sent: ", "not-run"));
-    }
-    for (const call of this.#pending?.values() ?? []) this.#fail(call, error, this.#outcomeOf(call));
+  /** Fails a call, unless it has ended. Reading its reply can end it, by ending the session or in a class's `read`. */
+  fail(id: number, cause: unknown, outcome: Outcome): void {
+    const call = this.#pending?.get(id);
+    if (!call) return;
+    const failure = failureOf(call.method, cause, outcome);
+    let again: Promise<unknown> | undefined;
+    for (const listener of call.listeners ?? []) again ??= listener.recover?.(failure);
+    if (!again) return this.#reject(call, failure);
+    again.then(call.resolve, (error: unknown) => call.resolve(rejectionOf(call.promise, error)));
+    this.#forget(call);
   }
 
-  #intercept(
-    handle: Handle,
-    self: object,
-    method: MethodKey,
-    args: unknown[],
-    options: CallOptions | undefined,
-  ): Promise<unknown> {
-    const { owner } = this.#context;
-    const result = intercept(
-      owner.options.outgoingInterceptors!,
-      {
-        connection: owner.connection,
-        target: (options?.pipe as Pipe | undefined)?.path ? undefined : self,
-        method: nameOf(method),
-        oneWay: options?.oneWay ?? false,
-        signal: options?.signal,
-        args,
-        metadata: { ...options?.metadata },
-      },
-      (call) => {
-        const metadata = Object.keys(call.metadata).length > 0 ? call.metadata : undefined;
-        return sendAnew(handle, self, method, call.args, { ...options, metadata });
-      },
-    );
-    // An interceptor may be waiting for something else when the signal fires.
-    return options?.oneWay ? result : forCaller(unlessAborted(result, options?.signal));
+  failAll(error: RMIError): void {
+    const session = this.#session;
+    if (this.#lastUnguardedOneWay > session.link.sender.written) {
+      session.report(restate(error, "One-way calls were not sent: ", "not-run"));
+    }
+    for (const call of this.#pending?.values() ?? []) this.fail(call.id, error, this.#outcomeOf(call));
   }
 
   #reportFailure(oneWayCall: Promise<unknown>): void {
-    oneWayCall.catch((error: unknown) => this.#context.report(error));
-  }
-
-  #observe(result: Promise<unknown> | undefined, settled: CallSettled): void {
-    const call = this.#pending?.get(this.lastId);
-    if (!result) settled(false, undefined);
-    else if (call?.promise === result) call.settled = settled;
-    else result.then(settled.bind(undefined, false), settled.bind(undefined, true));
-  }
-
-  send(
-    handle: Handle,
-    self: object,
-    method: MethodKey,
-    args: unknown[],
-    options?: CallOptions,
-  ): Promise<unknown> | undefined {
-    const { holder } = this.#context.owner;
-    return holder
-      ? holder.send(handle, self, method, args, options)
-      : this.transmit(handle, self, method, args, options);
-  }
-
-  /** Sends it in this session, or fails it. */
-  transmit(
-    handle: Handle,
-    self: object,
-    method: MethodKey,
-    args: unknown[],
-    options?: CallOptions,
-    attempt?: Attempt,
-  ): Promise<unknown> | undefined {
-    const context = this.#context;
-    const pipe = options?.pipe as Pipe | undefined;
-    if (options?.signal?.aborted) return handled(Promise.reject(options.signal.reason));
-    const diverted = pipe?.divert(args, options!);
-    if (diverted) return diverted;
-
-    const oneWay = options?.oneWay;
-    const keep = pipe?.wantsResultKept && !oneWay && context.peerPipelines;
-    const metadata = options?.metadata;
-    const key = context.peerKeeps && options?.key;
-    const flags = (keep ? KEEP : 0) | (metadata ? WITH_METADATA : 0) | (key ? WITH_KEY : 0);
-    let message: Message | undefined;
-    let writer: ValueWriter | undefined;
-    try {
-      if (pipe && !context.owner.options.features.pipelining) throw missingFeature("pipelining");
-      if (options?.idempotent && context.owner.lacksHeldCalls) throw missingFeature("heldCalls");
-      if (!pipe && !attempt && !flags) message = bareCall(handle.id, method, args);
-      if (!message) {
-        message = writer = new ValueWriter([CALL, 0, handle.id, method, flags, args.length], context);
-        if (pipe?.path) writer.write(pipe.path, "the path");
-        if (key) writer.write(key, "the key");
-        if (metadata) writer.write(metadata, "metadata");
-        for (let index = 0; index < args.length; index++) writer.write(args[index], "arguments", index);
-      }
-      // Only now, because a getter among the arguments may have made calls of its own, or closed the connection.
-      this.#checkCanSend(handle, oneWay);
-      if (!oneWay) message.tokens[1] = this.lastId + 1;
-      // A call must not overtake the release before it, which may have freed a lock.
-      context.imports.flushReleases();
-      if (writer) post(context, writer, handle.scope);
-      else context.link.send(message);
-    } catch (error) {
-      dropUnsent(context, args, true);
-      if (error instanceof NotYet) return error.pending.postpone(sendAnew, handle, self, method, args, options);
-      return handled(Promise.reject(failureOf(method, error, "not-run")));
-    }
-    const count = args.length + (key ? 1 : 0) + (metadata ? 1 : 0);
-    const repeatable = writer && attempt?.sent(writer, FIRST_VALUE, count, args.length, Boolean(metadata));
-    if (oneWay) {
-      this.lastOneWay = context.link.sender.queued;
-      if (!repeatable) this.#lastUnheldOneWay = this.lastOneWay;
-      return undefined;
-    }
-
-    const call = new PendingCall(++this.lastId, method, handle.scope, context.link.sender.queued, self);
-    (this.#pending ??= new IdTable()).add(call);
-    context.account.charge(TABLES, CALL_BYTES);
-    if (repeatable) call.attempt = attempt;
-    if (keep) (call.pipe = pipe).kept(call.id, call.scope);
-    const timeout = options?.timeout ?? context.owner.options.timeout ?? Infinity;
-    if (timeout < Infinity || options?.signal) this.#watch(call, message.tokens, timeout, options?.signal);
-    return call.promise;
+    oneWayCall.catch((error: unknown) => this.#session.report(error));
   }
 
   #checkCanSend(handle: Handle, oneWay: boolean | undefined): void {
-    const context = this.#context;
+    const session = this.#session;
     const { unavailable } = handle;
     if (unavailable)
       throw new RMIResourceUnavailableError(`the proxy is dead, because ${unavailable}`, { cause: handle.cause });
-    const refusal = context.refusal(handle.lasting, oneWay);
+    const refusal = session.refusal(handle.lasting, oneWay);
     if (refusal) throw refusal;
-    const { maxPendingCalls } = context.sendLimits;
+    const { maxPendingCalls } = session.sendLimits;
     if (!oneWay && this.size >= maxPendingCalls) throw limitError("maxPendingCalls", this.size + 1, maxPendingCalls);
-    if (context.link.congested) throw context.link.congestion;
+    if (session.link.congested) throw session.link.congestion;
   }
 
-  #watch(call: PendingCall, tokens: Token[], timeout: number, signal: AbortSignal | undefined): void {
+  #watch(call: PendingCall, tokens: Token[], options: CallOptions, timeLeft: number, timeout: number): void {
+    const { signal, since } = options;
+    const missed = since ? "it was sent late, and its reply did not come" : undefined;
     const giveUp = (reason: unknown): void => {
-      // An unsent message cannot be dropped, because its id and its references are counted; it is marked instead.
+      // An unsent message cannot be dropped, because its id and its references are counted. It is marked instead.
       if (this.#outcomeOf(call) === "not-run") tokens[FLAGS] = (tokens[FLAGS] as number) | WITHDRAWN;
-      else this.#context.link.send(plainMessage([CANCEL, call.id]));
+      else this.#session.link.send(plainMessage([CANCEL, call.id]));
       call.reply?.discard();
       this.#reject(call, reason, !signal?.aborted);
     };
     if (signal) call.stopListening = onAbort(signal, giveUp);
-    if (timeout === Infinity) return;
-    call.timer = after(timeout, () => {
-      const error = new RMITimeoutError(`no reply came within the timeout of ${timeout} ms`);
-      giveUp(failureOf(call.method, error, this.#outcomeOf(call)));
-    });
+    if (timeLeft === Infinity) return;
+    call.timer = after(timeLeft, () =>
+      giveUp(failureOf(call.method, timeoutError(timeout, missed), this.#outcomeOf(call))),
+    );
   }
 
   #outcomeOf(call: PendingCall): Outcome {
     if (call.reply) return "ran";
-    return call.order > this.#context.link.sender.written ? "not-run" : "unknown";
+    return call.order > this.#session.link.sender.written ? "not-run" : "unknown";
   }
 
   #settleLater(call: PendingCall, reply: InboundMessage): void {
     call.reply = reply;
     reply.hold(UNREAD);
-    reply.whenReady(() => this.#pending?.get(call.id) && this.#settle(call, reply));
+    reply.whenReady(() => this.#pending!.get(call.id) && this.#settle(call, reply));
   }
 
   #settle(call: PendingCall, reply: InboundMessage): void {
@@ -308,39 +216,22 @@ export class Outgoing {
       if (type === RETURN) notThenable(value);
     } catch (error) {
       reply.discard();
-      return this.#reject(call, failureOf(call.method, error instanceof EarlierError ? error.error : error, "ran"));
+      return this.#reject(call, failureOf(call.method, error instanceof Reply ? error.value : error, "ran"));
     }
     if (type === RETURN) return this.#resolve(call, value);
-    const { outcome } = (value ?? {}) as RMIError;
-    const stated = outcome === "not-run" || outcome === "ran" ? outcome : "unknown";
-    if (type === FAIL) this.#fail(call, value, stated);
-    else this.#reject(call, value);
+    if (type !== FAIL) return this.#reject(call, value);
+    const { outcome } = value as RMIError;
+    this.fail(call.id, value, outcome === "not-run" || outcome === "ran" ? outcome : "unknown");
   }
 
   #resolve(call: PendingCall, value: unknown): void {
-    call.settled?.(false, value);
     call.resolve(value);
     this.#forget(call);
   }
 
-  /** Reading its reply can end a call, by ending the session or in a value class's `read`. It must fail only once. */
-  #hasEnded(call: PendingCall): boolean {
-    return !this.#pending!.get(call.id);
-  }
-
-  #fail(call: PendingCall, cause: unknown, outcome: Outcome): void {
-    if (this.#hasEnded(call)) return;
-    const failure = failureOf(call.method, cause, outcome);
-    const again = call.attempt?.rescue(failure);
-    if (!again) return this.#reject(call, failure);
-    if (call.settled) this.#observe(again, call.settled);
-    again.then(call.resolve, (error: unknown) => call.resolve(rejectionOf(call.promise, error)));
-    this.#forget(call);
-  }
-
+  /** `isFromCall` is false for the reason of a signal, which is the program's own and must not be changed. */
   #reject(call: PendingCall, error: unknown, isFromCall = true): void {
-    if (this.#hasEnded(call)) return;
-    call.settled?.(true, error);
+    if (!this.#pending!.get(call.id)) return;
     if (isFromCall) call.resolve(rejectionOf(call.promise, error, true));
     else {
       void handled(call.promise);
@@ -350,17 +241,13 @@ export class Outgoing {
   }
 
   #forget(call: PendingCall): void {
-    const context = this.#context;
+    const session = this.#session;
     if (!this.#pending!.delete(call.id)) return;
-    call.settled = undefined;
     call.reply?.charge.release(UNREAD);
-    context.account.charge(TABLES, -CALL_BYTES);
+    session.account.charge(TABLES, -CALL_BYTES);
     if (call.timer) clearTimeout(call.timer);
     call.stopListening?.();
-    if (call.pipe) {
-      call.pipe.forgotten();
-      context.link.send(plainMessage([FORGET, call.id]));
-    }
-    context.closing?.callEnded();
+    if (call.listeners) for (const listener of call.listeners) listener.ended?.();
+    session.checkIdle();
   }
 }

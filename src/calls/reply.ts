@@ -1,66 +1,84 @@
 import { RMITransferError, failureClassOf, messageOf, type Outcome, type RMIError } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
 import { KiB, limitError } from "../base/limits.js";
+import { toWellFormed } from "../base/text.js";
 import { FAIL, RETURN } from "../link/protocol.js";
 import { ValueWriter } from "../values/writer.js";
 import { bareReply } from "./bare.js";
+import type { SessionContext } from "./feature.js";
 import { post } from "./outbound.js";
-import type { ServedCall } from "./served-call.js";
-import { dropUnsent } from "./unsent.js";
+import type { Reply, ServedCall } from "./served-call.js";
+import { dropUnsent, ignoreRejections } from "./unsent.js";
 
-/** A failure as the peer may see it: without its cause, and in `length` characters at most. */
-export function publicFailure(cause: unknown, outcome: Outcome, length: number): RMIError {
-  const failure = new (failureClassOf(cause))(messageOf(cause).slice(0, length).toWellFormed(), { outcome });
-  // Even with exposeStacks: it must fit the lowest limits.
+/** Returns a failure as the peer may see it: without its cause, and in `length` characters at most. */
+export function publicFailure(cause: unknown, outcome: Outcome, length = 600): RMIError {
+  const failure = new (failureClassOf(cause))(toWellFormed(messageOf(cause).slice(0, length)), { outcome });
+  // It has no stack even with exposeStacks, because it must fit the lowest limits.
   failure.stack = "";
   return failure;
 }
 
-function send(call: ServedCall, type: number, value: unknown): void {
-  const { context } = call;
-  const bare = call.kept ? undefined : bareReply(context, type, call.id, value, call.message.scope);
-  if (bare) return context.link.send(bare);
-  const writer = new ValueWriter([type, call.id], context).write(value, type === RETURN ? "result" : "error");
-  // Dispatch pauses at the limit, but the methods that are already running still finish.
-  const { buffered } = context.link;
-  const { maxBufferedBytes } = context.sendLimits;
-  if (type !== FAIL && writer.leastSize > KiB) {
-    if (buffered > 2 * maxBufferedBytes) throw limitError("maxBufferedBytes", buffered, maxBufferedBytes);
-    const refusal = context.account.refusal(writer.leastSize);
-    if (refusal) throw refusal;
-  }
-  post(context, writer, call.message.scope, call);
-  call.kept?.settle(type, value, writer);
+/** Takes the reply through the first `stages` of the call's reply stages, last to first, and then sends it. */
+export function respond(
+  session: SessionContext,
+  call: ServedCall,
+  reply: Reply,
+  stages = call.replyStages?.length,
+): void {
+  if (stages) call.replyStages![stages - 1](reply, respond.bind(undefined, session, call, reply, stages - 1));
+  else if (call.id === 0) endOneWay(session, call, reply);
+  // What the value starts when it is sent, such as a generator, runs in the async context of the method.
+  else if (call.asyncContext) call.asyncContext.runInAsyncScope(sendOrFail, undefined, session, call, reply);
+  else sendOrFail(session, call, reply);
 }
 
-/** The streams in it start in the async context of the call's method. */
-export function reply(call: ServedCall, type: number, value: unknown): void {
-  if (call.asyncContext) call.asyncContext.runInAsyncScope(sendOrFail, undefined, call, type, value);
-  else sendOrFail(call, type, value);
+function endOneWay(session: SessionContext, call: ServedCall, { type, value }: Reply): void {
+  if (type !== RETURN) session.report(value);
+  // What a listener returns is often an accident of an arrow function, and is not the caller's to close.
+  else if (call.method === null) ignoreRejections(session, value);
+  else dropUnsent(session, value);
 }
 
-/** Every call gets a reply: one that cannot travel is replaced by a failure, and that by a shorter one. */
-function sendOrFail(call: ServedCall, type: number, value: unknown): void {
-  const { context } = call;
-  if (context.failure) {
-    // The calls that wait for this one must end too, or their targets would stay in use.
-    call.kept?.settle(FAIL, context.failure);
-    return dropUnsent(context, value);
-  }
+/** Every call gets a reply. One that cannot be sent is replaced by a failure, and that by a shorter one. */
+function sendOrFail(session: SessionContext, call: ServedCall, reply: Reply): void {
+  const { type, value } = reply;
+  if (session.failure) return dropUnsent(session, value);
   try {
-    send(call, type, value);
+    send(session, call, reply);
   } catch (error) {
-    dropUnsent(context, value);
+    dropUnsent(session, value);
     const [cause, outcome] = type === FAIL ? [value, (value as RMIError).outcome] : [error, "ran" as const];
+    const fail = (length?: number): void =>
+      send(session, call, Object.assign(reply, { type: FAIL, value: publicFailure(cause, outcome, length) }));
     try {
-      send(call, FAIL, publicFailure(cause, outcome, 600));
+      fail();
     } catch {
-      send(call, FAIL, publicFailure(cause, outcome, 150));
+      fail(150);
     }
   }
 }
 
-/** A sender awaits such a value. Here it would take over the promise that it resolves, which might never settle. */
+function send(session: SessionContext, call: ServedCall, reply: Reply): void {
+  const { type, value } = reply;
+  const { scope } = call.message;
+  const bare = bareReply(session, type, call.id, value, scope);
+  if (bare) return session.link.send((reply.sent = bare));
+  const writer = new ValueWriter([type, call.id], session);
+  writer.outcome = reply.outcome;
+  writer.write(value, type === RETURN ? "result" : "error");
+  // Delivery pauses at maxBufferedBytes, but the methods that are already running still finish.
+  const { buffered } = session.link;
+  const { maxBufferedBytes } = session.sendLimits;
+  if (type !== FAIL && writer.leastSize > KiB) {
+    if (buffered > 2 * maxBufferedBytes) throw limitError("maxBufferedBytes", buffered, maxBufferedBytes);
+    const refusal = session.account.refusal(writer.leastSize);
+    if (refusal) throw refusal;
+  }
+  post(session, writer, scope, call);
+  reply.sent = writer;
+}
+
+/** A sender awaits a value with a `then` method. Here it would take over the call's promise, and might never settle. */
 export function notThenable(value: unknown): unknown {
   if (!isThenable(value)) return value;
   throw new RMITransferError("a result cannot have a `then` method");

@@ -1,14 +1,14 @@
 // What becomes of an error that the program throws, on its way to the peer.
 import { RMIError, RMITransferError, guarded, messageOf } from "../base/errors.js";
-import type { CallContext } from "./context.js";
+import type { SessionContext } from "./feature.js";
 
 /** If `mapError` throws, the original must still not get out. */
-function applyMapError(context: CallContext, error: unknown): unknown {
-  const { mapError } = context.owner.options;
+function applyMapError(session: SessionContext, error: unknown): unknown {
+  const { mapError } = session.owner.options;
   try {
     return mapError?.(error);
   } catch (fault) {
-    context.report(fault);
+    session.report(fault);
     return new Error("mapError threw");
   }
 }
@@ -24,14 +24,16 @@ function readable(error: unknown): unknown {
 }
 
 /** `thrownBy` names the program's code that threw it, if any. `isSent` is false for a one-way call. */
-export function publicError(context: CallContext, error: unknown, thrownBy?: string, isSent = true): unknown {
-  const { options, connection } = context.owner;
-  const mapped = isSent ? readable(applyMapError(context, error)) : undefined;
-  const [sent, errorId] = options.errorPolicy?.thrown(readable(error), mapped, thrownBy) ?? [mapped ?? readable(error)];
+export function publicError(session: SessionContext, error: unknown, thrownBy?: string, isSent = true): unknown {
+  const { options, connection } = session.owner;
+  const mapped = isSent ? readable(applyMapError(session, error)) : undefined;
+  const [sent, errorId] = session.policy.errors?.thrown(readable(error), mapped, thrownBy) ?? [
+    mapped ?? readable(error),
+  ];
   if (thrownBy !== undefined) {
     guarded(
       () => options.onCallError?.(error, { connection: connection as never, method: thrownBy, errorId }),
-      (fault) => context.report(fault),
+      (fault) => session.report(fault),
     );
   }
   return sent;

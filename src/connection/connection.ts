@@ -1,6 +1,7 @@
 import { handled, toReason, type RMIError } from "../base/errors.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
-import { serving, servingStorage } from "../calls/served-call.js";
+import { servedNow } from "../calls/current-call.js";
+import { serving } from "../calls/served-call.js";
 import type { ConnectionState, Endpoint } from "./endpoint.js";
 import { ScopeAccess, type ScopeOperations } from "./scope-access.js";
 import { need } from "./settings.js";
@@ -13,8 +14,10 @@ export interface ConnectionEvents {
   /** An error that has no caller: a lost session, a failed one-way call, a listener or a clean-up that threw. */
   error: (error: unknown) => unknown;
   state: (state: ConnectionState) => unknown;
-  /** A new session has replaced a lost one. Roots and context variables work again, and kept recipes are running. */
+  /** A new session has replaced a lost one. Roots and context variables work again, and the keep functions are running. */
   session: () => unknown;
+  /** The peer of a new session states another `version` than the last that was stated. */
+  version: (version: string) => unknown;
 }
 
 /** @internal What the scopes feature does for a connection. */
@@ -25,7 +28,7 @@ export interface ScopeMethods extends ScopeOperations {
 }
 
 function scopesOf({ options }: Endpoint): ScopeMethods {
-  return need(options.features, "scopes") as unknown as ScopeMethods;
+  return need(options.features, "scopes");
 }
 
 /** One end of a connection. Both ends are equal. `Root` is the type of `root`. */
@@ -41,8 +44,9 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
   }
 
   /** What the peer says of itself. Unlike `identity`, it is not checked. */
-  get peer(): { readonly name: string } {
-    return { name: this.endpoint.peerName };
+  get peer(): { readonly name: string; readonly version?: string } {
+    const { peerName: name, peerVersion: version } = this.endpoint;
+    return version === undefined ? { name } : { name, version };
   }
 
   /** On a server, what `authenticate` returned. */
@@ -60,12 +64,12 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
 
   /** A snapshot. */
   get statistics(): RMIStatistics {
-    const { session, sessions, holder, traffic, observer } = this.endpoint;
+    const { session, sessions, retryQueue, traffic, observer } = this.endpoint;
     return {
       exports: session.exports.size,
       imports: session.imports.size,
-      pendingCalls: sessions.reduce((sum, { outgoing }) => sum + outgoing.size, holder?.size ?? 0),
-      liveValues: session.rooms?.liveValues?.size ?? 0,
+      pendingCalls: sessions.reduce((sum, { outgoing }) => sum + outgoing.size, retryQueue?.size ?? 0),
+      liveValues: session.extensions?.get("liveValues")?.size ?? 0,
       bufferedBytes: session.link.buffered,
       ...traffic,
       ...observer?.statistics(session.exports.scopes),
@@ -81,7 +85,7 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
     this.endpoint.setTraceLevel(level);
   }
 
-  /** Offers an object to the peer by name; it travels by reference from now on. `null` removes the name. */
+  /** Offers an object to the peer by name; it is sent by reference from now on. `null` removes the name. */
   putContextVariable(name: string, object: unknown): void {
     scopesOf(this.endpoint).put(this.endpoint, name, object);
   }
@@ -100,17 +104,17 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
     return scopesOf(this.endpoint).holdNamed(this.endpoint, name);
   }
 
-  /** Returns the listener's remover. A close or error listener that comes after the close is told at once. */
+  /** Returns the listener's remover. A close or error listener that comes after the close is called at once. */
   on<Event extends keyof ConnectionEvents>(event: Event, listener: ConnectionEvents[Event]): () => void {
     return this.endpoint.on(event, listener);
   }
 
-  /** Starts closing. Calls in flight may finish, for up to `closeTimeout`; new ones fail. The peer hears `reason`. */
+  /** Starts closing. Calls in flight may finish, for up to `closeTimeout`; new ones fail. The peer is told `reason`. */
   close(reason?: string): void {
     this.endpoint.close(toReason(reason));
   }
 
-  /** Ends it now. Calls in flight fail, and nothing more is served. The peer hears `reason`. */
+  /** Ends it now. Calls in flight fail, and nothing more is served. The peer is told `reason`. */
   abort(reason?: string): void {
     this.endpoint.abort(toReason(reason));
   }
@@ -120,14 +124,14 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
    * not pass, this rejects and the session ends.
    */
   reauthenticate(): Promise<void> {
-    return handled(this.endpoint.keeper.reauthenticate());
+    return handled(this.endpoint.driver.reauthenticate());
   }
 
   /** Closes, and resolves when that is done. It resolves at once in the synchronous start of a call that it serves. */
   closeWait(reason?: string): Promise<void> {
     this.close(reason);
     // Closing waits for that call, so that call cannot wait for closing.
-    if (serving.call?.context.owner === this.endpoint) return Promise.resolve();
+    if (serving.call?.session.owner === this.endpoint) return Promise.resolve();
     return new Promise((resolve) => this.on("close", () => resolve()));
   }
 
@@ -138,22 +142,25 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
 
 export interface CurrentCall {
   readonly connection: RMIConnection;
-  /** Fires when the caller cancels, times out or stops the stream that it was given, and when the session is lost. */
+  /** Fires when the caller cancels, times out or stops the stream that the call returned, and when the session is lost. */
   readonly signal: AbortSignal;
   /** From the caller, and so not to be trusted. */
   readonly metadata: Record<string, unknown>;
   /** For an idempotent call: 32 hexadecimal digits, chosen by the caller, and the same on each attempt. */
   readonly key?: string | undefined;
+  /** When the caller stops waiting, by this side's `Date.now()`. Absent if the call has no timeout. */
+  readonly deadline?: number | undefined;
 }
 
 /** The call being served. Without the option `asyncContext`, ask before the method's first `await`. */
 export function currentCall(): CurrentCall | undefined {
-  const call = serving.call ?? servingStorage?.getStore();
+  const call = servedNow();
   return (
     call && {
-      connection: call.context.owner.connection as RMIConnection,
+      connection: call.session.owner.connection as RMIConnection,
       metadata: (call.metadata ??= {}),
       key: call.idempotencyKey,
+      deadline: call.deadline,
       get signal(): AbortSignal {
         return call.controller.signal;
       },

@@ -10,18 +10,19 @@ import {
   messageOf,
 } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
+import type { Feature } from "../calls/feature.js";
 import { readHandshake, sendHello, sendWelcome, welcomeLimits, type Handshake } from "../link/handshake.js";
+import { Link } from "../link/link.js";
 import { LEAVING } from "../link/protocol.js";
 import type { Transport } from "../link/transport.js";
 import { Wire, type Ending } from "../link/wire.js";
 import type { Session } from "../session/session.js";
 import type { Budget, Token } from "../values/tokens.js";
 import { RMIConnection } from "./connection.js";
-import { Endpoint, closedFor, introduce, type Keeper } from "./endpoint.js";
+import { Endpoint, closedFor, introduce, type ConnectionDriver } from "./endpoint.js";
 import { Login } from "./login.js";
 import { resolveOptions, type ConnectionOptions } from "./options.js";
 import { watchPage } from "./page.js";
-import type { Features } from "./settings.js";
 
 export type TransportFactory = () => Transport | Promise<Transport>;
 
@@ -42,7 +43,7 @@ export function credentialsOf({ auth }: DialOptions): unknown {
 export function dial(
   target: Transport | TransportFactory,
   options: DialOptions,
-  features: Features,
+  features: readonly Feature[],
 ): Promise<RMIConnection> {
   return new Promise((resolve, reject) => new Dialler(target, options, features, { resolve, reject }).start());
 }
@@ -53,7 +54,7 @@ interface Caller {
 }
 
 /** The client's side of getting a session, resuming it, and replacing it. */
-class Dialler implements Keeper {
+class Dialler implements ConnectionDriver {
   readonly #target: Transport | TransportFactory;
   readonly #options: DialOptions;
   readonly #endpoint: Endpoint;
@@ -74,7 +75,12 @@ class Dialler implements Keeper {
   #stopWatchingPage: (() => void) | undefined;
   #stopListening: (() => void) | undefined;
 
-  constructor(target: Transport | TransportFactory, options: DialOptions, features: Features, caller: Caller) {
+  constructor(
+    target: Transport | TransportFactory,
+    options: DialOptions,
+    features: readonly Feature[],
+    caller: Caller,
+  ) {
     this.#target = target;
     this.#options = options;
     this.#caller = caller;
@@ -108,8 +114,8 @@ class Dialler implements Keeper {
       visible: () => this.dialNow(),
       closing: () => {
         const session = this.#session;
-        if (session?.peerKeeps) session.link.sendControl([LEAVING]);
-        return session?.peerKeeps === true;
+        if (session?.peer.keeps) session.link.sendControl([LEAVING]);
+        return session?.peer.keeps === true;
       },
       left: () => {
         this.#pageIsAway = true;
@@ -275,7 +281,10 @@ class Dialler implements Keeper {
     if (wire.closed) return;
     const { session: id, secret, resumeWindow = 0 } = greeting;
     const ownWindow = options.reconnect && !isHello ? options.reconnect.resumeWindow : 0;
-    const session = endpoint.begin(handshake, Math.min(ownWindow, resumeWindow));
+    const session = endpoint.begin(handshake, {
+      resumeWindow: Math.min(ownWindow, resumeWindow),
+      createLink: (handler, settings) => new Link(handler, settings),
+    });
     this.#attempted();
     this.#ticket = { session: id, secret };
     session.setRoot(options.root);

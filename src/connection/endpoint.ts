@@ -1,27 +1,30 @@
 import { RMIResourceUnavailableError, guarded, ignore, quote, type RMIError } from "../base/errors.js";
 import { statedLimits } from "../base/limits.js";
-import type { Supervisor } from "../calls/supervisor.js";
+import { composeChains } from "../calls/chains.js";
+import type { CallOwner, Feature } from "../calls/feature.js";
+import type { observabilityFeature } from "../features/observability/index.js";
 import type { Monitor } from "../features/observability/monitor.js";
-import type { Rebinder } from "../features/scopes/rebinder.js";
 import type { Greeting, Handshake } from "../link/handshake.js";
 import { noTraffic, type Ending, type Wire } from "../link/wire.js";
 import { describe } from "../objects/description.js";
-import { Session, type SessionOwner } from "../session/session.js";
+import type { ScopeHost } from "../objects/references.js";
+import { ownFlags } from "../session/flags.js";
+import { Session, type SessionOwner, type SessionParts } from "../session/session.js";
 import type { Budget, Token } from "../values/tokens.js";
-import type { Holder } from "./holder.js";
 import type { Restorers } from "./restorers.js";
-import { need, type Features, type Settings } from "./settings.js";
+import type { RetryQueue } from "./retry-queue.js";
+import { need, type Settings } from "./settings.js";
 
 export type ConnectionState = "open" | "reconnecting" | "closing" | "closed";
 
 /** What keeps an endpoint supplied with wires: the client's dialler, or the server. */
-export interface Keeper {
+export interface ConnectionDriver {
   /** The peer is ready for calls, in a new session. */
   ready?(): void;
   interrupted?(): void;
   /** Cuts short the delay before the next attempt. */
   dialNow?(): void;
-  /** Gets another session now, while the present one finishes its calls. Only a client's keeper can. */
+  /** Gets another session now, while the present one finishes its calls. Only a client's driver can. */
   replace?(): void;
   /** The program has called `close`. */
   dismissed?(reason: string | undefined): void;
@@ -38,20 +41,28 @@ export interface Keeper {
 type Listener = (value: never) => unknown;
 
 /** @internal What this side says of itself in a handshake. */
-export function introduce({ name, limits, features, promptCollections }: Settings, root: object | undefined): Greeting {
+export function introduce(options: Settings, root: object | undefined): Greeting {
+  const { name, version, limits, features } = options;
   return {
     name,
+    ...(version !== undefined && { version }),
     limits: statedLimits(limits),
-    fetches: features.liveValues !== undefined,
-    resizes: true,
-    decimals: true,
-    revokes: true,
-    keeps: true,
-    collects: promptCollections !== false,
-    pipelines: features.pipelining !== undefined,
-    maps: features.pipelining?.maps,
+    ...ownFlags({ options, features }),
     root: root && (describe(root)?.tokens ?? null),
   };
+}
+
+/** @internal The endpoint of the connection that a session belongs to. The session of an HTTP batch's client has none. */
+export function endpointOf(session: ScopeHost): Endpoint | undefined {
+  return (session.owner.connection as { endpoint?: Endpoint }).endpoint;
+}
+
+/** The connections of a server have the same features, and so share their chains. */
+const chainsByFeatures = new WeakMap<readonly Feature[], CallOwner["chains"]>();
+
+function chainsOf(features: readonly Feature[]): CallOwner["chains"] {
+  if (!chainsByFeatures.has(features)) chainsByFeatures.set(features, composeChains(features));
+  return chainsByFeatures.get(features)!;
 }
 
 export function closedFor(reason: string): RMIError {
@@ -71,12 +82,17 @@ export class Endpoint implements SessionOwner {
   /** The failure that closed it, if any. */
   error: RMIError | undefined;
   peerName = "";
+  /** The `version` of the latest session's peer, and the last that any peer has stated. */
+  peerVersion: string | undefined;
+  statedVersion: string | undefined;
   protocolVersion = 0;
   identity: unknown;
   variables: Map<unknown, unknown> | undefined;
   restorers: Restorers | undefined;
-  rebinder: Rebinder | undefined;
-  holder: Holder | undefined;
+  /** Present once a call may outlast a session. */
+  retryQueue: RetryQueue | undefined;
+  features: readonly Feature[];
+  chains: CallOwner["chains"];
   #listeners: Map<string, Set<Listener>> | undefined;
   /** From a lost session until the restorers are done in a new one. */
   #restoring = false;
@@ -85,11 +101,12 @@ export class Endpoint implements SessionOwner {
 
   constructor(
     readonly options: Settings,
-    readonly keeper: Keeper,
+    readonly driver: ConnectionDriver,
   ) {
+    this.chains = chainsOf((this.features = options.features));
     if (options.collectStatistics) this.#monitor();
-    if (options.reconnect && options.reconnect.holdCalls > 0) this.holdCalls(need(options.features, "heldCalls"));
-    this.setTraceLevel(options.traceLevel ?? options.features.observability?.defaultTraceLevel() ?? 0);
+    if (options.traceLevel !== undefined) this.setTraceLevel(options.traceLevel);
+    for (const feature of options.features) feature.attach?.(this);
   }
 
   get finished(): boolean {
@@ -98,18 +115,18 @@ export class Endpoint implements SessionOwner {
 
   /** Those that may be alive. */
   get sessions(): Session[] {
-    return [...new Set(this.holder?.retired).add(this.session)];
+    return [...new Set(this.retryQueue?.retired).add(this.session)];
   }
 
-  get lacksHeldCalls(): boolean {
-    return !this.options.features.heldCalls;
+  get waitsForSessions(): boolean {
+    return this.retryQueue !== undefined;
   }
 
-  /** `keep` brings the feature along, for a connection that lacks it. */
-  holdCalls(brought?: Features["heldCalls"]): void {
-    const { reconnect, features } = this.options;
-    const feature = features.heldCalls ?? brought;
-    if (feature && reconnect && this.keeper.replace) this.holder ??= new feature.Holder(this, reconnect);
+  /** Adds a feature's stages to the chains, unless it is there already. */
+  use(feature: Feature): void {
+    if (this.features.some(({ name }) => name === feature.name)) return;
+    this.features = [...this.features, feature];
+    this.chains = chainsOf(this.features);
   }
 
   setTraceLevel(level: number): void {
@@ -117,12 +134,13 @@ export class Endpoint implements SessionOwner {
   }
 
   /** Starts a session, which has no wire yet. Throws if the peer will not do. */
-  begin({ version, greeting }: Handshake, resumeWindow: number, supervisor?: Supervisor): Session {
+  begin({ version, greeting }: Handshake, parts: SessionParts): Session {
     const earlier = this.session as Session | undefined;
-    const session = new Session(this, greeting, resumeWindow, supervisor);
+    const session = new Session(this, greeting, parts);
     this.session = session;
     this.protocolVersion = version;
     this.peerName = greeting.name ?? "";
+    this.peerVersion = greeting.version;
     if (earlier) session.succeed(earlier);
     return session;
   }
@@ -136,13 +154,13 @@ export class Endpoint implements SessionOwner {
   }
 
   resumed(): void {
-    this.holder?.resumed();
+    this.retryQueue?.resumed();
     if (this.session.peerReady && !this.#restoring) this.#setState("open");
   }
 
   close(reason?: string): void {
     if (this.state === "closed") return;
-    this.keeper.dismissed?.(reason);
+    this.driver.dismissed?.(reason);
     if (this.state === "closing") {
       // The peer may have started it, with more patience.
       for (const { closing } of this.sessions) closing?.limit(this.options.closeTimeout);
@@ -154,7 +172,7 @@ export class Endpoint implements SessionOwner {
 
   abort(reason?: string): void {
     if (this.state === "closed") return;
-    this.keeper.dismissed?.(reason);
+    this.driver.dismissed?.(reason);
     for (const { link, closing } of this.sessions) link.end({ retry: false, reason: reason ?? closing?.reason });
     this.finish();
   }
@@ -164,8 +182,8 @@ export class Endpoint implements SessionOwner {
     if (this.state === "closed") return;
     this.error ??= error;
     this.#farewell ??= error ?? (peerReason ? closedFor(peerReason) : undefined);
-    this.keeper.closed(this.#farewell);
-    if (this.holder?.retired.size) {
+    this.driver.closed(this.#farewell);
+    if (this.retryQueue?.retired.size) {
       this.#setState("closing");
       if (error) for (const { link } of this.sessions) link.end({ retry: false });
       return;
@@ -174,7 +192,7 @@ export class Endpoint implements SessionOwner {
     this.restorers?.closed();
     if (this.error) this.report(this.error);
     this.#emit("close", this.#farewell);
-    this.#listeners = this.restorers = this.rebinder = undefined;
+    this.#listeners = this.restorers = undefined;
   }
 
   variable(name: unknown): unknown {
@@ -196,18 +214,21 @@ export class Endpoint implements SessionOwner {
   report(error: unknown): void {
     this.observer?.error(error);
     this.#emit("error", error);
-    this.keeper.report?.(error);
+    this.driver.report?.(error);
   }
 
   sessionControl(session: Session, message: Token[], budget: Budget): void {
-    this.keeper.control(message, budget, session);
+    this.driver.control(message, budget, session);
   }
 
   sessionReady(): void {
     const { session } = this;
     if (!session.peerReady || session.retired) return;
-    this.keeper.ready?.();
-    this.holder?.sessionReady();
+    this.driver.ready?.();
+    this.retryQueue?.sessionReady();
+    const { peerVersion, statedVersion = peerVersion } = this;
+    this.statedVersion = peerVersion ?? statedVersion;
+    if (peerVersion !== undefined && peerVersion !== statedVersion) this.#emit("version", peerVersion);
     // The program never saw the sessions that were lost before `connect` resolved.
     if (this.state !== "reconnecting") return void (this.#restoring = false);
     void Promise.resolve(this.restorers?.restore(session)).then(() => {
@@ -220,45 +241,47 @@ export class Endpoint implements SessionOwner {
 
   sessionInterrupted(error: RMIError): void {
     this.observer?.event(`interrupted: ${error.message}`);
-    this.keeper.interrupted?.();
+    this.driver.interrupted?.();
     this.#setState("reconnecting");
   }
 
-  // "stale" and "lost" are no public events. Gateways hear by the first that what they relay of a session will not
-  // work again; mailboxes by the second of every loss, even one with no error and no change of state.
+  // "stale" and "lost" are not public events. "stale" tells a gateway that what it relays of a session will not work
+  // again. "lost" tells of every loss of a session, even one with no error and no change of state.
 
   sessionStale(session: Session): void {
     if (session.over) return;
     this.#emit("stale", session);
-    // Without a holder there is no next session.
-    this.holder?.stale(session);
+    // Without a retry queue there is no next session.
+    this.retryQueue?.stale(session);
   }
 
   sessionClosing(session: Session, retry: boolean): void {
+    // A server's closeTimeout always counts, and a client's only if the client itself is closing the connection.
+    if (!this.driver.replace) session.closing!.limit(this.options.closeTimeout);
     if (session.retired) return;
-    const goesOn = retry && this.keeper.replace && this.options.reconnect && !this.finished;
+    const goesOn = retry && this.driver.replace && this.options.reconnect && !this.finished;
     if (goesOn) this.#emit("stale", session);
-    if (goesOn && this.holder) this.holder.retire(session);
+    if (goesOn && this.retryQueue) this.retryQueue.retire(session);
     else this.#setState(goesOn ? "reconnecting" : "closing");
   }
 
   sessionEnded(session: Session, ending: Ending): void {
-    if (this.holder?.retired.delete(session)) {
+    if (this.retryQueue?.retired.delete(session)) {
       if (!this.finished && ending.error) this.report(ending.error);
       else if (this.finished && (this.session.failure || this.session.retired)) this.finish();
-    } else if (this.keeper.ended({ ...ending, retry: ending.retry && !this.finished })) {
+    } else if (this.driver.ended({ ...ending, retry: ending.retry && !this.finished })) {
       this.#emit("stale", session);
       this.lost(session.failure!);
       if (ending.error) this.report(ending.error);
     } else {
-      this.holder?.lost();
+      this.retryQueue?.lost();
       this.finish(ending.error, ending.peerReason);
     }
   }
 
   lost(failure: RMIError): void {
     this.#restoring = true;
-    this.holder?.lost();
+    this.retryQueue?.lost();
     this.restorers?.lost();
     this.#emit("lost", failure);
     this.#setState("reconnecting");
@@ -266,15 +289,16 @@ export class Endpoint implements SessionOwner {
 
   #monitor(): Monitor {
     const { features, collectStatistics, name } = this.options;
-    const { Monitor } = need(features, "observability");
-    return (this.observer ??= new Monitor(collectStatistics, () => [name, this.peerName]));
+    const { Monitor } = need<typeof observabilityFeature>(features, "observability");
+    this.use((this.observer ??= new Monitor(collectStatistics, () => [name, this.peerName])));
+    return this.observer;
   }
 
   #setState(state: ConnectionState): void {
     if (state === this.state || (this.finished && state !== "closed")) return;
     this.state = state;
     this.observer?.event(state);
-    if (this.finished) this.holder?.flush();
+    if (this.finished) this.retryQueue?.flush();
     this.#emit("state", state);
   }
 

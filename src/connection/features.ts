@@ -1,10 +1,11 @@
 import { RMIConfigurationError } from "../base/errors.js";
-import { liveValuesFeature } from "../features/streams/index.js";
+import type { Feature as InnerFeature } from "../calls/feature.js";
 import { observabilityFeature } from "../features/observability/index.js";
 import { pipeliningFeature } from "../features/pipelining/index.js";
-import { heldCallsFeature } from "./holder.js";
+import { liveValuesFeature } from "../features/streams/index.js";
+import { withStandIns } from "./missing-features.js";
+import { heldCallsFeature } from "./retry-queue.js";
 import { scopesFeature } from "./scopes.js";
-import type { Features } from "./settings.js";
 
 declare const FEATURE: unique symbol;
 
@@ -13,7 +14,7 @@ export interface Feature {
   readonly [FEATURE]: true;
 }
 
-/** Streams, blobs, promises and signals, as arguments and in results. */
+/** Streams, promises, signals, blobs and the Fetch types, as arguments and in results. */
 export const liveValues = liveValuesFeature as unknown as Feature;
 /** `pipeline`, and serving the peer's pipelined calls in one round trip. */
 export const pipelining = pipeliningFeature as unknown as Feature;
@@ -25,19 +26,24 @@ export const observability = observabilityFeature as unknown as Feature;
 export const heldCalls = heldCallsFeature as unknown as Feature;
 
 /** @internal */
-export const allFeatures: Features = {
-  liveValues: liveValuesFeature,
-  pipelining: pipeliningFeature,
-  scopes: scopesFeature,
-  observability: observabilityFeature,
-  heldCalls: heldCallsFeature,
-};
+export const allFeatures: readonly InnerFeature[] = [
+  liveValuesFeature,
+  pipeliningFeature,
+  scopesFeature,
+  observabilityFeature,
+  heldCallsFeature,
+];
 
-/** @internal */
-export function toFeatures(list: readonly Feature[] = []): Features {
-  const named = list as unknown as ({ name?: unknown } | undefined)[];
-  if (!Array.isArray(list) || named.some((feature) => typeof feature !== "object" || !feature?.name)) {
+/** @internal Returns the list with that feature in the place of the one that has its name. */
+export function replacing(features: readonly InnerFeature[], feature: InnerFeature): InnerFeature[] {
+  return features.map((old) => (old.name === feature.name ? feature : old));
+}
+
+/** @internal Checks the `features` option. */
+export function toFeatures(list: readonly Feature[] = []): InnerFeature[] {
+  const features = list as unknown as InnerFeature[];
+  if (!Array.isArray(list) || features.some((feature) => typeof feature !== "object" || !feature?.name)) {
     throw new RMIConfigurationError('features must be an array of those that "farcall/core" exports');
   }
-  return Object.fromEntries(named.map((feature) => [feature!.name, feature])) as Features;
+  return withStandIns(features);
 }

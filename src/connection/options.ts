@@ -1,14 +1,15 @@
 import { RMIConfigurationError } from "../base/errors.js";
 import { checkDuration, resolveLimits, type Limits } from "../base/limits.js";
-import type { FailedCall } from "../calls/context.js";
-import type { InterceptedCall, Interceptor } from "../calls/interceptors.js";
-import { servingStorage } from "../calls/served-call.js";
+import { inheritDeadline, servingStorage, storeCall } from "../calls/current-call.js";
+import type { Feature } from "../calls/feature.js";
+import { incomingStage, outgoingStage, type InterceptedCall, type Interceptor } from "../calls/interceptors.js";
+import type { FailedCall } from "../calls/settings.js";
 import type { Heartbeat } from "../link/link.js";
 import { stubs } from "../objects/contracts.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import { defaultClassResolver } from "../values/resolvers.js";
 import type { RMIConnection } from "./connection.js";
-import type { Features, Reconnect, Settings } from "./settings.js";
+import type { Reconnect, Settings } from "./settings.js";
 
 export type RMICall = InterceptedCall<RMIConnection>;
 export type RMIInterceptor = Interceptor<RMIConnection>;
@@ -21,6 +22,8 @@ export interface ConnectionOptions {
   stub?: AnyClass<object>;
   /** What the peer sees as `connection.peer.name`. Default: `""`. */
   name?: string;
+  /** What the peer sees as `connection.peer.version`, such as the name of a release. */
+  version?: string;
   /** Default: `defaultClassResolver`. */
   resolver?: ClassResolver;
   /** Sends instances of unmarked classes by reference. Only for trusted peers. Default: false. */
@@ -41,15 +44,17 @@ export interface ConnectionOptions {
   };
   /** Makes `currentCall()` work after an `await`. It needs `AsyncLocalStorage`. Default: false. */
   asyncContext?: boolean;
+  /** Calls take on the deadline and the cancellation of the call that is being served. Default: false. */
+  inheritDeadline?: boolean;
   /** Sends the stacks of errors. Default: false. */
   exposeStacks?: boolean;
   /** Rewrites what a method throws, before it is sent. */
   mapError?: (error: unknown) => unknown;
-  /** Hears what the methods that this side serves throw, and what their promises and streams fail with. */
+  /** Is called with what the methods of this side throw, and with what their promises and streams fail with. */
   onCallError?: (error: unknown, call: FailedCall<RMIConnection>) => unknown;
   /** Whether a `RegExp` is taken from the peer. Default: true. */
   allowRegExp?: boolean;
-  /** Whether the garbage collector is prompted to find dropped proxies, here and at the peer. Default: true. */
+  /** Whether collections are requested to find dropped proxies, here and at the peer. Default: true. */
   promptCollections?: boolean;
   /** Keeps `statistics.methods` and `statistics.objects`. Default: false. */
   collectStatistics?: boolean;
@@ -57,15 +62,21 @@ export interface ConnectionOptions {
   traceLevel?: number;
 }
 
-function toList(
-  interceptors: RMIInterceptor | readonly RMIInterceptor[] | undefined,
-): Interceptor<object>[] | undefined {
-  const list = [interceptors ?? []].flat() as Interceptor<object>[];
-  return list.length > 0 ? list : undefined;
+/** The stages that options ask for. Their ranks put them after the observers, and before the retry queue. */
+function stagesFor({ interceptors, asyncContext, inheritDeadline: inherits }: ConnectionOptions): Feature[] {
+  const [outgoing, incoming] = [interceptors?.outgoing, interceptors?.incoming].map(
+    (given) => [given ?? []].flat() as Interceptor<object>[],
+  );
+  return [
+    inherits && { name: "inheritDeadline", rank: -20, send: inheritDeadline },
+    outgoing.length > 0 && { name: "outgoing interceptors", rank: -10, send: outgoingStage(outgoing) },
+    incoming.length > 0 && { name: "incoming interceptors", rank: -10, serve: incomingStage(incoming) },
+    asyncContext && { name: "asyncContext", serve: storeCall },
+  ].filter((stage) => !!stage);
 }
 
 /** @internal */
-export function resolveOptions(options: ConnectionOptions, features: Features): Settings {
+export function resolveOptions(options: ConnectionOptions, features: readonly Feature[]): Settings {
   const { root, stub, name = "", heartbeat, reconnect, timeout = Infinity, closeTimeout = 10_000 } = options;
   if (root !== undefined && Object(root) !== root) throw new RMIConfigurationError("root must be an object");
   if (stub && !stubs.has(stub)) throw new RMIConfigurationError("stub must be a class with @RMIStub or defineStub");
@@ -75,9 +86,7 @@ export function resolveOptions(options: ConnectionOptions, features: Features): 
   checkDuration("timeout", timeout);
   return {
     ...options,
-    features,
-    outgoingInterceptors: toList(options.interceptors?.outgoing),
-    incomingInterceptors: toList(options.interceptors?.incoming),
+    features: [...features, ...stagesFor(options)],
     name: `${name}`,
     resolver: options.resolver ?? defaultClassResolver,
     closeTimeout: checkDuration("closeTimeout", closeTimeout),

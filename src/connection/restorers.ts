@@ -1,5 +1,19 @@
-import type { RestorePort, Restorer } from "../calls/seams.js";
 import type { Session } from "../session/session.js";
+
+/** Gets back, in a new session, what the program held in a lost one. The connection is open again once all have. */
+export interface Restorer {
+  /** Whether some proxy waits for it. */
+  readonly busy: boolean;
+  /** Set while its own code runs. The calls of that are not carried into a later session, where it will run again. */
+  readonly starting?: object | undefined;
+  /** The session is lost, or is only finishing its calls. */
+  lost(): void;
+  /** Never rejects. */
+  restore(session: Session): Promise<unknown> | undefined;
+  /** What a gateway relays has been lost, though this session goes on. Returns whether a new one would get it back. */
+  wantsNewSession?(): boolean;
+  closed?(): void;
+}
 
 /** Whether things can be restored in it, and calls sent. */
 export function isUsable(session: Session): boolean {
@@ -17,7 +31,7 @@ export class Restorers extends Set<Restorer> {
     for (const restorer of this) restorer.lost();
   }
 
-  restore(session: RestorePort): Promise<unknown> {
+  restore(session: Session): Promise<unknown> {
     const restored = Array.from(this, (restorer) => restorer.restore(session));
     return Promise.all(restored.filter((pending) => pending !== undefined));
   }

@@ -70,7 +70,7 @@ export class ScopeAccess<Root> {
 
   /** @internal */
   operate(operation: number, args: unknown[]): Promise<unknown> {
-    const scopes = this.endpoint.options.features.scopes as ScopeOperations | undefined;
+    const scopes = this.endpoint.features.find(({ name }) => name === "scopes") as ScopeOperations | undefined;
     return scopes?.operate(this, operation, args) ?? handled(Promise.reject(asFailure(missingFeature("scopes"))));
   }
 }

@@ -2,18 +2,18 @@
 import { RMIConfigurationError, RMIResourceUnavailableError, asFailure, handled } from "../base/errors.js";
 import { MAX_SCOPE_NAME } from "../base/limits.js";
 import { randomId } from "../base/platform.js";
-import type { RoomFeature } from "../calls/seams.js";
-import { Rebinder } from "../features/scopes/rebinder.js";
+import { isWellFormed } from "../base/text.js";
+import type { Feature } from "../calls/feature.js";
 import { ScopeTable } from "../features/scopes/scope-table.js";
-import { CALL_STATIC, CONSTRUCT, GET_VARIABLE } from "../link/protocol.js";
+import { CALL_STATIC, CONSTRUCT, GET_VARIABLE, SCOPE } from "../link/protocol.js";
 import { stubs } from "../objects/contracts.js";
 import { handleOf } from "../objects/references.js";
 import { remote } from "../objects/remote-object.js";
-import type { Session } from "../session/session.js";
 import type { AnyClass } from "../values/classes.js";
 import type { ScopeMethods } from "./connection.js";
-import type { Endpoint } from "./endpoint.js";
+import { endpointOf, type Endpoint } from "./endpoint.js";
 import { Restorers, isUsable } from "./restorers.js";
+import { VariableRebinder } from "./variable-rebinder.js";
 import { RMIVariables } from "./variables.js";
 
 /** Never the name of a stub that the class only extends: that would also match the stub's other implementations. */
@@ -22,15 +22,18 @@ function nameOf({ options }: Endpoint, type: AnyClass | string): string {
   return options.resolver.getName(type) ?? stubs.get(type)?.name ?? type.name;
 }
 
+const rebinders = new WeakMap<Endpoint, VariableRebinder>();
+
 /** From now on, a proxy that the peer gave for that context variable is bound to it anew in each session. */
 function follow(endpoint: Endpoint, name: string, value: unknown): unknown {
   const handle = handleOf(value);
-  if (handle?.scope.host.location !== endpoint) return value;
-  const rebinder = (endpoint.rebinder ??= new Rebinder());
+  if (handle?.scope.host.owner !== endpoint) return value;
+  const rebinder = rebinders.get(endpoint) ?? new VariableRebinder();
+  rebinders.set(endpoint, rebinder);
   (endpoint.restorers ??= new Restorers()).add(rebinder);
   rebinder.add(handle, name);
-  // A draining server may answer when its successor is there already.
-  if ((handle.scope.host as Session).over) {
+  // A draining server may answer when the new server is there already.
+  if (handle.scope.host.over) {
     rebinder.lost();
     if (isUsable(endpoint.session)) void rebinder.restore(endpoint.session);
   }
@@ -38,9 +41,11 @@ function follow(endpoint: Endpoint, name: string, value: unknown): unknown {
 }
 
 /** @internal */
-export const scopesFeature: RoomFeature<"scopes"> & ScopeMethods = {
+export const scopesFeature: Feature & ScopeMethods = {
   name: "scopes",
-  open: (session, objects) => new ScopeTable(session, objects),
+  messages: [SCOPE],
+  resolves: (address) => typeof address === "string",
+  open: (session) => new ScopeTable(session, endpointOf(session)!),
 
   operate(access, operation, args) {
     const { endpoint, scope } = access;
@@ -60,7 +65,7 @@ export const scopesFeature: RoomFeature<"scopes"> & ScopeMethods = {
   holdNew: (endpoint) => new RMIVariables(endpoint, `#${randomId()}`),
 
   holdNamed(endpoint, name) {
-    if (typeof name !== "string" || name.length > MAX_SCOPE_NAME || !name.isWellFormed()) {
+    if (typeof name !== "string" || name.length > MAX_SCOPE_NAME || !isWellFormed(name)) {
       throw new RMIConfigurationError(`A scope's name must be text of at most ${MAX_SCOPE_NAME} characters`);
     }
     return new RMIVariables(endpoint, `:${name}`);

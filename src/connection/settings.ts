@@ -1,25 +1,13 @@
 import { missingFeature } from "../base/errors.js";
-import type { RoomFeature } from "../calls/seams.js";
-import type { liveValuesFeature } from "../features/streams/index.js";
-import type { observabilityFeature } from "../features/observability/index.js";
-import type { pipeliningFeature } from "../features/pipelining/index.js";
-import type { SessionSettings } from "../session/settings.js";
-import type { heldCallsFeature } from "./holder.js";
+import type { Feature } from "../calls/feature.js";
+import type { SessionSettings } from "../calls/settings.js";
+import type { Constructible } from "../features/scopes/operations.js";
 
-/** @internal Those of one connection. */
-export interface Features {
-  readonly liveValues?: typeof liveValuesFeature;
-  readonly pipelining?: typeof pipeliningFeature;
-  readonly scopes?: RoomFeature<"scopes">;
-  readonly observability?: typeof observabilityFeature;
-  readonly heldCalls?: typeof heldCallsFeature;
-}
-
-/** @internal */
-export function need<Name extends keyof Features>(features: Features, name: Name): NonNullable<Features[Name]> {
-  const feature = features[name];
+/** @internal Returns the feature of that name, or throws an error that says how to add it. */
+export function need<Kind>(features: readonly Feature[], name: string): Kind {
+  const feature = features.find((candidate) => candidate.name === name);
   if (!feature) throw missingFeature(name);
-  return feature;
+  return feature as Kind;
 }
 
 export interface Reconnect {
@@ -39,5 +27,9 @@ export interface Settings extends SessionSettings {
   reconnect: false | Required<Reconnect>;
   readonly collectStatistics?: boolean;
   readonly traceLevel?: number;
-  readonly features: Features;
+  readonly version?: string;
+  readonly constructible?: Constructible;
+  readonly drainStreams?: boolean;
+  /** Those that were given, and those that stand for options such as `interceptors`. */
+  readonly features: readonly Feature[];
 }

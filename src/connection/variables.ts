@@ -5,7 +5,7 @@ import type { Endpoint } from "./endpoint.js";
 import { ScopeAccess } from "./scope-access.js";
 
 function scopesOf({ session }: Endpoint): ScopeTable {
-  return session.room("scopes") as ScopeTable;
+  return session.extension(({ name }) => name === "scopes") as ScopeTable;
 }
 
 /** A hold on a scope. What is reached through the scope belongs to it, and is freed on both ends when it closes. */

@@ -6,22 +6,8 @@ import { ValueWriter, type WriteContext } from "../values/writer.js";
 import { HELLO, NEWEST_VERSION, OLDEST_VERSION, PROTOCOL_NAME, WELCOME } from "./protocol.js";
 import { LARGE_PIECE, SMALL_PIECE, type Wire } from "./wire.js";
 
-/** The value in a HELLO or a WELCOME. Fields that a reader does not know are ignored. */
-export interface Greeting {
-  /** In a HELLO: what the client wants other than a session. */
-  intent?: "ping" | "shutdown";
-  credentials?: unknown;
-  /** In a HELLO, the session to resume. In a WELCOME, the session that starts or goes on. */
-  session?: string;
-  secret?: string;
-  /** The last frame of that session that the sender has. Absent from the WELCOME of a new session. */
-  received?: number;
-  name?: string;
-  limits?: Partial<Limits>;
-  /** Absent without a root; null for a function; else the operands of a DESCRIBE. */
-  root?: Token[] | null;
-  resumeWindow?: number;
-  pieceSize?: number;
+/** The additions to the protocol that a side understands. A feature may state flags of its own. */
+export interface PeerFlags {
   /** Whether the sender keeps results for pipelined calls. */
   pipelines?: boolean;
   /** Whether the sender takes Headers, URLSearchParams, Request and Response; and resizable buffers. */
@@ -37,8 +23,34 @@ export interface Greeting {
   keeps?: boolean;
   /** Whether the sender takes COLLECT. */
   collects?: boolean;
+  /** Whether the sender knows WITH_TIMEOUT. */
+  deadlines?: boolean;
+}
+
+/** The value in a HELLO or a WELCOME. Fields that a reader does not know are ignored. */
+export interface Greeting extends PeerFlags {
+  /** In a HELLO: what the client wants other than a session. */
+  intent?: "ping" | "shutdown";
+  credentials?: unknown;
+  /** In a HELLO, the session to resume. In a WELCOME, the session that starts or goes on. */
+  session?: string;
+  secret?: string;
+  /** The last frame of that session that the sender has. Absent from the WELCOME of a new session. */
+  received?: number;
+  name?: string;
+  /** The `version` option of the sender, if it has one. */
+  version?: string;
+  limits?: Partial<Limits>;
+  /** Absent without a root; null for a function; else the operands of a DESCRIBE. */
+  root?: Token[] | null;
+  resumeWindow?: number;
+  pieceSize?: number;
   /** Whether the sender knows ASK_LOGIN, LOGIN and LOGGED_IN. */
   logins?: boolean;
+  /** In a HELLO: whether the client knows LOGIN_REFUSED. */
+  retriesLogin?: boolean;
+  /** In a HELLO: this is the second attempt after LOGIN_REFUSED, so no new session may start. */
+  resumeOnly?: boolean;
   /** In a WELCOME: the server is still setting the connection up, and will send READY. */
   preparing?: boolean;
 }

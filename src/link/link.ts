@@ -32,7 +32,7 @@ export interface LinkHandler extends MessageHandler {
   /** The last chance to add messages to this tick's frame. If it returns false, the frame waits for `scheduleFlush`. */
   beforeFlush(): boolean;
   /** The peer has acknowledged some of what was buffered. */
-  roomFreed(): void;
+  capacityFreed(): void;
   /** The wire broke; the link waits for another. */
   interrupted(error: RMIError): void;
   ended(ending: Ending): void;
@@ -129,6 +129,11 @@ export class Link implements WireListener {
     return !this.congested && (buffered < most / 8 || (buffered < most / 2 && buffered + bytes < most * 0.75));
   }
 
+  /** In workerd, only the request that owns the transport may make calls. */
+  refusal(): RMIError | undefined {
+    return this.home?.refusal();
+  }
+
   get connected(): boolean {
     return this.#wire !== undefined;
   }
@@ -162,7 +167,7 @@ export class Link implements WireListener {
     this.sender.acknowledge(peerReceived);
     this.sender.replay(wire);
     this.scheduleFlush();
-    soon(() => this.#roomFreed());
+    soon(() => this.#capacityFreed());
   }
 
   send(message: Message): void {
@@ -229,7 +234,7 @@ export class Link implements WireListener {
       const { traffic, transport } = this.#wire!;
       this.sender.acknowledge(acknowledged, traffic.bytesSent - (transport.bufferedAmount ?? Infinity));
       this.#stalledBeats = 0;
-      this.#roomFreed();
+      this.#capacityFreed();
     }
     this.#checkBuffers();
     if (sequence === 0) return this.#control(frame[2] as Token[], budget);
@@ -283,7 +288,7 @@ export class Link implements WireListener {
       this.sendControl([ACK, false]);
     } else if (type === ACK) {
       if (flag) this.#stalledBeats = 0;
-      this.#roomFreed();
+      this.#capacityFreed();
     } else if (type === LEAVING) this.#peerIsLeaving = true;
     // When both ends say hello, the second greeting comes after the link has started.
     else if (type !== HELLO && type !== WELCOME) this.#handler.control(message, budget);
@@ -310,10 +315,10 @@ export class Link implements WireListener {
     if (this.#acknowledged === this.receiver.sequence) this.#unacknowledgedBytes = 0;
   }
 
-  #roomFreed(): void {
+  #capacityFreed(): void {
     if (this.#ended) return;
     this.resumeDelivery();
-    this.#handler.roomFreed();
+    this.#handler.capacityFreed();
   }
 
   #checkBuffers(): void {

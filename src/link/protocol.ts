@@ -26,6 +26,8 @@ export const LOGIN = 7;
 export const LOGGED_IN = 8;
 /** [LEAVING], from a page: the end of this socket is a goodbye */
 export const LEAVING = 9;
+/** [LOGIN_REFUSED, text, reason if any], from a server: the session waits for a second attempt on a new socket */
+export const LOGIN_REFUSED = 10;
 
 // Session messages. Those with values end in their reference table and its length.
 /** [CALL, id or 0, target, method, flags, argument count, ...values] */
@@ -52,7 +54,7 @@ export const ITEM = 9;
 export const PART = 10;
 /** [END, channel, succeeded, value] */
 export const END = 11;
-/** [CREDIT, channel, weight] */
+/** [CREDIT, channel, weight, whether the consumer will open the stream again in its next session] */
 export const CREDIT = 12;
 /** [STOP, channel, succeeded, value] */
 export const STOP = 13;
@@ -78,6 +80,8 @@ export const WITH_METADATA = 2;
 export const WITHDRAWN = 4;
 /** The key of an idempotent call comes before the metadata. */
 export const WITH_KEY = 8;
+/** The milliseconds for which the caller will still wait come before the key. */
+export const WITH_TIMEOUT = 16;
 
 // The method of a CALL is a name, null for a function, or one of these with a scope as the target.
 /** (name) */
@@ -90,6 +94,12 @@ export const CALL_STATIC = 2;
 export const CALL_VARIABLE = 3;
 /** (plan, captures), with a kept result as the target. */
 export const MAP = 4;
+
+/** The name of a call in errors, statistics and interceptors. */
+export function nameOf(method: string | number | null): string {
+  if (typeof method === "string") return method;
+  return `(${["variable", "new", "static", "message", "map"][method!] ?? "function"})`;
+}
 
 // Entries of a reference table.
 /** export id, class number */
@@ -109,6 +119,9 @@ export const ITERABLE = 7;
 export const READABLE = 8;
 export const WRITABLE = 9;
 export const BLOB = 10;
+
+export const STREAM_MESSAGES: readonly number[] = [ITEM, PART, END, CREDIT, STOP];
+export const STREAM_ENTRIES: readonly number[] = [PROMISE, SIGNAL, ITERABLE, READABLE, WRITABLE, BLOB];
 
 export function isStream(kind: number): boolean {
   return kind >= ITERABLE;

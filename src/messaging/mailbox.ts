@@ -1,4 +1,4 @@
-import { onAbort } from "../base/abort.js";
+import { onAbort, throwIfAborted } from "../base/abort.js";
 import {
   RMIConfigurationError,
   RMIResourceUnavailableError,
@@ -98,6 +98,11 @@ export class Mailbox<T = unknown> {
     );
   }
 
+  /** Also keeps Vue from wrapping it, which would hide its private fields. */
+  get [Symbol.toStringTag](): string {
+    return "RMI";
+  }
+
   /** The messages that wait. */
   get size(): number {
     return this.#letters.length;
@@ -140,7 +145,7 @@ export class Mailbox<T = unknown> {
   #take<Result>({ timeout = Infinity, signal }: ReceiveOptions, convert: (letter: Letter) => Result): Promise<Result> {
     return new Promise((resolve, reject) => {
       checkDuration("timeout", timeout);
-      signal?.throwIfAborted();
+      throwIfAborted(signal);
       const leave = (): void => {
         this.#waiters.delete(waiter);
         clearTimeout(timer);
@@ -168,9 +173,11 @@ export class Mailbox<T = unknown> {
 
   #post(message: unknown): void {
     const { call } = serving;
-    const { limits, incomingInterceptors } = this.#connection.endpoint.options;
+    const { options, features } = this.#connection.endpoint;
+    const { limits } = options;
+    const isIntercepted = features.some(({ name }) => name === "incoming interceptors");
     // An interceptor may have changed the message.
-    const encoded = call && !incomingInterceptors ? encodingIn(call) : undefined;
+    const encoded = call && !isIntercepted ? encodingIn(call) : undefined;
     const charge = call?.message.charge;
     charge?.add(LETTER_BYTES + (encoded?.bytes.length ?? 0));
     const weight = charge?.bytes ?? 0;

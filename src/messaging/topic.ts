@@ -1,7 +1,6 @@
 import { guarded, ignore, restate } from "../base/errors.js";
 import { Queue } from "../base/queue.js";
 import { OPTIONS, handleOf, type CallOptions, type Handle, type Proxied } from "../objects/references.js";
-import type { Session } from "../session/session.js";
 import { preEncode } from "./pre-encode.js";
 
 type Listener<T> = (value: T) => unknown;
@@ -19,7 +18,7 @@ const ONE_WAY: CallOptions = { oneWay: true };
 /** In workerd, a subscriber whose socket belongs to another request cannot be reached, and would miss the value unnoticed. */
 function checkReach(audience: { handle: Handle | undefined }[]): void {
   for (const { handle } of audience) {
-    const refusal = handle && !handle.gone && (handle.scope.host as Session).link.home?.refusal();
+    const refusal = handle && !handle.gone && handle.scope.host.link.refusal?.();
     if (refusal) throw restate(refusal, "Cannot publish: ", "not-run");
   }
 }

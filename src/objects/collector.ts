@@ -130,7 +130,7 @@ export interface CollectorHost {
   readonly promptsCollections: boolean;
   /** Whether it must hold no timer while nothing happens, as with the heartbeat off. */
   readonly restsWhenIdle: boolean;
-  readonly servesStranger: boolean;
+  readonly hasUntrustedPeer: boolean;
   /** Why its session ended, once it has. */
   readonly failure: unknown;
 }
@@ -185,7 +185,7 @@ export class Collector<Held> {
     if (size >= this.#least) this.#stir();
     const limit = this.#limit;
     if (size < limit / 4 || --this.#countdown > 0 || !this.#host.promptsCollections) return;
-    if (!promptUrgently(size, limit, this.#host.servesStranger)) return;
+    if (!promptUrgently(size, limit, this.#host.hasUntrustedPeer)) return;
     // If the last prompt freed little, the program really holds these, so back off; but never past the room left.
     this.#gap = this.#finalized < this.#gap / 4 ? 2 * this.#gap : limit / 32;
     this.#countdown = Math.max(limit / 32, Math.min(this.#gap, (size < limit ? limit - size : size) / 4));

@@ -4,9 +4,9 @@ import { IdTable } from "../base/id-table.js";
 import { TABLES, type Account } from "../base/ledger.js";
 import { MAX_CLASSES, MAX_CLASS_TEXT, boundError, limitError, type Limits } from "../base/limits.js";
 import { appended } from "../base/lists.js";
-import type { Link } from "../link/link.js";
 import { COLLECT, DESCRIBE } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
+import type { SessionLink } from "../link/session-link.js";
 import { TokenWriter } from "../values/token-writer.js";
 import { isCount, weigh, type Token } from "../values/tokens.js";
 import type { Description } from "./contracts.js";
@@ -15,11 +15,11 @@ import { handleOf, type Export, type Scope, type ScopeHost } from "./references.
 import { onUnreferenced } from "./remote-object.js";
 
 export interface ExportHost {
-  readonly link: Link;
+  readonly link: SessionLink;
   readonly sendLimits: Limits;
   readonly account: Account;
-  /** Whether the peer may be sent COLLECT. */
-  readonly asksToCollect: boolean;
+  readonly peer: { readonly collects?: boolean };
+  readonly promptsCollections: boolean;
   /** Only with an observer are the entries' ages kept. */
   readonly owner: { readonly observer?: object | undefined };
   report(error: unknown): void;
@@ -47,12 +47,12 @@ function isPageShortOfMemory(): boolean {
 /** For objects with the hook: how many sessions and scopes hold each, in the whole process. */
 const holders = shared("holders", new WeakMap<object, number>());
 
-export function addHolder(object: object): void {
+export function countHolder(object: object): void {
   // A proxy may inherit the hook from its stub class, but only the owner can tell that the last peer has let go.
   if (onUnreferenced in object && !handleOf(object)) holders.set(object, (holders.get(object) ?? 0) + 1);
 }
 
-export function removeHolder(object: object, host: Pick<ExportHost, "report">): void {
+export function uncountHolder(object: object, host: Pick<ExportHost, "report">): void {
   const count = holders.get(object);
   if (!count) return;
   holders.set(object, count - 1);
@@ -65,8 +65,8 @@ export function removeHolder(object: object, host: Pick<ExportHost, "report">): 
 
 /** For a reference in a result that is never sent. As nobody will release it, it is as if that were done. */
 export function releaseUnsent(object: object, host: Pick<ExportHost, "report">): void {
-  addHolder(object);
-  removeHolder(object, host);
+  countHolder(object);
+  uncountHolder(object, host);
 }
 
 /** One occurrence of an object in a message, and the position there of its id and class number. */
@@ -119,8 +119,9 @@ export class ExportTable {
 
   /** Asks the peer to find the proxies that it has dropped. With a `source`, only if some may have come from there. */
   askToCollect(hops = MAX_HOPS, source?: ScopeHost): void {
-    const { link, asksToCollect } = this.#host;
-    if (!asksToCollect || this.size === 0 || link.congested || (source && !this.#sources?.has(source))) return;
+    const { link, peer, promptsCollections } = this.#host;
+    if (!peer.collects || !promptsCollections) return;
+    if (this.size === 0 || link.congested || (source && !this.#sources?.has(source))) return;
     const now = performance.now();
     if (now < this.#nextRequest) return;
     this.#nextRequest = now + REQUEST_INTERVAL;
@@ -139,7 +140,7 @@ export class ExportTable {
     checkClassBounds(classes, this.#classText + (plan.classText += weigh(message.tokens)));
   }
 
-  checkRoom({ scope, objects }: ExportPlan): void {
+  checkCapacity({ scope, objects }: ExportPlan): void {
     const { maxReferences } = this.#host.sendLimits;
     if (!objects || this.size + objects.length <= maxReferences) return;
     const added = new Set(objects.map(({ object }) => object).filter((object) => !scope.exported?.has(object)));
@@ -186,7 +187,7 @@ export class ExportTable {
     const description = scope.exported?.get(object)?.description ?? describe(object);
     const entry = { id: 0, object, scope, description, count: 0, users: 1, revoked: false, since: undefined };
     (this.#stillInUse ??= new Set()).add(entry);
-    addHolder(object);
+    countHolder(object);
     return entry;
   }
 
@@ -197,7 +198,7 @@ export class ExportTable {
     // Only a finalizer can free a relayed proxy, because the program might hold it too.
     const relayed = handleOf(entry.object);
     if (relayed) relayed.scope.host.imports.hurry();
-    else removeHolder(entry.object, this.#host);
+    else uncountHolder(entry.object, this.#host);
   }
 
   removeAllIn(scope: Scope): void {
@@ -228,7 +229,7 @@ export class ExportTable {
     (this.#byId ??= new IdTable()).add(entry);
     account.charge(TABLES, EXPORT_BYTES);
     account.exported?.(this);
-    addHolder(object);
+    countHolder(object);
     const relayed = handleOf(object);
     if (relayed) (this.#sources ??= new WeakSet()).add(relayed.scope.host);
     if (entry.id % MEMORY_CHECK === 0 && isPageShortOfMemory()) this.askToCollect();

@@ -1,6 +1,6 @@
 import { whenCollected } from "./collector.js";
 import type { ImportTable } from "./imports.js";
-import type { Finder, Handle } from "./references.js";
+import type { Rebinder, Handle } from "./references.js";
 
 /** A proxy whose place an older one has taken works for as long as that one lives, so it keeps it alive. */
 const successors = new WeakMap<object, object>();
@@ -9,10 +9,10 @@ function collected(handle: Handle): void {
   handle.scope.host.imports.collected(handle);
 }
 
-export function addFinder(handle: Handle, finder: Finder): void {
+export function addFinder(handle: Handle, finder: Rebinder): void {
   // Between sessions, and while it has a twin, it is in no table that would notice.
-  if (!handle.finders) whenCollected(handle.proxy!, collected.bind(undefined, handle));
-  (handle.finders ??= new Set()).add(finder);
+  if (!handle.rebinders) whenCollected(handle.proxy!, collected.bind(undefined, handle));
+  (handle.rebinders ??= new Set()).add(finder);
 }
 
 /** Makes a proxy of an earlier session stand for the object of `fresh`, which has just arrived in `imports`. */

@@ -3,9 +3,9 @@ import { IdTable } from "../base/id-table.js";
 import { TABLES, type Account } from "../base/ledger.js";
 import { limitError, type Limits } from "../base/limits.js";
 import { after, every, type Timer } from "../base/timers.js";
-import type { Link } from "../link/link.js";
 import { RELEASE } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
+import type { SessionLink } from "../link/session-link.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 import { isCount, weigh, type Token } from "../values/tokens.js";
 import { Collector, canCollect, promptUrgently, type CollectorHost } from "./collector.js";
@@ -15,7 +15,7 @@ import { createProxy, prototypeFor, release } from "./proxy.js";
 import { Handle, type RemoteClass, type Scope } from "./references.js";
 
 export interface ImportHost extends CollectorHost {
-  readonly link: Link;
+  readonly link: SessionLink;
   /** The lower of both ends' limits, at which the peer stops sending references. */
   readonly sendLimits: Limits;
   readonly resolver: ClassResolver;
@@ -23,7 +23,7 @@ export interface ImportHost extends CollectorHost {
 }
 
 /** The memory of a proxy with its handle and its finalizer, and of one method on the prototype of a class. */
-const IMPORT_BYTES = 400;
+const IMPORT_BYTES = 640;
 const METHOD_BYTES = 300;
 /** Few enough to fit the lowest limits that a peer may have. */
 const RELEASE_TOKENS = 100;
@@ -138,7 +138,7 @@ export class ImportTable {
   drop(handle: Handle, reason: string): void {
     handle.dead ??= reason;
     this.giveBack(handle);
-    if (handle.finders) for (const finder of handle.finders) finder.dropped(handle);
+    if (handle.rebinders) for (const finder of handle.rebinders) finder.dropped(handle);
   }
 
   /** Lets go of the object, and leaves the proxy as it is. */
@@ -238,7 +238,7 @@ export class ImportTable {
       this.#mayStall = this.size < RESUME_SHARE * limit;
       this.stalled = !this.#mayStall && performance.now() < deadline;
       if (!this.stalled) return this.#host.link.resumeDelivery();
-      promptUrgently(this.size, limit, this.#host.servesStranger);
+      promptUrgently(this.size, limit, this.#host.hasUntrustedPeer);
       return after(STALL_POLL, poll);
     };
     after(STALL_POLL, poll);

@@ -25,8 +25,8 @@ export function isRemoteObject(value: unknown): boolean {
 
 /** Whether both values are proxies from the same connection. */
 export function isSameLocationRemoteObjects(a: unknown, b: unknown): boolean {
-  const location = handleOf(a)?.scope.host.location;
-  return location !== undefined && location === handleOf(b)?.scope.host.location;
+  const location = handleOf(a)?.scope.host.owner;
+  return location !== undefined && location === handleOf(b)?.scope.host.owner;
 }
 
 /** Throws for a proxy of an incompatible copy of farcall. Treated as a local object, it would lose its options. */

@@ -1,4 +1,9 @@
-// The records that stand behind a reference on each side. They refer to each other; the tables keep them.
+// The records behind a reference and a call on it. They refer to each other, and so share a file.
+import type { RMIError } from "../base/errors.js";
+import type { PeerFlags } from "../link/handshake.js";
+import type { SessionLink } from "../link/session-link.js";
+import type { Written } from "../values/snapshot.js";
+import type { WriteContext } from "../values/writer.js";
 import type { Description } from "./contracts.js";
 
 /** What a proxy knows of its peer's class. */
@@ -27,21 +32,59 @@ export interface CallOptions {
   key?: string | undefined;
   /** @internal */
   oneWay?: boolean;
-  /** @internal What makes the call part of a pipeline. */
-  pipe?: object;
+  /** @internal When the timeout started, by `performance.now()`, for a call that has waited on this side. */
+  since?: number | undefined;
+  /** @internal A stage for this call alone. It runs after those of the connection. */
+  stage?: { send(call: Call, next: Send): CallResult } | undefined;
 }
 
-/** A call on `self`, the proxy of `handle` or a view of it. It gives nothing if it is one-way. */
-export type Call = (
-  handle: Handle,
-  self: object,
-  method: MethodKey,
-  args: unknown[],
-  options?: CallOptions,
-) => Promise<unknown> | undefined;
+/** An outgoing call, as it goes down the send chain. A stage that changes it passes on a copy. */
+export interface Call {
+  readonly handle: Handle;
+  /** The proxy of `handle`, or a view of it. Absent if the target has no proxy yet. */
+  readonly self: object | undefined;
+  readonly method: MethodKey;
+  readonly args: unknown[];
+  readonly options: CallOptions;
+  /** Flags of the CALL message, beyond those that its options set. */
+  readonly flags?: number;
+  /** The keys that lead from the handle's value to the target. */
+  readonly path?: readonly string[] | undefined;
+  readonly listeners?: readonly CallListener[] | undefined;
+}
+
+/** Follows a call after it has left the send chain. Each method is called synchronously. */
+export interface CallListener {
+  /** The call is queued; `id` is 0 if it is one-way. Returns true if the listener sends it again should it be lost. */
+  sent(id: number, scope: Scope, message: Written): boolean | void;
+  /** The library is about to fail the call. If this returns a promise, the call follows that promise instead. */
+  recover?(failure: RMIError): Promise<unknown> | undefined;
+  /** The session no longer waits for its reply. */
+  ended?(): void;
+}
+
+/** A one-way call has no promise, unless it has failed or is waiting. */
+export type CallResult = Promise<unknown> | undefined;
+export type Send = (call: Call) => CallResult;
+
+/** What outlasts a session, as its proxies see it. It is the same for every session of one connection. */
+export interface ProxyOwner {
+  /** The RMIConnection that methods and interceptors are given. */
+  readonly connection: object;
+  readonly options: { readonly timeout?: number };
+  readonly features: readonly { readonly name: string }[];
+  /** `resend` is the part of `send` that a call may go through more than once. */
+  readonly chains: { readonly send: Send; readonly resend: Send };
+  /** Whether calls may wait for a later session. */
+  readonly waitsForSessions?: boolean;
+}
 
 /** The session, as its proxies see it. */
-export interface ScopeHost {
+export interface ScopeHost extends WriteContext {
+  readonly owner: ProxyOwner;
+  readonly link: SessionLink;
+  /** What the peer has said that it understands. */
+  readonly peer: PeerFlags;
   readonly imports: {
     release(handle: Handle): void;
     drop(handle: Handle, reason: string): void;
@@ -49,13 +92,26 @@ export interface ScopeHost {
     collected(handle: Handle): void;
     hurry(): void;
   };
-  /** The same for every session of one connection. */
-  readonly location: object;
-  readonly owner: { readonly lacksHeldCalls?: boolean };
+  readonly outgoing: {
+    /** Starts a call at the top of the send chain. */
+    call(handle: Handle, self: Call["self"], method: MethodKey, args: unknown[], options?: CallOptions): CallResult;
+    /** The end of the send chain: encodes the call and queues it in this session, or fails it. */
+    transmit: Send;
+  };
   /** Why the session ended, once it has. */
-  readonly failure: Error | undefined;
-  /** `send` is for a call that has passed the observers and interceptors already. */
-  readonly outgoing: { call: Call; send: Call };
+  readonly failure: RMIError | undefined;
+  /** Whether it has ended or is closing. */
+  readonly over: boolean;
+  /** Whether it only finishes its calls, while the connection goes on in another session. */
+  readonly retired: boolean;
+  /** Why no new call may start, if so. `isLasting` is that of the call's handle. */
+  refusal(isLasting: boolean, oneWay: boolean | undefined): RMIError | undefined;
+  /** This session's peer now depends on another session, because references are relayed between the two. */
+  dependOn(other: ScopeHost): void;
+  /** Keeps the promises and streams in a value from failing unnoticed, while it waits to be sent. */
+  protect(value: unknown): void;
+  /** Releases what is in a value that will never be sent. */
+  dropUnsent(value: unknown): void;
   /** For an error that has no caller to go to. */
   report(error: unknown): void;
 }
@@ -96,12 +152,14 @@ export interface Export {
   readonly since: number | undefined;
 }
 
-/** What finds a proxy's object again in each new session. */
-export interface Finder {
-  /** Calls on a recipe's proxies wait for the next session even without `holdCalls`. */
-  readonly isRecipe?: boolean;
+/** Finds the object of a proxy again in each new session, as a keep function and a context variable do. */
+export interface Rebinder {
+  /** Whether calls on its proxies wait for the next session even without `holdCalls`. */
+  readonly holdsCalls?: boolean;
   /** Whether the code that is running is its own, which must not wait for it. */
   readonly isRunning?: boolean;
+  /** Whether it has yet to confirm the object that another has found. `rank` is that of the keep function that asks. */
+  delays?(handle: Handle, rank: number): boolean;
   /** The proxy is dead. */
   dropped(handle: Handle): void;
 }
@@ -121,7 +179,7 @@ export class Handle {
   dead: string | undefined;
   /** The error that is behind `dead`, if any. */
   declare cause?: unknown;
-  finders: Set<Finder> | undefined;
+  rebinders: Set<Rebinder> | undefined;
   /** A proxy of the same object, whose arrival this one relies on. */
   twin: object | undefined;
 
@@ -140,7 +198,7 @@ export class Handle {
 
   /** Whether it goes on in the next session, as a root, a context variable and a kept proxy do. */
   get lasting(): boolean {
-    return !this.unavailable && (typeof this.id === "string" || Boolean(this.finders?.size));
+    return !this.unavailable && (typeof this.id === "string" || Boolean(this.rebinders?.size));
   }
 
   /** Whether no call can reach it in this session. */
@@ -156,8 +214,8 @@ export class Handle {
 
 // These are properties, not private fields, so that a proxy still works inside a framework's reactive wrapper. Other
 // copies of farcall use them too, so the number is that of the layout of this file's records; see base/copies.ts.
-export const HANDLE: unique symbol = Symbol.for("farcall.handle.1");
-export const OPTIONS: unique symbol = Symbol.for("farcall.options.1");
+export const HANDLE: unique symbol = Symbol.for("farcall.handle.2");
+export const OPTIONS: unique symbol = Symbol.for("farcall.options.2");
 
 export interface Proxied {
   [HANDLE]?: Handle;

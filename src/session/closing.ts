@@ -1,19 +1,19 @@
 import { expectOfPeer, toReason } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
-import type { Link } from "../link/link.js";
 import { CLOSING, DRAINED } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
+import type { SessionLink } from "../link/session-link.js";
 import type { Ending } from "../link/wire.js";
 
 interface ClosingSession {
-  readonly link: Link;
-  /** Whether no call is in flight, either way. */
+  readonly link: SessionLink;
   readonly idle: boolean;
+  readonly busy: boolean;
 }
 
 /** The side that closes sends CLOSING. Its peer answers DRAINED once idle, and the closer ends once it is idle too. */
 export class Closing {
-  /** Whether the client should dial again. */
+  /** Whether the client should connect again. */
   retry = true;
   /** The reason that this side gave, and that the peer did. */
   reason: string | undefined;
@@ -29,7 +29,7 @@ export class Closing {
     this.#session = session;
   }
 
-  /** Calls that take longer are cut off. Only the first counts. */
+  /** Ends the session after that time, even if calls are still in flight. Only the first timeout counts. */
   limit(timeout: number): void {
     this.#deadline ??= after(timeout, () => this.#session.link.end(this.ending));
   }
@@ -47,21 +47,21 @@ export class Closing {
   peerAsked(reason: unknown): void {
     this.peerReason = toReason(reason);
     this.#owesAnswer = true;
-    this.callEnded();
+    this.checkIdle();
   }
 
   peerAnswered(): void {
     expectOfPeer(this.#asked, "message");
     this.#answered = true;
-    this.callEnded();
+    this.checkIdle();
   }
 
-  callEnded(): void {
+  checkIdle(): void {
     const { link, idle } = this.#session;
     if (!idle) return;
     if (this.#owesAnswer) link.send(plainMessage([DRAINED]));
     this.#owesAnswer = false;
-    if (this.#answered) link.end(this.ending);
+    if (this.#answered && !this.#session.busy) link.end(this.ending);
   }
 
   stop(): void {

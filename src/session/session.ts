@@ -1,145 +1,155 @@
 import { shared } from "../base/copies.js";
-import * as P from "../link/protocol.js";
 import { RMIIOFailureError, RMIResourceUnavailableError, expectOfPeer, type RMIError } from "../base/errors.js";
-import { Account, TABLES } from "../base/ledger.js";
+import { TABLES, type Account } from "../base/ledger.js";
 import { lowerLimits, type Limits } from "../base/limits.js";
-import type { CallContext, CallOwner } from "../calls/context.js";
+import type { CallOwner, Extension, Feature, SessionContext } from "../calls/feature.js";
 import { InboundMessage, closedScope } from "../calls/inbound.js";
 import { Incoming } from "../calls/incoming.js";
 import { post } from "../calls/outbound.js";
 import { Outgoing } from "../calls/outgoing.js";
-import { unwrapPending } from "../calls/pending.js";
-import { roomForMessage } from "../calls/routes.js";
-import type { Constructible, Inbound, ObjectPort, Room, RoomName, Rooms, Turn } from "../calls/seams.js";
-import type { ErrorPolicy, Supervisor } from "../calls/supervisor.js";
+import type { ErrorPolicy, SessionPolicy } from "../calls/policy.js";
+import type { Inbound } from "../calls/served-call.js";
 import { publicError } from "../calls/thrown.js";
-import { dropUnsent } from "../calls/unsent.js";
-import type { Greeting } from "../link/handshake.js";
-import { Link, type LinkHandler } from "../link/link.js";
+import { dropUnsent, protect } from "../calls/unsent.js";
+import type { Greeting, PeerFlags } from "../link/handshake.js";
+import type { LinkHandler } from "../link/link.js";
+import * as P from "../link/protocol.js";
+import type { LinkFactory, SessionLink, WiredLink } from "../link/session-link.js";
 import type { Ending } from "../link/wire.js";
 import { takeRequest } from "../objects/collector.js";
 import { stubs, type Description } from "../objects/contracts.js";
 import { describe, readDescription } from "../objects/description.js";
-import { ExportTable, addHolder, removeHolder } from "../objects/exports.js";
+import { ExportTable, countHolder, uncountHolder } from "../objects/exports.js";
 import { ImportTable, weighClass } from "../objects/imports.js";
+import { unwrapPending } from "../objects/pending-result.js";
 import { createProxy } from "../objects/proxy.js";
-import { DEFAULT_SCOPE, Scope, handleOf, type RemoteClass } from "../objects/references.js";
+import { DEFAULT_SCOPE, Scope, handleOf, type RemoteClass, type ScopeHost } from "../objects/references.js";
 import { isReference, remote } from "../objects/remote-object.js";
-import type { ClassResolver, FetchCodec } from "../values/classes.js";
+import type { ClassResolver } from "../values/classes.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { ValueWriter } from "../values/writer.js";
-import { absentRoom } from "./absent-room.js";
 import { Closing } from "./closing.js";
-import { Pacing } from "./pacing.js";
-import type { SessionSettings } from "./settings.js";
+import { DefaultPolicy } from "./default-policy.js";
+import { agreedFlags } from "./flags.js";
 
-/** What outlasts a session. */
-export interface SessionOwner extends CallOwner {
-  readonly options: SessionSettings;
+/** What outlasts a session, and is told what happens to it. */
+export interface SessionOwner<Link extends SessionLink = WiredLink> extends CallOwner {
   /** Whether the connection is closing or closed, for good. */
   readonly finished: boolean;
-  readonly holder: (CallOwner["holder"] & { flush(): void }) | undefined;
-  variable(name: unknown): unknown;
+  /** Is called with each message that is neither a call nor a reply. */
+  readonly observer?: { message(tokens: Token[]): void } | undefined;
   report(error: unknown): void;
-  sessionControl(session: Session, message: Token[], budget: Budget): void;
-  sessionReady(): void;
-  sessionStale(session: Session): void;
-  sessionInterrupted(error: RMIError): void;
-  sessionClosing(session: Session, retry: boolean): void;
-  sessionEnded(session: Session, ending: Ending): void;
+  /** A control message has arrived that is not the link's own. */
+  sessionControl?(session: Session<Link>, message: Token[], budget: Budget): void;
+  sessionReady?(): void;
+  sessionStale?(session: Session<Link>): void;
+  sessionInterrupted?(error: RMIError): void;
+  sessionClosing?(session: Session<Link>, retry: boolean): void;
+  sessionEnded?(session: Session<Link>, ending: Ending): void;
 }
 
-/** For `revoke`, and for requests to collect. Their heartbeats keep them alive anyway. */
-export const liveSessions = shared("sessions.1", new Set<Session>());
+/** The parts in which the sessions of a client, of a server and of an HTTP request differ. */
+export interface SessionParts<Link extends SessionLink = WiredLink> {
+  /** Milliseconds for which the session outlives its socket. */
+  readonly resumeWindow: number;
+  readonly createLink: LinkFactory<Link>;
+  createPolicy?(session: Session<Link>): SessionPolicy;
+}
+
+/** All the sessions of this process that have not ended, for `revoke` and for requests to collect. */
+export const liveSessions = shared("sessions.2", new Set<Session<SessionLink>>());
 
 /**
- * One lifetime of references and calls. It survives a resume; a connection may have one after another. It routes
- * messages to the calls and to the features' rooms, and is the port through which those reach the core.
+ * One lifetime of references and calls. It survives a resume, and a connection may have one after another. It passes
+ * each message from its link to the calls, to the tables, or to the extension of the feature that has registered it.
  */
-export class Session implements CallContext, ObjectPort, LinkHandler {
+export class Session<Link extends SessionLink = WiredLink> implements SessionContext, LinkHandler {
   readonly link: Link;
+  readonly policy: SessionPolicy;
   readonly account: Account;
+  readonly peer: PeerFlags;
+  /** This side's own limits, and those that it sends within. */
   readonly limits: Limits;
   readonly sendLimits: Limits;
-  readonly resolver: ClassResolver;
-  readonly exposeStacks: boolean;
-  readonly autoRemote: boolean;
-  readonly exports = new ExportTable(this);
+  readonly exports: ExportTable = new ExportTable(this);
   readonly imports: ImportTable = new ImportTable(this);
   readonly outgoing: Outgoing = new Outgoing(this);
-  readonly incoming = new Incoming(this);
+  readonly incoming: Incoming = new Incoming(this);
   readonly defaultScope: Scope = new Scope(this, DEFAULT_SCOPE);
   root: object | undefined;
   rootDescription: Description | undefined;
-  failure: RMIError | undefined;
-  /** Whether this side, and the peer, have finished setting up. */
+  rootRevoked = false;
   servesRoot = false;
+  /** Whether the peer has finished setting the connection up. */
   peerReady: boolean;
   closing: Closing | undefined;
-  /** Whether it only finishes its calls, while the connection goes on in another. */
   retired = false;
-  rootRevoked = false;
-  readonly peerPipelines: boolean;
-  readonly peerMaps: boolean;
-  readonly peerRevokes: boolean;
-  readonly peerKeeps: boolean;
-  readonly peerFetches: boolean;
-  readonly peerResizes: boolean;
-  readonly peerDecimals: boolean;
-  readonly asksToCollect: boolean;
-  /** Those that are open. Most sessions use none, and a server may hold a great many. */
-  rooms: Partial<Rooms> | undefined;
+  failure: RMIError | undefined;
+  /** By the name of their feature. Most sessions open none, and a server may have a great many sessions. */
+  extensions: Map<string, Extension> | undefined;
   /** Null for a function, and absent if the peer has no root. */
   readonly #peerRoot: RemoteClass | null | undefined;
-  #pacing: Pacing | undefined;
+
+  // For the reader and the writer of values.
+  readonly resolver: ClassResolver;
+  readonly exposeStacks: boolean;
+  readonly autoRemote: boolean;
+  readonly allowRegExp: boolean | undefined;
+  readonly maskError: ErrorPolicy["mask"];
+  readonly peerResizes: boolean | undefined;
+  readonly peerDecimals: boolean | undefined;
+  readonly isReference = isReference;
+  readonly unwrap = unwrapPending;
 
   /** Throws if the peer's root is not the stub that was asked for. */
   constructor(
-    readonly owner: SessionOwner,
+    readonly owner: SessionOwner<Link>,
     greeting: Greeting,
-    resumeWindow: number,
-    readonly supervisor?: Supervisor,
+    parts: SessionParts<Link>,
   ) {
-    const { limits, heartbeat, resolver, exposeStacks = false, autoRemote = false, stub } = owner.options;
-    const account = (this.account = supervisor?.account ?? new Account());
+    const { limits, heartbeat, resolver, exposeStacks = false, autoRemote = false, allowRegExp, stub } = owner.options;
+    const peer = (this.peer = agreedFlags(owner, greeting));
+    this.policy = parts.createPolicy?.(this) ?? new DefaultPolicy(this);
+    const account = (this.account = this.policy.account);
     this.limits = limits;
-    this.sendLimits = lowerLimits(limits, greeting.limits);
+    const sendLimits = (this.sendLimits = lowerLimits(limits, greeting.limits));
     this.resolver = resolver;
     this.exposeStacks = exposeStacks;
     this.autoRemote = autoRemote;
+    this.allowRegExp = allowRegExp;
+    this.maskError = this.policy.errors?.mask;
+    this.peerResizes = peer.resizes;
+    this.peerDecimals = peer.decimals;
+    for (const feature of owner.features) Object.assign(this, feature.codecs?.(peer));
     this.peerReady = greeting.preparing !== true;
-    this.peerPipelines = greeting.pipelines === true;
-    this.peerFetches = greeting.fetches === true;
-    this.peerResizes = greeting.resizes === true;
-    this.peerDecimals = greeting.decimals === true;
-    this.peerMaps = greeting.maps === true;
-    this.peerRevokes = greeting.revokes === true;
-    this.peerKeeps = greeting.keeps === true;
-    this.asksToCollect = greeting.collects === true && this.promptsCollections;
     this.#peerRoot = greeting.root && readDescription(greeting.root);
     if (stub) stubs.get(stub)!.checkRoot(this.#peerRoot?.stubs);
     if (greeting.root) account.charge(TABLES, weighClass(greeting.root));
-    this.link = new Link(this, { limits, sendLimits: this.sendLimits, heartbeat, resumeWindow, account });
+    this.link = parts.createLink(this, { limits, sendLimits, heartbeat, resumeWindow: parts.resumeWindow, account });
     liveSessions.add(this);
-  }
-
-  get location(): object {
-    return this.owner;
-  }
-
-  get turn(): Turn | undefined {
-    return this.supervisor?.turn;
   }
 
   get over(): boolean {
     return this.failure !== undefined || this.closing !== undefined;
   }
 
+  /** Whether no call is in flight, in either direction. */
+  get idle(): boolean {
+    return this.outgoing.size === 0 && this.incoming.active === 0;
+  }
+
+  /** Whether an extension has work that closing must wait for. */
+  get busy(): boolean {
+    return [...this.#extensions()].some(({ busy }) => busy);
+  }
+
+  // For the garbage collector.
+
   get promptsCollections(): boolean {
     return this.owner.options.promptCollections !== false;
   }
 
-  get servesStranger(): boolean {
+  get hasUntrustedPeer(): boolean {
     return this.owner.options.profile === "public";
   }
 
@@ -147,53 +157,66 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     return this.owner.options.heartbeat.interval === Infinity;
   }
 
-  get idle(): boolean {
-    return this.outgoing.size === 0 && this.incoming.active === 0;
+  // Extensions.
+
+  extension(test: (feature: Feature) => unknown): Extension | undefined {
+    const feature = this.owner.features.find(test);
+    if (!feature) return undefined;
+    let extension = (this.extensions ??= new Map<string, Extension>()).get(feature.name);
+    if (!extension) this.extensions.set(feature.name, (extension = feature.open!(this)));
+    return extension;
   }
 
-  room<Name extends RoomName>(name: Name): Rooms[Name] {
-    const rooms = (this.rooms ??= {});
-    return (rooms[name] ??= (this.owner.options.features[name]?.open(this, this) ??
-      absentRoom(name, this)) as Rooms[Name]);
+  #extensions(): Iterable<Extension> {
+    return this.extensions?.values() ?? [];
   }
 
-  get #openRooms(): Room[] {
-    return Object.values(this.rooms ?? {});
+  scopeClosed(scope: Scope): void {
+    for (const extension of this.#extensions()) extension.scopeClosed?.(scope);
   }
+
+  /** Takes over what the program held in the session before: the proxy of the root, and what the extensions hand over. */
+  succeed(earlier: Session<Link>): void {
+    this.adoptRoot(earlier.defaultScope, this.defaultScope);
+    earlier.extensions?.forEach((old, name) => old.handOver?.(this.extension((feature) => feature.name === name)!));
+  }
+
+  // The roots.
 
   setRoot(root: object | undefined): void {
     if (!root) return;
     this.root = remote(handleOf(root)?.proxy ?? root);
     this.rootDescription = describe(root);
-    addHolder(root);
-    if (this.failure) removeHolder(root, this);
+    countHolder(root);
+    if (this.failure) uncountHolder(root, this);
   }
 
   rootIn(scope: Scope): object | undefined {
     if (this.#peerRoot === undefined || scope.root) return scope.root;
     const remoteClass = (scope.rootHandle.remoteClass = this.#peerRoot ?? undefined);
-    return (scope.root = createProxy(
-      scope.rootHandle,
-      this.imports.prototypeFor(remoteClass, this.owner.options.stub),
-    ));
+    const prototype = this.imports.prototypeFor(remoteClass, this.owner.options.stub);
+    return (scope.root = createProxy(scope.rootHandle, prototype));
   }
 
-  /** Takes over what the program held in the session before: the proxy of the root, and what the rooms hand over. */
-  succeed(earlier: Session): void {
-    this.adoptRoot(earlier.defaultScope, this.defaultScope);
-    for (const [name, room] of Object.entries(earlier.rooms ?? {}) as [RoomName, Room][])
-      room.handOver?.(this.room(name));
+  adoptRoot({ rootHandle, root }: Scope, scope: Scope): void {
+    rootHandle.scope = scope;
+    Object.assign(scope, { rootHandle, root });
+    if (!root || !this.#peerRoot || typeof root === "function") return;
+    rootHandle.remoteClass = this.#peerRoot;
+    Reflect.setPrototypeOf(root, this.imports.prototypeFor(this.#peerRoot, this.owner.options.stub)!);
   }
 
-  refusal(isRoot: boolean, oneWay: boolean | undefined): RMIError | undefined {
-    const misplaced = this.link.home?.refusal();
-    if (misplaced) return misplaced;
-    // While closing, only a call that is being served may still call back. A one-way call holds no drain up.
+  // Closing.
+
+  refusal(isLasting: boolean, oneWay: boolean | undefined): RMIError | undefined {
+    const ofLink = this.link.refusal?.();
+    if (ofLink) return ofLink;
+    // While closing, only a call that is being served may still call back. A one-way call does not delay the close.
     const isOpen = !this.closing || this.incoming.active > 0 || (oneWay && this.retired && !this.idle);
-    if (!this.failure && (this.peerReady || !isRoot) && isOpen) return undefined;
+    if (!this.failure && (this.peerReady || !isLasting) && isOpen) return undefined;
     if (this.owner.finished)
       return new RMIResourceUnavailableError("the connection is closed", { cause: this.failure?.cause });
-    if (this.failure && !isRoot) {
+    if (this.failure && !isLasting) {
       return new RMIResourceUnavailableError(
         'the proxy\'s session is gone. Fetch the object again on "session", or with keep()',
       );
@@ -201,7 +224,7 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     return new RMIIOFailureError("the connection is down, and is being dialled again", { cause: this.failure });
   }
 
-  /** Lets calls in flight finish, then ends. `retry` says whether the client should dial again. */
+  /** Lets the calls in flight finish, and then ends. `retry` says whether the client should connect again. */
   close(retry: boolean, reason?: string): void {
     if (this.failure) return;
     // Without a socket there is nothing to wait for, except a resume that delivers one-way calls.
@@ -209,37 +232,19 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     this.#startClosing(retry, !retry).ask(retry, reason);
   }
 
-  /** A server's closeTimeout always counts, and a client's only if the client is closing the connection. */
   #startClosing(retry: boolean, isOwnClose: boolean): Closing {
     const closing = (this.closing ??= new Closing(this));
-    if (isOwnClose || this.supervisor) closing.limit(this.owner.options.closeTimeout);
-    this.owner.sessionClosing(this, (closing.retry &&= retry));
+    if (isOwnClose) closing.limit(this.owner.options.closeTimeout);
+    closing.retry &&= retry;
+    this.owner.sessionClosing?.(this, closing.retry);
     return closing;
   }
 
-  // For the reader and the writer of values.
-
-  get allowRegExp(): boolean | undefined {
-    return this.owner.options.allowRegExp;
+  checkIdle(): void {
+    this.closing?.checkIdle();
   }
 
-  get fetchCodec(): FetchCodec | undefined {
-    return this.owner.options.features.liveValues?.fetchCodec;
-  }
-
-  get maskError(): ErrorPolicy["mask"] {
-    return this.owner.options.errorPolicy?.mask;
-  }
-
-  isReference(value: object, plain: boolean): boolean {
-    return isReference(value, plain);
-  }
-
-  unwrap(value: object): unknown {
-    return unwrapPending(value);
-  }
-
-  // The ports.
+  // What features and proxies may ask for.
 
   writer(header: Token[]): ValueWriter {
     return new ValueWriter(header, this);
@@ -253,6 +258,10 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     return new InboundMessage(this, tokens, budget, scope);
   }
 
+  protect(value: unknown): void {
+    protect(this, value);
+  }
+
   dropUnsent(value: unknown): void {
     dropUnsent(this, value);
   }
@@ -261,48 +270,29 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     return publicError(this, error, thrownBy);
   }
 
+  dependOn(other: ScopeHost): void {
+    this.policy.dependOn?.(other);
+  }
+
   report(error: unknown): void {
     this.owner.report(error);
-  }
-
-  get constructible(): Constructible | undefined {
-    return this.owner.options.constructible;
-  }
-
-  variable(name: unknown): unknown {
-    return this.owner.variable(name);
-  }
-
-  adoptRoot({ rootHandle, root }: Scope, scope: Scope): void {
-    rootHandle.scope = scope;
-    Object.assign(scope, { rootHandle, root });
-    if (!root || !this.#peerRoot || typeof root === "function") return;
-    rootHandle.remoteClass = this.#peerRoot;
-    Reflect.setPrototypeOf(root, this.imports.prototypeFor(this.#peerRoot, this.owner.options.stub)!);
-  }
-
-  scopeClosed(scope: Scope): void {
-    for (const room of this.#openRooms) room.scopeClosed?.(scope);
   }
 
   // For the link.
 
   get pausing(): boolean {
-    return this.#pacing?.pausedFor !== undefined || this.imports.stalled;
+    return this.policy.paused || this.imports.stalled;
   }
 
   receive(message: Token[], budget: Budget): boolean {
     const type = message[0];
-    const { supervisor } = this;
-    if (this.imports.stalled) return false;
-    if (supervisor && !supervisor.turn.isOpen) return (this.#pacing ??= new Pacing(this)).pause("turn");
+    if (this.imports.stalled || !this.policy.mayDeliver(type === P.CALL)) return false;
     if (type === P.CALL) {
-      if (this.link.congested || supervisor?.holdsCalls) return false;
-      if (this.incoming.needsPause) return (this.#pacing ??= new Pacing(this)).pause("results");
+      if (this.link.congested) return false;
       this.incoming.receive(message, budget);
       return true;
     }
-    // Replies and stream messages are answered too, with releases and credit.
+    // Other messages are answered too, with releases and credit, so they also wait for a peer that does not read.
     const { maxBufferedBytes, maxMessageBytes } = this.sendLimits;
     if (this.link.buffered > 2 * maxBufferedBytes + maxMessageBytes) return false;
     if (type === P.RETURN || type === P.THROW || type === P.FAIL) this.outgoing.receive(message, budget);
@@ -311,21 +301,22 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
   }
 
   control(message: Token[], budget: Budget): void {
+    expectOfPeer(this.owner.sessionControl, "control message");
     this.owner.sessionControl(this, message, budget);
   }
 
   beforeFlush(): boolean {
     this.imports.flushReleases();
-    return !this.#pacing?.holdsReplies();
+    return !this.policy.holdsReplies();
   }
 
-  roomFreed(): void {
-    if (this.rooms) for (const room of this.#openRooms) room.roomFreed?.();
+  capacityFreed(): void {
+    if (this.extensions) for (const extension of this.extensions.values()) extension.capacityFreed?.();
   }
 
   interrupted(error: RMIError): void {
     if (this.closing) this.link.end({ error, retry: this.closing.retry });
-    else this.owner.sessionInterrupted(error);
+    else this.owner.sessionInterrupted?.(error);
   }
 
   ended({ error, retry, peerReason = this.closing?.peerReason }: Ending): void {
@@ -338,20 +329,18 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
     this.closing?.stop();
     this.closing = undefined;
     this.outgoing.failAll(failure);
-    this.owner.sessionEnded(this, ending);
+    this.owner.sessionEnded?.(this, ending);
     this.imports.clear();
     this.incoming.abortAll(failure);
-    for (const room of this.#openRooms) room.sessionEnded?.(failure);
+    for (const extension of this.#extensions()) extension.sessionEnded?.(failure);
     this.exports.removeAllIn(this.defaultScope);
-    if (this.root) removeHolder(this.root, this);
+    if (this.root) uncountHolder(this.root, this);
     if (this.incoming.active === 0) this.account.close();
   }
 
   #receiveOther(message: Token[], budget: Budget): void {
     const [type, operand, reason] = message;
     this.owner.observer?.message(message);
-    const room = roomForMessage(type);
-    if (room) return this.room(room).receive(message, budget);
     switch (type) {
       case P.RELEASE:
         for (let index = 1; index < message.length; index += 2)
@@ -373,14 +362,17 @@ export class Session implements CallContext, ObjectPort, LinkHandler {
       case P.READY:
         expectOfPeer(!this.peerReady, "handshake");
         this.peerReady = true;
-        return this.owner.sessionReady();
+        return this.owner.sessionReady?.();
       case P.CLOSING:
         return this.#startClosing(operand === true, false).peerAsked(reason);
-      case P.STALE:
-        return this.owner.sessionStale(this);
-      default:
-        expectOfPeer(type === P.DRAINED && this.closing, "message");
+      case P.DRAINED:
+        expectOfPeer(this.closing, "message");
         return this.closing.peerAnswered();
+      case P.STALE:
+        return this.owner.sessionStale?.(this);
     }
+    const extension = this.extension(({ messages }) => messages?.includes(type as number));
+    expectOfPeer(extension, "message");
+    extension.receive!(message, budget);
   }
 }

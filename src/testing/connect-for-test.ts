@@ -95,7 +95,7 @@ function reconnect(connection: RMIConnection): Promise<void> {
       ),
     );
   });
-  connection.endpoint.keeper.dialNow?.();
+  connection.endpoint.driver.dialNow?.();
   return handled(back);
 }
 

@@ -1,6 +1,14 @@
 import { capture } from "#codec";
 import { abortReason } from "../base/abort.js";
-import { RMIError, RMITransferError, failureNameOf, missingFeature, quote, restate } from "../base/errors.js";
+import {
+  RMIError,
+  RMITransferError,
+  failureNameOf,
+  missingFeature,
+  quote,
+  restate,
+  type Outcome,
+} from "../base/errors.js";
 import { isError, isObject, prototypesOf, tagOf } from "../base/kinds.js";
 import { limitError } from "../base/limits.js";
 import { appended } from "../base/lists.js";
@@ -32,7 +40,11 @@ const SAMPLE = 8;
 export class ValueWriter extends TokenWriter {
   /** One for each occurrence, in order. Nothing is counted until the whole message is known to be good. */
   references: object[] | undefined;
+  /** The classes that it has named, by those names. A snapshot needs them, since a resolver need not know them. */
+  classes: Map<string, AnyClass> | undefined;
   deepest = 0;
+  /** If set, it is written in place of "not-run" as the `outcome` of every error, however deeply that is wrapped. */
+  declare outcome?: Outcome | undefined;
   readonly #context: ReportingWriteContext;
   #seen: Set<object> | undefined;
   /** The positions in `#seen`, worked out only for values that do share something. */
@@ -247,9 +259,15 @@ export class ValueWriter extends TokenWriter {
     if (error && !valueClass?.write) return this.#error(value, depth);
     if (!valueClass) return this.#builtIn(value, builtIn, depth);
     this.special(valueClass.write ? T.CUSTOM : T.FIELDS);
-    this.string(this.#context.resolver.getName(valueClass.type ?? type!) ?? valueClass.name);
+    this.string(this.#nameOf(valueClass.type ?? type!, valueClass)!);
     if (valueClass.write) this.#custom(value, valueClass, depth);
     else this.#entries(value, Object.keys(value), depth);
+  }
+
+  #nameOf(type: AnyClass, valueClass: ValueClass | undefined): string | undefined {
+    const name = this.#context.resolver.getName(type) ?? valueClass?.name;
+    if (name !== undefined) (this.classes ??= new Map()).set(name, type);
+    return name;
   }
 
   #custom(value: object, valueClass: ValueClass, depth: number): void {
@@ -336,7 +354,7 @@ export class ValueWriter extends TokenWriter {
         base = name;
         break;
       }
-      registered ??= this.#context.resolver.getName(type) ?? valueClasses.get(type)?.name;
+      registered ??= this.#nameOf(type, valueClasses.get(type));
     }
     const masked = !registered && !this.#probing && this.#context.maskError?.(error);
     if (masked && masked !== error) return this.#error(masked, depth);
@@ -349,8 +367,10 @@ export class ValueWriter extends TokenWriter {
     if (error.message === "" && Object.hasOwn(error, "message") && !visible.includes("message")) hidden.push("message");
     if (this.#context.exposeStacks && error.stack) hidden.push("stack");
     this.#withinErrors++;
+    const outcome = (error as RMIError).outcome === "not-run" && this.outcome;
+    const fields = outcome ? (Object.create(error, { outcome: { value: outcome } }) as object) : error;
     for (const keys of [visible, hidden]) {
-      this.#entries(error, this.#probing ? [] : keys.filter((key) => this.#isByValue(error, key)), depth);
+      this.#entries(fields, this.#probing ? [] : keys.filter((key) => this.#isByValue(error, key)), depth);
     }
     this.#withinErrors--;
   }

@@ -1,28 +1,26 @@
 import { RMIConfigurationError, handled } from "../../base/errors.js";
 import { liveKindOf } from "../../base/kinds.js";
-import { Captured } from "../../calls/capture.js";
-import { failureOf } from "../../calls/outgoing.js";
+import { DeferredCall, isSingleUse } from "../../calls/deferred-call.js";
+import { failureOf } from "../../calls/failures.js";
 import { expectParentheses } from "../../features/stubs/decorators.js";
 import { recording, type RMIMethodDecorator } from "../../features/stubs/metadata.js";
 import type { Invoke } from "../../objects/contracts.js";
 import { createView } from "../../objects/proxy.js";
 import { OPTIONS, handleOf, type Proxied } from "../../objects/references.js";
-import type { Session } from "../../session/session.js";
-import type { Endpoint } from "../endpoint.js";
+import { endpointOf } from "../endpoint.js";
 import { Recipes, startRecipe } from "./recipe.js";
 
 function keeping(call: Invoke, name: string): Invoke {
   return (self, args) => {
     const handle = handleOf(self)!;
-    const session = handle.scope.host as Session;
-    const endpoint = session.owner as Endpoint;
+    const endpoint = endpointOf(handle.scope.host);
     // There would be nothing to call it on again; or the recipe that makes this call will.
-    if (!handle.lasting || endpoint.finished || Recipes.of(endpoint).starting) return call(self, args);
+    if (!handle.lasting || !endpoint || endpoint.finished || Recipes.of(endpoint).starting) return call(self, args);
     const isOneWay = (self as Proxied)[OPTIONS]?.oneWay;
-    let values: Captured;
+    const values = new DeferredCall({ handle, self, method: name, args, options: {} });
     try {
-      values = Captured.of(session, args);
-      if (!values.repeatable) throw new RMIConfigurationError("@RMIKeep cannot send a stream again");
+      if (values.capture().references.some(isSingleUse))
+        throw new RMIConfigurationError("@RMIKeep cannot send a stream again");
     } catch (error) {
       const failure = failureOf(name, error, "not-run");
       if (!isOneWay) return handled(Promise.reject(failure));
@@ -33,8 +31,8 @@ function keeping(call: Invoke, name: string): Invoke {
     const run = (): unknown => {
       // A view's signal, and its place in a pipeline, are for the first call alone.
       const view = target ?? self;
-      target ??= createView(self, { signal: undefined, pipe: undefined });
-      return call(view, values.read(endpoint.session).args);
+      target ??= createView(self, { signal: undefined, stage: undefined, since: undefined });
+      return call(view, values.copy().args);
     };
     const kept = startRecipe(endpoint, run, {
       signal: values.references.find((reference) => liveKindOf(reference) === "signal") as AbortSignal | undefined,

@@ -2,10 +2,9 @@ import { onAbort, throwIfAborted } from "../../base/abort.js";
 import { RMIIOFailureError, RMIResourceUnavailableError, guarded } from "../../base/errors.js";
 import { after, type Timer } from "../../base/timers.js";
 import { forCaller } from "../../calls/caller-stack.js";
-import type { Restorer } from "../../calls/seams.js";
 import type { Endpoint } from "../endpoint.js";
-import { heldCallsFeature } from "../holder.js";
-import { Restorers, isUsable } from "../restorers.js";
+import { Restorers, isUsable, type Restorer } from "../restorers.js";
+import { startRetryQueue } from "../retry-queue.js";
 import { isStream } from "./places.js";
 import { KeptResult, discard, type ResultOwner } from "./result.js";
 import { isTemporaryLimit, retryDelay, wantsRetry, type Retry } from "./retry.js";
@@ -54,7 +53,7 @@ export class Recipes implements Restorer {
     const recipes = Recipes.#byEndpoint.get(endpoint) ?? new Recipes();
     Recipes.#byEndpoint.set(endpoint, recipes);
     (endpoint.restorers ??= new Restorers()).add(recipes);
-    endpoint.holdCalls(heldCallsFeature);
+    startRetryQueue(endpoint);
     return recipes;
   }
 
@@ -209,7 +208,7 @@ class Recipe implements ResultOwner {
     this.end();
     this.#takeCaller()?.reject(reason);
     this.#result.dispose();
-    this.#endpoint.holder?.flush();
+    this.#endpoint.retryQueue?.flush();
   }
 
   #invalidate(): void {
@@ -271,7 +270,7 @@ class Recipe implements ResultOwner {
       this.#running = false;
       this.#failed(error, !isCurrent());
     }
-    this.#endpoint.holder?.flush();
+    this.#endpoint.retryQueue?.flush();
     this.refresh();
   }
 
@@ -289,7 +288,7 @@ class Recipe implements ResultOwner {
   #succeeded(result: unknown, isCurrent: boolean, holds: Parameters<KeptResult["renew"]>[2]): void {
     if (!this.#run) return discard(result);
     // A stream fails by itself when its session goes, and a closing connection has no later one.
-    const isLast = !this.#endpoint.holder || this.#endpoint.finished;
+    const isLast = !this.#endpoint.retryQueue || this.#endpoint.finished;
     if (!isCurrent && !isStream(result) && !isLast) {
       discard(result);
       return this.#putOff(new RMIIOFailureError("The recipe lost its session, and no other came in time"));
@@ -307,7 +306,7 @@ class Recipe implements ResultOwner {
     const caller = this.#caller;
     if (caller?.overdue) return this.#giveUp(error);
     if (caller) {
-      caller.deadline ??= after(this.#endpoint.holder!.patience, () => {
+      caller.deadline ??= after(this.#endpoint.retryQueue!.patience, () => {
         if (this.#running && isUsable(this.#endpoint.session)) caller.overdue = true;
         else this.#giveUp(error);
       });
@@ -317,10 +316,10 @@ class Recipe implements ResultOwner {
 
   #failed(error: unknown, lostItsSession: boolean): void {
     const endpoint = this.#endpoint;
-    const { holder } = endpoint;
+    const { retryQueue } = endpoint;
     if (!this.#run || (endpoint.finished && !this.#caller)) return;
     // The link that failed may also be a gateway's, which is dialling again.
-    const isOutage = holder && !endpoint.finished && (lostItsSession || error instanceof RMIIOFailureError);
+    const isOutage = retryQueue && !endpoint.finished && (lostItsSession || error instanceof RMIIOFailureError);
     const longest = isOutage ? LONGEST_DELAY : this.#longestDelayAfter(error, true);
     if (!longest) return this.#giveUp(error);
     this.#putOff(error);

@@ -5,7 +5,7 @@ import type { AnyFunction } from "../../objects/contracts.js";
 import { addFinder, rebind } from "../../objects/finders.js";
 import { oneWay } from "../../objects/proxy-tools.js";
 import { release } from "../../objects/proxy.js";
-import { handleOf, type Finder, type Handle } from "../../objects/references.js";
+import { handleOf, type Rebinder, type Handle } from "../../objects/references.js";
 import type { Session } from "../../session/session.js";
 import { finderIn, isStream, placesIn, type Path } from "./places.js";
 import { KeptStream, stopStream, type StreamOwner } from "./stream.js";
@@ -30,13 +30,13 @@ function holdsOf(handle: Handle): number {
 
 /** Gives up the hold that came with a result, unless the recipe only passed on a proxy that another finds. */
 function releaseOwn(handle: Handle): void {
-  if (holdsOf(handle) > (handle.finders?.size ?? 0)) handle.scope.host.imports.release(handle);
+  if (holdsOf(handle) > (handle.rebinders?.size ?? 0)) handle.scope.host.imports.release(handle);
 }
 
 /** One-way, because its session may be draining. */
 function unsubscribeQuietly(unsubscribe: AnyFunction): void {
   const handle = handleOf(unsubscribe);
-  const session = handle?.scope.host as Session | undefined;
+  const session = handle?.scope.host;
   if (!handle?.gone && !session?.refusal(false, true)) guarded(oneWay(unsubscribe), ignore);
   release(unsubscribe);
 }
@@ -51,8 +51,8 @@ export function discard(result: unknown): void {
   }
 }
 
-export class KeptResult implements Finder, StreamOwner {
-  readonly isRecipe = true;
+export class KeptResult implements Rebinder, StreamOwner {
+  readonly holdsCalls = true;
   /** Whether the result is itself a stream. */
   isStream = false;
   readonly #owner: ResultOwner;
@@ -81,7 +81,6 @@ export class KeptResult implements Finder, StreamOwner {
    * later result, `held` leads from its parts to those that the program has already.
    */
   adopt(result: unknown, session: Session, held?: Map<unknown, unknown>): unknown {
-    const { location } = session;
     if (typeof result === "function") return this.#adoptFunction(result as AnyFunction);
     if (this.#onResult) this.#latest = result;
     for (const { value, path, replace } of placesIn(result)) {
@@ -97,7 +96,7 @@ export class KeptResult implements Finder, StreamOwner {
         if (value === result) return ((this.isStream = true), standIn);
         if (!replace(standIn))
           throw new TypeError("A stream in a recipe's result cannot be in a Set, or a frozen object");
-      } else if (handle.scope.host.location === location && typeof handle.id === "number" && !handle.dead) {
+      } else if (handle.scope.host.owner === session.owner && typeof handle.id === "number" && !handle.dead) {
         this.#handles.set(handle, path);
         addFinder(handle, this);
       }
@@ -136,7 +135,7 @@ export class KeptResult implements Finder, StreamOwner {
         !fresh.remoteClass === !handle.remoteClass
       ) {
         rebind(session.imports, handle, fresh);
-      } else if (fresh !== handle || handle.finders!.size === 1) {
+      } else if (fresh !== handle || handle.rebinders!.size === 1) {
         handle.scope.host.imports.drop(handle, "its recipe's new result has no such object in that place");
       }
     }
@@ -160,7 +159,7 @@ export class KeptResult implements Finder, StreamOwner {
   fail(cause: unknown): void {
     for (const stream of this.#streams.keys()) stream.fail(cause);
     for (const handle of this.#letGo()) {
-      if (handle.finders!.size > 0) continue;
+      if (handle.rebinders!.size > 0) continue;
       handle.cause = cause;
       handle.scope.host.imports.drop(handle, "its recipe has failed");
     }
@@ -173,7 +172,7 @@ export class KeptResult implements Finder, StreamOwner {
   }
 
   dropped(handle: Handle): void {
-    handle.finders!.delete(this);
+    handle.rebinders!.delete(this);
     if (this.#handles.delete(handle)) this.#endIfEmpty();
   }
 
@@ -200,7 +199,7 @@ export class KeptResult implements Finder, StreamOwner {
   #letGo(): Handle[] {
     const handles = [...this.#handles.keys()];
     this.#handles.clear();
-    for (const handle of handles) handle.finders!.delete(this);
+    for (const handle of handles) handle.rebinders!.delete(this);
     return handles;
   }
 
@@ -212,7 +211,7 @@ export class KeptResult implements Finder, StreamOwner {
     };
     const unsubscribe = (...args: unknown[]): unknown => {
       const latest = take();
-      const session = handleOf(latest)?.scope.host as Session | undefined;
+      const session = handleOf(latest)?.scope.host;
       if (!session?.over) return latest(...args);
       // The subscription goes with its session.
       unsubscribeQuietly(latest);
@@ -226,6 +225,6 @@ export class KeptResult implements Finder, StreamOwner {
     const earlier = this.#unsubscribe!;
     this.#unsubscribe = typeof result === "function" ? unwrapped(result as AnyFunction) : ignore;
     // A server that is still draining would go on sending events beside its successor.
-    if ((handleOf(earlier)?.scope.host as Session | undefined)?.retired) unsubscribeQuietly(earlier);
+    if (handleOf(earlier)?.scope.host?.retired) unsubscribeQuietly(earlier);
   }
 }

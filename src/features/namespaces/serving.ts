@@ -3,9 +3,9 @@
 import { shared } from "../../base/copies.js";
 import { RMIConfigurationError, RMITransferError } from "../../base/errors.js";
 import { isObject, isThenable, prototypesOf } from "../../base/kinds.js";
-import type { Interceptor } from "../../calls/interceptors.js";
+import { incomingStage, type Interceptor } from "../../calls/interceptors.js";
 import { findMethod, notOffered } from "../../calls/invocation.js";
-import type { Callee } from "../../calls/seams.js";
+import type { Callee } from "../../calls/served-call.js";
 import { isCallableName, stubOf, type AnyFunction, type Description, type Method } from "../../objects/contracts.js";
 import { describeMethods, membersOf, namespaceSupport, toDescription } from "../../objects/description.js";
 import { NAMESPACE, membersIn, type NamespaceOfProxy } from "../../objects/proxy.js";
@@ -77,7 +77,7 @@ function findInNamespace(owner: object, path: readonly string[], key: string): C
   const description = (!handleOf(target) && descriptions.get(target)) || describeMethods(target);
   if (!description.methods.has(prefix + key)) notOffered("method", name);
   const callee = findMethod(target, description, prefix + key);
-  return Object.assign(callee, { name, interceptors: interceptors.length > 0 ? interceptors : undefined });
+  return Object.assign(callee, { name, stage: interceptors.length > 0 ? incomingStage(interceptors) : undefined });
 }
 
 /** Adds the stubs and the methods of an object's namespaces, at any depth. `outer` has the objects on the way. */

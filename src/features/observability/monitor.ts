@@ -1,6 +1,8 @@
-import type { CallSettled, Observer } from "../../calls/seams.js";
-import { CANCEL } from "../../link/protocol.js";
-import type { Scope } from "../../objects/references.js";
+import { rejectionOf } from "../../calls/caller-stack.js";
+import type { Feature } from "../../calls/feature.js";
+import type { Serve, ServedCall } from "../../calls/served-call.js";
+import { CANCEL, RETURN, nameOf } from "../../link/protocol.js";
+import type { Call, CallResult, Scope, Send } from "../../objects/references.js";
 import type { Token } from "../../values/tokens.js";
 import { countObjects, type ObjectStatistics } from "./objects.js";
 import { MethodTable, type MethodsByDirection } from "./statistics.js";
@@ -21,8 +23,12 @@ let lastTraced = 0;
 const MESSAGE_NAMES =
   "cancel forget release describe scope item part end credit stop ready closing drained revoke collect".split(" ");
 
-/** The statistics and the trace of one connection. */
-export class Monitor implements Observer {
+type CallSettled = (failed: boolean, value: unknown) => void;
+
+/** The statistics and the trace of one connection. Its stages come first in both chains, and change nothing. */
+export class Monitor implements Feature {
+  readonly name = "monitor";
+  readonly rank = -30;
   #level = 0;
   readonly #methods: { outgoing: MethodTable; incoming: MethodTable } | undefined;
   readonly #names: () => [self: string, peer: string];
@@ -47,7 +53,30 @@ export class Monitor implements Observer {
     return { methods: { outgoing: outgoing.read(), incoming: incoming.read() }, objects: countObjects(scopes) };
   }
 
-  callStarted(incoming: boolean, method: string, args: unknown[], oneWay: boolean): CallSettled | undefined {
+  send(call: Call, next: Send): CallResult {
+    const settled = this.#callStarted(false, nameOf(call.method), call.args, call.options.oneWay ?? false);
+    const result = next(call);
+    if (!result) settled?.(false, undefined);
+    if (!result || !settled) return result;
+    const observed: Promise<unknown> = result.then(
+      (value) => (settled(false, value), value),
+      (error: unknown) => (settled(true, error), rejectionOf(observed, error)),
+    );
+    return observed;
+  }
+
+  serve(call: ServedCall, next: Serve): unknown {
+    const settled = this.#callStarted(true, call.name, call.args, call.id === 0);
+    if (settled) {
+      call.aroundReply((reply, send) => {
+        settled(reply.type !== RETURN, reply.thrown ?? reply.value);
+        send();
+      });
+    }
+    return next(call);
+  }
+
+  #callStarted(incoming: boolean, method: string, args: unknown[], oneWay: boolean): CallSettled | undefined {
     const table = this.#methods?.[incoming ? "incoming" : "outgoing"];
     const traced = this.#level >= TRACE_CALLS ? this.#traceCall(incoming, method, args, oneWay) : undefined;
     if (!table) return traced;

@@ -9,18 +9,18 @@ import { Latch } from "../../base/latch.js";
 import { KEPT_RESULTS, TABLES } from "../../base/ledger.js";
 import { boundError, limitError } from "../../base/limits.js";
 import { copyBytes } from "../../base/platform.js";
+import { isSingleUse } from "../../calls/deferred-call.js";
 import { revokedError } from "../../calls/inbound.js";
-import { EarlierError } from "../../calls/pending.js";
-import type { Callee, Inbound, KeptResult, ObjectPort, SessionPort, Target } from "../../calls/seams.js";
+import type { SessionContext } from "../../calls/feature.js";
+import { Reply, type Callee, type Inbound, type Target } from "../../calls/served-call.js";
 import { CALL, FAIL, RETURN } from "../../link/protocol.js";
 import { handleOf, type Export, type MethodKey, type Scope } from "../../objects/references.js";
 import { isByReference } from "../../objects/remote-object.js";
 import { withhold } from "../../values/byte-pool.js";
 import { ValueReader } from "../../values/reader.js";
-import { isBuiltByRead } from "../../values/snapshot.js";
+import { isBuiltByRead, type Written } from "../../values/snapshot.js";
 import { weighValues, type Token } from "../../values/tokens.js";
-import type { ValueWriter } from "../../values/writer.js";
-import { findCallee, isStreamValue, type Reachable } from "./callee.js";
+import { findCallee, type Reachable } from "./callee.js";
 import { follow } from "./follow.js";
 
 /** What the copies for one message may still count against maxItems, and the memory that they take. */
@@ -30,7 +30,7 @@ export interface Copies {
 }
 
 /** Not the whole writer, which also holds the method's own value. */
-type Sent = Pick<ValueWriter, "tokens" | "references">;
+type Sent = Pick<Written, "tokens" | "references">;
 
 function weighPrimitive(value: unknown): number {
   if (typeof value === "bigint") return value.toString(16).length;
@@ -41,12 +41,11 @@ function weighPrimitive(value: unknown): number {
  * A result that is kept for pipelined calls. They see a copy of what was sent, not the method's own value, so they
  * reach exactly what the caller could have reached by waiting.
  */
-export class Answer implements KeptResult, Target, Reachable {
+export class Answer implements Target, Reachable {
   readonly hasPath = true;
-  readonly #session: SessionPort;
-  readonly #objects: ObjectPort;
+  readonly #session: SessionContext;
   readonly #settled = new Latch();
-  #reply: Sent | EarlierError | undefined;
+  #reply: Sent | Reply | undefined;
   /** The caller until it says FORGET, and each message that has yet to use the result. */
   #users = 1;
   /** While calls wait: the result's exports, which the caller may release before those have started. */
@@ -58,22 +57,20 @@ export class Answer implements KeptResult, Target, Reachable {
   #copy: { value: unknown; references: Set<unknown> } | undefined;
 
   constructor(
-    session: SessionPort,
-    objects: ObjectPort,
+    session: SessionContext,
     readonly id: number,
     readonly scope: Scope,
   ) {
     this.#session = session;
-    this.#objects = objects;
   }
 
-  settle(replyType: number, value: unknown, reply?: ValueWriter): void {
-    this.#reply =
-      reply && replyType === RETURN
-        ? { tokens: reply.tokens, references: reply.references }
-        : new EarlierError(replyType, value);
-    const refusal = reply && this.#users > 0 && this.#keep(reply);
-    if (refusal) this.#reply = new EarlierError(FAIL, refusal);
+  /** The calls that wait for the result must end even if no reply was sent, or their targets would stay in use. */
+  settle(reply: Reply): void {
+    const { type, sent } = reply;
+    if (!sent) this.#reply = new Reply(FAIL, this.#session.failure);
+    else this.#reply = type === RETURN ? { tokens: sent.tokens, references: sent.references } : reply.copy();
+    const refusal = sent && this.#users > 0 && this.#keep(sent);
+    if (refusal) this.#reply = new Reply(FAIL, refusal);
     this.#settled.open();
   }
 
@@ -98,7 +95,7 @@ export class Answer implements KeptResult, Target, Reachable {
   /** What a pipelined call reaches in the result. */
   find(key: MethodKey, _args: unknown[], path: unknown): Callee {
     if (!Array.isArray(path)) throw new RMICallForbiddenError("a pipelined call needs a path");
-    return findCallee(this.#objects, this, path, key);
+    return findCallee(this.#session, this, path, key);
   }
 
   /** A part of the result, as an argument of its own. */
@@ -122,15 +119,15 @@ export class Answer implements KeptResult, Target, Reachable {
     if ((copies.items -= items) < 0) throw limitError("maxItems", maxItems - copies.items, maxItems);
     for (const reference of references ?? []) {
       if (isByReference(reference) || !liveKindOf(reference)) this.exportOf(reference);
-      else if (isStreamValue(reference)) {
+      else if (isSingleUse(reference)) {
         throw new RMITransferError("a stream in a pending result is on its way to the caller; await it first");
       }
     }
     return this.#read(tokens, 1, references);
   }
 
-  /** Gives the refusal, if there is no room. */
-  #keep({ tokens, items }: ValueWriter): RMIError | undefined {
+  /** Returns the refusal, if it does not fit. */
+  #keep({ tokens, items }: Written): RMIError | undefined {
     const { account, limits } = this.#session;
     const held = account.held(KEPT_RESULTS);
     const most = 2 * limits.maxBufferedBytes;
@@ -158,11 +155,11 @@ export class Answer implements KeptResult, Target, Reachable {
   #unpin(): void {
     const pinned = this.#pinned;
     this.#pinned = undefined;
-    pinned?.forEach((entry) => this.#objects.exports.unuse(entry));
+    pinned?.forEach((entry) => this.#session.exports.unuse(entry));
   }
 
-  #read(tokens: Token[], start: number, references: object[] | undefined): unknown {
-    const { resolver, fetchCodec } = this.#objects;
+  #read(tokens: Token[], start: number, references: readonly object[] | undefined): unknown {
+    const { resolver, fetchCodec } = this.#session;
     const context = { limits: this.#session.sendLimits, resolver, fetchCodec };
     return new ValueReader(tokens, start, context, { items: Infinity }, references).read();
   }
@@ -173,7 +170,7 @@ export class Answer implements KeptResult, Target, Reachable {
 
   at(path: readonly unknown[]): unknown {
     const reply = this.#reply!;
-    if (reply instanceof EarlierError) throw reply;
+    if (reply instanceof Reply) throw reply;
     if (!this.#copy) {
       const tokens = reply.tokens.map((token) => (isBytes(token) ? copyBytes(token) : token));
       this.#copy = { value: this.#read(tokens, 2, reply.references), references: new Set(reply.references) };
@@ -190,8 +187,8 @@ export class Answer implements KeptResult, Target, Reachable {
     const handle = handleOf(reference);
     const object = handle?.proxy ?? reference;
     const entry = this.#pinned?.get(object) ?? scope.exported?.get(object);
-    const isRoot = object === this.#objects.root;
-    if (entry?.revoked || (isRoot && this.#objects.rootRevoked)) throw revokedError();
+    const isRoot = object === this.#session.root;
+    if (entry?.revoked || (isRoot && this.#session.rootRevoked)) throw revokedError();
     if (entry || isRoot || handle?.scope.host === scope.host) return entry;
     throw new RMIResourceUnavailableError("the object was released");
   }

@@ -3,22 +3,11 @@ import { IdTable } from "../../base/id-table.js";
 import { TABLES } from "../../base/ledger.js";
 import { limitError } from "../../base/limits.js";
 import { appendEntry } from "../../calls/outbound.js";
-import { NotYet, pendingBehind } from "../../calls/pending.js";
-import type {
-  EntryPlan,
-  EntryReader,
-  Inbound,
-  ObjectPort,
-  ReferenceKind,
-  ResultKeeper,
-  Room,
-  Route,
-  SessionPort,
-  Target,
-  TargetResolver,
-} from "../../calls/seams.js";
+import { pendingBehind } from "../../objects/pending-result.js";
+import { NotYet, type EntryPlan, type EntryReader, type Extension, type SessionContext } from "../../calls/feature.js";
+import type { Inbound, ServedCall, Target } from "../../calls/served-call.js";
 import { PIPED } from "../../link/protocol.js";
-import type { Scope } from "../../objects/references.js";
+import type { Call, Scope } from "../../objects/references.js";
 import { isCount, type Token } from "../../values/tokens.js";
 import type { ValueWriter } from "../../values/writer.js";
 import { Answer, type Copies } from "./answer.js";
@@ -28,25 +17,29 @@ import type { StepResult } from "./step.js";
 const ANSWER_BYTES = 200;
 
 /** The results that a session keeps until their caller says FORGET, and the pending results that it sends. */
-export class Answers implements Room, ReferenceKind, Route, TargetResolver, ResultKeeper {
-  readonly #session: SessionPort;
-  readonly #objects: ObjectPort;
+export class Answers implements Extension {
+  readonly #session: SessionContext;
   readonly #kept = new IdTable<Answer>();
 
-  constructor(session: SessionPort, objects: ObjectPort) {
+  constructor(session: SessionContext) {
     this.#session = session;
-    this.#objects = objects;
   }
 
-  keep(id: number, scope: Scope): Answer {
+  /** The caller has asked for this call's result to be kept. */
+  callArrived(call: ServedCall): void {
+    const { id, message } = call;
+    if (id === 0) return;
     // An honest caller forgets each result as its call ends, so it never has more of them than pending calls.
     const { maxPendingCalls } = this.#session.limits;
     const { size } = this.#kept;
     if (size >= maxPendingCalls) throw limitError("maxPendingCalls", size + 1, maxPendingCalls);
-    const answer = new Answer(this.#session, this.#objects, id, scope);
+    const answer = new Answer(this.#session, id, message.scope);
     this.#kept.add(answer);
     this.#session.account.charge(TABLES, ANSWER_BYTES);
-    return answer;
+    call.aroundReply((reply, send) => {
+      send();
+      answer.settle(reply);
+    });
   }
 
   resolve(target: number | string): Target {
@@ -64,7 +57,9 @@ export class Answers implements Room, ReferenceKind, Route, TargetResolver, Resu
         const pending = pendingBehind(value) as StepResult;
         const { step, path } = pending;
         if (step.id && step.scope!.host === host) return appendEntry(writer, PIPED, step.id, path.length, ...path);
-        throw Object.assign(new NotYet("a pending result can only be an argument; await it first"), { pending });
+        throw Object.assign(new NotYet("a pending result can only be an argument; await it first"), {
+          defer: (call: Call) => pending.defer(call),
+        });
       },
     };
   }

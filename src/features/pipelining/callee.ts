@@ -1,7 +1,8 @@
 import { RMICallForbiddenError } from "../../base/errors.js";
 import { liveKindOf } from "../../base/kinds.js";
 import { findMethod } from "../../calls/invocation.js";
-import type { Callee, ObjectPort } from "../../calls/seams.js";
+import type { SessionContext } from "../../calls/feature.js";
+import type { Callee } from "../../calls/served-call.js";
 import type { Description } from "../../objects/contracts.js";
 import { describe } from "../../objects/description.js";
 import type { Export, MethodKey } from "../../objects/references.js";
@@ -17,13 +18,18 @@ export interface Reachable {
   exportOf(reference: object): Export | undefined;
 }
 
-function descriptionOf(objects: ObjectPort, result: Reachable, object: object): Description | undefined {
+function descriptionOf(session: SessionContext, result: Reachable, object: object): Description | undefined {
   const entry = result.exportOf(object);
-  return object === objects.root ? objects.rootDescription : (entry?.description ?? describe(object));
+  return object === session.root ? session.rootDescription : (entry?.description ?? describe(object));
 }
 
 /** Finds a method of a reference in the result, a method in a namespace of such a reference, or a function. */
-export function findCallee(objects: ObjectPort, result: Reachable, path: readonly unknown[], key: MethodKey): Callee {
+export function findCallee(
+  session: SessionContext,
+  result: Reachable,
+  path: readonly unknown[],
+  key: MethodKey,
+): Callee {
   let method = key;
   let target = result.at([]);
   let depth = 0;
@@ -32,7 +38,7 @@ export function findCallee(objects: ObjectPort, result: Reachable, path: readonl
     // The rest of the path names a namespace of the reference. If it does not, `at` throws.
     const keys = [...path.slice(depth), key];
     method = keys.every((each) => typeof each === "string") ? keys.join(".") : null;
-    if (!descriptionOf(objects, result, target as object)?.methods.has(method)) result.at(path);
+    if (!descriptionOf(session, result, target as object)?.methods.has(method)) result.at(path);
   } else if (!result.isReference(target) && typeof method === "string") {
     // Plain data has no methods, but the key may name a remote function in it.
     target = result.at([...path, method]);
@@ -42,15 +48,9 @@ export function findCallee(objects: ObjectPort, result: Reachable, path: readonl
   if (!result.isReference(object) || (!isByReference(object) && liveKindOf(object))) {
     throw new RMICallForbiddenError("a pipeline can only call remote objects and functions");
   }
-  const callee = findMethod(object, descriptionOf(objects, result, object), method);
+  const callee = findMethod(object, descriptionOf(session, result, object), method);
   callee.entry = result.exportOf(object);
   // A relayed proxy has only the dotted name, which interceptors must see as well.
   if (depth < path.length) Object.assign(callee, { name: method });
   return callee;
-}
-
-/** Whether it is a stream, which can have only one consumer. */
-export function isStreamValue(reference: object): boolean {
-  const kind = isByReference(reference) ? undefined : liveKindOf(reference);
-  return kind === "iterable" || kind === "readable" || kind === "writable";
 }

@@ -1,8 +1,7 @@
 import { shared } from "../../base/copies.js";
 import { RMICallForbiddenError, RMIConfigurationError, asFailure, quote } from "../../base/errors.js";
-import { portOf } from "../../calls/caller-port.js";
 import { forCaller } from "../../calls/caller-stack.js";
-import { BEHIND, pendingBehind } from "../../calls/pending.js";
+import { BEHIND, pendingBehind } from "../../objects/pending-result.js";
 import type { AnyFunction } from "../../objects/contracts.js";
 import { describe } from "../../objects/description.js";
 import { NAMESPACE, createView, type NamespaceOfProxy } from "../../objects/proxy.js";
@@ -10,8 +9,7 @@ import { Handle, OPTIONS, handleOf, type CallOptions, type MethodKey, type Proxi
 import { isByReference } from "../../objects/remote-object.js";
 import { follow } from "./follow.js";
 import type { Pipeline } from "./pipeline-types.js";
-import { Postponed } from "./postponed.js";
-import { Step, StepResult, type CallLocally } from "./step.js";
+import { Step, StepResult, deferCall, type CallLocally } from "./step.js";
 
 /** Records a call instead of making it, and returns the step that stands for its result. */
 export interface Recording {
@@ -19,7 +17,7 @@ export interface Recording {
 }
 
 /** The recording of the `mapRemote` whose function is running, if any. */
-export const recording = shared<{ current: Recording | undefined }>("recording.1", { current: undefined });
+export const recording = shared<{ current: Recording | undefined }>("recording.2", { current: undefined });
 
 export function isRemote(value: unknown): boolean {
   return Object(value) === value && isByReference(value as object);
@@ -100,9 +98,11 @@ function callWhenSettled(
 ): Promise<unknown> {
   const { origin, result } = earlier;
   if (!origin || result) return earlier.withResult((value) => callOn(value, path, args, options, isBare));
-  return new Postponed(portOf(origin), path.at(-1) ?? null, args, options, false).until(
+  return deferCall(
+    { handle: origin, self: undefined, method: path.at(-1) ?? null, args, options: options ?? {} },
+    false,
     (goOn) => earlier.withResult(goOn),
-    (captured, rest, value) => callOn(value, path, captured, rest, isBare),
+    (copy, value) => callOn(value, path, copy.args, copy.options, isBare),
   );
 }
 
@@ -118,7 +118,10 @@ export function sendAfter(
   const { options, id, scope } = earlier;
   step.path = path;
   step.earlier = { step: earlier, callLocally };
-  const result = scope!.host.outgoing.call(new Handle(scope!, -id!), earlier, method, args, { ...options, pipe: step });
+  const result = scope!.host.outgoing.call(new Handle(scope!, -id!), undefined, method, args, {
+    ...options,
+    stage: step,
+  });
   // If the earlier call failed too, its error is the one to report: its stub's decorators have seen it.
   return result?.catch(async (error: unknown) => {
     await earlier.promise;
@@ -130,7 +133,7 @@ export function nextStep(earlier: Step, path: string[], args: unknown[], isBare 
   const { options, origin, result } = earlier;
   const step = new Step(options, origin);
   step.attempt(() => {
-    if (result) return callOn(result.value, path, args, { ...options, pipe: step }, isBare);
+    if (result) return callOn(result.value, path, args, { ...options, stage: step }, isBare);
     const callLocally = callWhenSettled.bind(undefined, earlier, path, isBare);
     if (!earlier.id) return callLocally(args, options);
     return sendAfter(earlier, path.slice(0, -1), path.at(-1) ?? null, args, step, callLocally);

@@ -1,15 +1,17 @@
-import { handled } from "../../base/errors.js";
+import { handled, missingFeature } from "../../base/errors.js";
 import { appended } from "../../base/lists.js";
-import { portOf } from "../../calls/caller-port.js";
-import { PendingResult } from "../../calls/pending.js";
-import type { Pipe } from "../../calls/seams.js";
-import type { Call, CallOptions, Handle, Scope } from "../../objects/references.js";
-import { Postponed } from "./postponed.js";
+import { DeferredCall } from "../../calls/deferred-call.js";
+import { notSent } from "../../calls/failures.js";
+import { FORGET, KEEP } from "../../link/protocol.js";
+import { plainMessage } from "../../link/sender.js";
+import { PendingResult } from "../../objects/pending-result.js";
+import type { Call, CallListener, CallOptions, CallResult, Handle, Scope, Send } from "../../objects/references.js";
+import { PendingPins } from "./pending-pins.js";
 
 export type CallLocally = (args: unknown[], options: CallOptions) => Promise<unknown>;
 
 /** One call of a pipeline, as its caller sees it. */
-export class Step implements Pipe {
+export class Step implements CallListener {
   /** While the callee keeps the result: the call's id and scope. */
   id: number | undefined;
   scope: Scope | undefined;
@@ -45,7 +47,7 @@ export class Step implements Pipe {
   /** Runs when its pending results are spread, which would give nothing. */
   listed(): void {}
 
-  /** Follows what `call` gives or throws. */
+  /** Follows what `call` returns or throws. */
   attempt(call: () => unknown): void {
     try {
       this.follow(call());
@@ -67,7 +69,7 @@ export class Step implements Pipe {
     );
   }
 
-  /** Runs a dependent call as soon as the result is here, and gives its own. */
+  /** Runs a dependent call as soon as the result is here, and returns its own. */
   withResult(call: (value: unknown) => unknown): Promise<unknown> {
     return handled(
       new Promise((resolve, reject) => {
@@ -78,20 +80,57 @@ export class Step implements Pipe {
     );
   }
 
-  divert(args: unknown[], { timeout }: CallOptions): Promise<unknown> | undefined {
-    const { earlier, options } = this;
-    return earlier && !earlier.step.id ? earlier.callLocally(args, { ...options, timeout }) : undefined;
+  /** Its stage of the send chain. */
+  send(call: Call, next: Send): CallResult {
+    const { host } = call.handle.scope;
+    if (!host.owner.features.some(({ name }) => name === "pipelining")) {
+      return notSent(call.method, missingFeature("pipelining"));
+    }
+    const diverted = this.divert(call);
+    if (diverted) return diverted;
+    const { path } = this;
+    if (!this.wantsResultKept || call.options.oneWay || !host.peer.pipelines) return next({ ...call, path });
+    return next({ ...call, path, flags: KEEP, listeners: [...(call.listeners ?? []), this] });
   }
 
-  kept(id: number, scope: Scope): void {
+  /** An interceptor may delay a call until the callee has forgotten the earlier result. It is then made from here. */
+  divert({ args, options: { timeout, since } }: Call): Promise<unknown> | undefined {
+    const { earlier, options } = this;
+    return earlier && !earlier.step.id ? earlier.callLocally(args, { ...options, timeout, since }) : undefined;
+  }
+
+  sent(id: number, scope: Scope): void {
     this.id = id;
     this.scope = scope;
     this.wantsResultKept = false;
   }
 
-  forgotten(): void {
+  ended(): void {
+    this.scope!.host.link.send(plainMessage([FORGET, this.id]));
     this.id = undefined;
   }
+}
+
+/**
+ * Defers a call until `ready` calls its function. If `ready` rejects, so does the call. `isFinal` is false if a stub
+ * or an interceptor has yet to see the arguments.
+ */
+export function deferCall(
+  call: Call,
+  isFinal: boolean,
+  ready: (goOn: (value: unknown) => void, pins: PendingPins) => Promise<unknown>,
+  send: (call: Call, value: unknown) => unknown,
+): Promise<unknown> {
+  const deferred = new DeferredCall(call);
+  const pins = new PendingPins(call.handle.scope.host);
+  try {
+    deferred.capture(!isFinal);
+  } catch {
+    // Sending reports that, and a redirect may take arguments that cannot be sent.
+  }
+  const result = deferred.wait(undefined, pins, "a pending result that it needs did not come");
+  ready((value) => deferred.resume((copy) => send(copy, value)), pins).catch((error: unknown) => deferred.fail(error));
+  return result;
 }
 
 /** A pending result: a part of a step's. */
@@ -107,14 +146,17 @@ export abstract class StepResult extends PendingResult {
     return this.step.result !== undefined;
   }
 
-  postpone(send: Call, ...[handle, self, method, args, options]: Parameters<Call>): Promise<unknown> {
-    const call = new Postponed(portOf(handle), method, args, options, true);
-    const { earlier, path } = (options?.pipe ?? {}) as Partial<Step>;
-    if (earlier) call.holds.addComing({ step: earlier.step, path: path! });
-    else call.holds.add([self]);
-    return call.until(
-      (goOn) => this.step.promise.then(goOn),
-      (captured, rest) => send(handle, self, method, captured, rest),
+  /** Takes over a call that has this among its arguments, and whose callee does not have it. */
+  defer(call: Call): Promise<unknown> {
+    const { earlier, path } = (call.options.stage ?? {}) as Partial<Step>;
+    return deferCall(
+      call,
+      true,
+      (goOn, pins) => {
+        if (earlier) pins.addComing({ step: earlier.step, path: path! });
+        return this.step.promise.then(goOn);
+      },
+      (copy) => copy.handle.scope.host.owner.chains.resend(copy),
     );
   }
 }

@@ -2,12 +2,13 @@ import { expectOfPeer } from "../../base/errors.js";
 import { Latch } from "../../base/latch.js";
 import { TABLES } from "../../base/ledger.js";
 import { MAX_SCOPES, MAX_SCOPE_NAME, boundError } from "../../base/limits.js";
-import type { Inbound, ObjectPort, Room, Route, SessionPort, Target, TargetResolver } from "../../calls/seams.js";
+import type { Extension, SessionContext } from "../../calls/feature.js";
+import type { Inbound, Target } from "../../calls/served-call.js";
 import { CALL_VARIABLE, SCOPE } from "../../link/protocol.js";
 import { plainMessage } from "../../link/sender.js";
 import { DEFAULT_SCOPE, Scope, type MethodKey } from "../../objects/references.js";
 import type { Token } from "../../values/tokens.js";
-import { findOperation } from "./operations.js";
+import { findOperation, type Offers } from "./operations.js";
 
 /** The memory of an open scope, with the proxy of the root in it. */
 const SCOPE_BYTES = 1000;
@@ -19,18 +20,18 @@ class HeldScope extends Scope {
 }
 
 /** A session's scopes, and the operations that are addressed to one. */
-export class ScopeTable implements Room, Route, TargetResolver {
-  readonly #session: SessionPort;
-  readonly #objects: ObjectPort;
+export class ScopeTable implements Extension {
+  readonly #session: SessionContext;
+  readonly #offers: Offers;
   readonly #scopes = new Map<string, HeldScope>();
   #heldHere = 0;
   #heldByPeer = 0;
   /** Opens once the last message to a mailbox that had to wait has been posted. */
   #lastPost: Latch | undefined;
 
-  constructor(session: SessionPort, objects: ObjectPort) {
+  constructor(session: SessionContext, offers: Offers) {
     this.#session = session;
-    this.#objects = objects;
+    this.#offers = offers;
   }
 
   get(key: string): Scope | undefined {
@@ -74,19 +75,19 @@ export class ScopeTable implements Room, Route, TargetResolver {
     return {
       scope,
       prepare: method === CALL_VARIABLE ? (message) => this.#keepOrder(message) : undefined,
-      find: (operation, args) => findOperation(this.#objects, operation, args),
+      find: (operation, args) => findOperation(this.#offers, operation, args),
     };
   }
 
   /** The scopes that the program holds go on in the next session, with the proxies of their roots. */
   handOver(next: this): void {
     for (const scope of this.#scopes.values()) {
-      if (scope.holds > 0) next.#objects.adoptRoot(scope, next.hold(scope.key, scope.holds));
+      if (scope.holds > 0) next.#session.adoptRoot(scope, next.hold(scope.key, scope.holds));
     }
   }
 
   sessionEnded(): void {
-    for (const scope of this.#scopes.values()) this.#objects.exports.removeAllIn(scope);
+    for (const scope of this.#scopes.values()) this.#session.exports.removeAllIn(scope);
   }
 
   /** Messages to mailboxes keep their order, even behind one that waits for a blob. */
@@ -100,14 +101,14 @@ export class ScopeTable implements Room, Route, TargetResolver {
   }
 
   #announce(key: string, held: boolean): void {
-    this.#objects.imports.flushReleases();
+    this.#session.imports.flushReleases();
     this.#session.link.send(plainMessage([SCOPE, key, held]));
   }
 
   #open(key: string): HeldScope {
     let scope = this.#scopes.get(key);
     if (!scope) {
-      this.#scopes.set(key, (scope = new HeldScope(this.#session.defaultScope.host, key)));
+      this.#scopes.set(key, (scope = new HeldScope(this.#session, key)));
       this.#session.account.charge(TABLES, SCOPE_BYTES);
     }
     return scope;
@@ -115,12 +116,12 @@ export class ScopeTable implements Room, Route, TargetResolver {
 
   #closeIfUnheld(scope: HeldScope): void {
     if (scope.holds > 0 || scope.heldByPeer) return;
-    const objects = this.#objects;
+    const session = this.#session;
     this.#scopes.delete(scope.key);
     this.#session.account.charge(TABLES, -SCOPE_BYTES);
     scope.closed = true;
-    objects.scopeClosed(scope);
-    for (const handle of scope.imported ?? []) objects.imports.drop(handle, "its scope is closed");
-    objects.exports.removeAllIn(scope);
+    session.scopeClosed(scope);
+    for (const handle of scope.imported ?? []) session.imports.drop(handle, "its scope is closed");
+    session.exports.removeAllIn(scope);
   }
 }

@@ -6,7 +6,7 @@ import { INBOX, type Account } from "../../base/ledger.js";
 import { limitError } from "../../base/limits.js";
 import { platformClass } from "../../base/platform.js";
 import { Queue } from "../../base/queue.js";
-import type { Inbound } from "../../calls/seams.js";
+import type { Inbound } from "../../calls/served-call.js";
 import type { Consumer } from "./consumer.js";
 
 export function checkBlobBytes(size: number, maxBlobBytes: number): void {

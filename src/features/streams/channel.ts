@@ -5,7 +5,8 @@ import type { Charge } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
 import { overweight } from "../../calls/admission.js";
 import { publicFailure } from "../../calls/reply.js";
-import type { Inbound, SessionPort } from "../../calls/seams.js";
+import type { SessionContext } from "../../calls/feature.js";
+import type { Inbound } from "../../calls/served-call.js";
 import { BLOB, ITERABLE, PROMISE, READABLE, SIGNAL, WRITABLE } from "../../link/protocol.js";
 import type { Scope } from "../../objects/references.js";
 import { isByReference } from "../../objects/remote-object.js";
@@ -29,7 +30,7 @@ export interface Channel {
 
 /** What the channels of one session share. */
 export interface ChannelHost {
-  readonly session: SessionPort;
+  readonly session: SessionContext;
   readonly pacer: Pacer;
   /** The number of open streams, in both directions. */
   readonly streams: number;
@@ -46,16 +47,20 @@ export interface ChannelHost {
 
 /** Sends an END or a STOP. A value that cannot travel is replaced by the failure that says so. */
 export function postLast(
-  session: SessionPort,
+  session: SessionContext,
   header: Token[],
   succeeded: boolean,
   value: unknown,
   scope: Scope,
   toPublic = (error: unknown): unknown => session.publicError(error),
+  isSourceError = false,
 ): void {
   if (session.failure) return session.dropUnsent(value);
   const send = (ok: boolean, last: unknown): void => {
-    session.post(session.writer([...header, ok]).write(last, ok ? "result" : "error"), scope);
+    const writer = session.writer([...header, ok]);
+    // The call that opened the channel has run, whatever a failure inside the source says of itself.
+    if (!ok && isSourceError) writer.outcome = "ran";
+    session.post(writer.write(last, ok ? "result" : "error"), scope);
   };
   try {
     send(succeeded, succeeded ? value : toPublic(value));
@@ -66,7 +71,12 @@ export function postLast(
 }
 
 /** Reads a value that will stay with the message that opened its channel, and so is charged to that one. */
-export function readInto(origin: Charge | undefined, message: Inbound, start: number, session: SessionPort): unknown {
+export function readInto(
+  origin: Charge | undefined,
+  message: Inbound,
+  start: number,
+  session: SessionContext,
+): unknown {
   const value = message.readOne(start);
   if (!origin) return value;
   const { purpose } = origin.payer;

@@ -4,16 +4,8 @@ import type { LiveKind } from "../../base/kinds.js";
 import { TABLES } from "../../base/ledger.js";
 import { MAX_STREAMS, boundError, limitError } from "../../base/limits.js";
 import { UNASSIGNED, appendEntry } from "../../calls/outbound.js";
-import type {
-  Answered,
-  EntryPlan,
-  EntryReader,
-  Inbound,
-  ReferenceKind,
-  Room,
-  Route,
-  SessionPort,
-} from "../../calls/seams.js";
+import type { Answered, EntryPlan, EntryReader, Extension, SessionContext } from "../../calls/feature.js";
+import type { Inbound } from "../../calls/served-call.js";
 import type { Link } from "../../link/link.js";
 import {
   BLOB,
@@ -74,7 +66,7 @@ function endUnused(channel: Channel): void {
 }
 
 /** The live values of one session. */
-export class Channels implements ChannelHost, Room, ReferenceKind, Route {
+export class Channels implements ChannelHost, Extension {
   readonly pacer: Pacer;
   readonly joining = new Set<Consumer>();
   readonly paused = new Set<Consumer>();
@@ -94,7 +86,7 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
   readonly #streamCollector: Collector<Channel>;
   readonly #signalCollector: Collector<Channel>;
 
-  constructor(readonly session: SessionPort) {
+  constructor(readonly session: SessionContext) {
     this.pacer = new Pacer(session.link as Link);
     this.#blobRoom = new BlobRoom(session.limits.maxBlobBytes);
     this.#streamCollector = new Collector(session, MAX_STREAMS, endUnused, () => this.#received.streams, 1);
@@ -166,7 +158,12 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
     if (type !== CREDIT) this.session.accept(message, budget).discard();
   }
 
-  end(unsent: object, kind: LiveKind): unknown {
+  /** A Node stream that fails without a listener ends the process. */
+  protect(value: object): void {
+    (value as { on?(event: string, listener: () => void): void }).on?.("error", () => {});
+  }
+
+  drop(unsent: object, kind: LiveKind): unknown {
     return endUnsent(this.session, unsent, kind);
   }
 
@@ -176,7 +173,7 @@ export class Channels implements ChannelHost, Room, ReferenceKind, Route {
     this.pacer.remove(channel);
   }
 
-  roomFreed(): void {
+  capacityFreed(): void {
     this.pacer.acknowledged();
   }
 

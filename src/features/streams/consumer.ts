@@ -4,9 +4,9 @@ import { UNREAD, type Charge } from "../../base/ledger.js";
 import { MAX_STREAMS, MiB, boundError } from "../../base/limits.js";
 import { Queue } from "../../base/queue.js";
 import { soon } from "../../base/timers.js";
-import { EarlierError } from "../../calls/pending.js";
-import type { Inbound, SessionPort } from "../../calls/seams.js";
-import { CREDIT, END, ITEM, PART, STOP } from "../../link/protocol.js";
+import type { SessionContext } from "../../calls/feature.js";
+import { Reply, type Inbound } from "../../calls/served-call.js";
+import { CREDIT, END, ITEM, PART, STOP, isStream } from "../../link/protocol.js";
 import { plainMessage } from "../../link/sender.js";
 import type { Scope } from "../../objects/references.js";
 import { weigh, type Budget, type Token } from "../../values/tokens.js";
@@ -47,7 +47,7 @@ export class Consumer implements Channel {
   /** Pays for what a promise or a signal brings. A stream's items are the program's, once it has read them. */
   origin: Charge | undefined;
   readonly #host: ChannelHost;
-  readonly #session: SessionPort;
+  readonly #session: SessionContext;
   /** Items stay as tokens until they are read, so their weight is their real cost. */
   readonly #items = new Queue<Unread>();
   readonly #readers = new Queue<Reader>();
@@ -105,7 +105,7 @@ export class Consumer implements Channel {
     const { maxBufferedBytes, maxMessageBytes } = this.#session.limits;
     expectOfPeer(type === END || ((type === ITEM || type === PART) && this.#allowed > 0), "stream message");
     const item = this.#session.accept(message, budget, this.scope);
-    const weight = weigh(message) + item.streams * FIRST_WINDOW;
+    const weight = weigh(message) + (item.kinds?.filter(isStream).length ?? 0) * FIRST_WINDOW;
     this.#allowed -= weight;
     if (this.#probe) this.#timeCredit(this.#probe, weight);
     host.unread += weight;
@@ -179,7 +179,7 @@ export class Consumer implements Channel {
   }
 
   #serve(): void {
-    const { turn } = this.#session;
+    const { timeSlice } = this.#session.policy;
     while (this.#readers.length > 0 && !this.#waiting) {
       const item = this.#items.at(0)?.item;
       if (!item) {
@@ -190,7 +190,7 @@ export class Consumer implements Channel {
         else reader.resolve({ done: true, value: undefined });
         this.#failure = undefined;
       } else if (item.tokens[0] === PART && !this.#mayJoin()) return;
-      else if (item.ready && turn?.isOpen !== false) this.#deliverOldest();
+      else if (item.ready && timeSlice?.isOpen !== false) this.#deliverOldest();
       else {
         this.#waiting = true;
         const proceed = (): void => {
@@ -198,7 +198,7 @@ export class Consumer implements Channel {
           if (this.#items.at(0)?.item === item && this.#readers.length > 0) this.#deliverOldest();
           this.#serve();
         };
-        if (item.ready) turn!.take(proceed);
+        if (item.ready) timeSlice!.take(proceed);
         else item.whenReady(proceed);
       }
     }
@@ -227,7 +227,7 @@ export class Consumer implements Channel {
       this.#deliver(item, weight);
     } catch (error) {
       item.discard();
-      this.#fail(error instanceof EarlierError ? error.error : error);
+      this.#fail(error instanceof Reply ? error.value : error);
     }
   }
 

@@ -3,7 +3,7 @@ import { isBytes } from "../../base/kinds.js";
 import { UNSENT_ITEMS, type Charge } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
 import { soon } from "../../base/timers.js";
-import type { SessionPort } from "../../calls/seams.js";
+import type { SessionContext } from "../../calls/feature.js";
 import { asRan } from "../../calls/thrown.js";
 import { BLOB, CREDIT, END, ITEM, PART, PROMISE, SIGNAL, STOP, isStream } from "../../link/protocol.js";
 import { shareBulk } from "../../link/sender.js";
@@ -38,7 +38,7 @@ export class Producer implements Channel {
   #microtasksLeft = 0;
   #wake: (() => void) | undefined;
   readonly #host: ChannelHost;
-  readonly #session: SessionPort;
+  readonly #session: SessionContext;
 
   constructor(
     host: ChannelHost,
@@ -73,10 +73,18 @@ export class Producer implements Channel {
     if (this.stopped || this.#awaitsStop) return this.#session.dropUnsent(value);
     if (awaitStop) this.#awaitsStop = true;
     else this.#close();
-    postLast(this.#session, [END, this.id], succeeded, value, this.scope, (error) => {
-      if (this.kind === SIGNAL) return error;
-      return asRan(this.#session.publicError(error, this.kind === PROMISE ? "(promise)" : "(stream)"));
-    });
+    postLast(
+      this.#session,
+      [END, this.id],
+      succeeded,
+      value,
+      this.scope,
+      (error) => {
+        if (this.kind === SIGNAL) return error;
+        return asRan(this.#session.publicError(error, this.kind === PROMISE ? "(promise)" : "(stream)"));
+      },
+      this.kind !== SIGNAL,
+    );
   }
 
   /** Ends it with an error, for both sides. */
@@ -155,7 +163,7 @@ export class Producer implements Channel {
     };
     try {
       if (this.stopped) session.dropUnsent(item);
-      else if (session.turn) session.turn.spend(send);
+      else if (session.policy.timeSlice) session.policy.timeSlice.spend(send);
       else send();
     } catch (error) {
       session.dropUnsent(item);

@@ -3,7 +3,8 @@ import { abortWith } from "../../base/abort.js";
 import { currentContext, inContext } from "../../base/async-context.js";
 import { guarded, ignore } from "../../base/errors.js";
 import type { LiveKind } from "../../base/kinds.js";
-import type { SessionPort, Turn } from "../../calls/seams.js";
+import type { SessionContext } from "../../calls/feature.js";
+import type { TimeSlice } from "../../calls/policy.js";
 import { BLOB, PROMISE, READABLE } from "../../link/protocol.js";
 import type { Consumer } from "./consumer.js";
 import { guardNodeStream } from "./node-streams.js";
@@ -62,7 +63,7 @@ function fromBlob(blob: Blob): Source {
  * Asks a source for its next item, when its connection has time left. If it has to wait for that, the source is asked
  * after an `await`, so that it runs in its own async context.
  */
-function nextInTurn(turn: Turn, source: Source, producer: Producer): Promise<IteratorResult<unknown>> {
+function nextInSlice(timeSlice: TimeSlice, source: Source, producer: Producer): Promise<IteratorResult<unknown>> {
   let next: Promise<IteratorResult<unknown>> | undefined;
   let asked = false;
   let resume: (() => void) | undefined;
@@ -70,18 +71,18 @@ function nextInTurn(turn: Turn, source: Source, producer: Producer): Promise<Ite
     asked = true;
     next = source.next();
   };
-  turn.take(() => (resume ?? ask)());
+  timeSlice.take(() => (resume ?? ask)());
   if (asked) return next!;
   return new Promise<void>((resolve) => (resume = resolve)).then(() => {
-    if (!producer.stopped) turn.spend(ask);
+    if (!producer.stopped) timeSlice.spend(ask);
     return next ?? { done: true, value: undefined };
   });
 }
 
 /** The program's code runs only after the first `await`, when the message that names the channel has been queued. */
-export async function produce(session: SessionPort, producer: Producer, value: object): Promise<void> {
+export async function produce(session: SessionContext, producer: Producer, value: object): Promise<void> {
   const { kind } = producer;
-  const { turn } = session;
+  const { timeSlice } = session.policy;
   let cancel: ((reason: unknown) => void) | undefined;
   try {
     if (kind === PROMISE) return producer.end(true, await (value as Promise<unknown>));
@@ -102,7 +103,7 @@ export async function produce(session: SessionPort, producer: Producer, value: o
     await producer.ready();
     while (!producer.stopped) {
       cancel = undefined;
-      const item = await (turn ? nextInTurn(turn, source, producer) : source.next());
+      const item = await (timeSlice ? nextInSlice(timeSlice, source, producer) : source.next());
       if (item.done) return producer.end(true, item.value);
       // From here on, an error is ours and not the source's, which is then still open.
       cancel = stop;
@@ -128,7 +129,7 @@ export function abortWhenStopped(controller: AbortController, streams: Producer[
 
 /** Writes what the holder of a WritableStream sends, and tells it how closing went. */
 export async function drainInto(
-  session: SessionPort,
+  session: SessionContext,
   consumer: Consumer,
   stream: WritableStream<unknown>,
 ): Promise<void> {
@@ -156,7 +157,7 @@ export async function drainInto(
 const followed = new WeakSet<object>();
 
 /** Ends a value that will never be sent, as its receiver would have. */
-export function endUnsent(session: SessionPort, value: object, kind: LiveKind): unknown {
+export function endUnsent(session: SessionContext, value: object, kind: LiveKind): unknown {
   if (kind === "iterable") return fromIterable(value as AsyncIterable<unknown>).cancel(undefined);
   if (kind === "promise" && !followed.has(value)) {
     followed.add(value);

@@ -74,8 +74,9 @@ function forbidding(name: string): Invoke {
  * pipeline. `failure` is that of the call which a default replaces.
  */
 function runLocally(self: object, run: (proxy: object) => unknown, failure?: Error): Promise<unknown> {
-  const { pipe, oneWay } = (self as Proxied)[OPTIONS] ?? {};
-  const proxy = pipe || oneWay ? createView(self, { pipe: undefined, oneWay: false }) : self;
+  const { stage, since, oneWay } = (self as Proxied)[OPTIONS] ?? {};
+  const proxy =
+    stage || since || oneWay ? createView(self, { stage: undefined, since: undefined, oneWay: false }) : self;
   const calls = watchCalls(self);
   const attempt = async (): Promise<unknown> => {
     try {

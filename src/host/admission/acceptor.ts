@@ -12,8 +12,8 @@ import { KiB, checkDuration, handshakeLimits, limitError, resolveLimits, type Li
 import { after } from "../../base/timers.js";
 import { serving } from "../../calls/served-call.js";
 import type { RMIConnection } from "../../connection/connection.js";
-import { introduce } from "../../connection/endpoint.js";
-import { allFeatures } from "../../connection/features.js";
+import { endpointOf, introduce } from "../../connection/endpoint.js";
+import { allFeatures, replacing } from "../../connection/features.js";
 import { mappingFeature } from "../../features/pipelining/map/serving.js";
 import { outstanding, type Outstanding } from "../../connection/login.js";
 import { resolveOptions } from "../../connection/options.js";
@@ -113,8 +113,8 @@ export class Acceptor<Request> implements ClientHost {
 
   /** Whether the code that is running is the synchronous start of one of its clients' calls. */
   get isServing(): boolean {
-    const supervisor = serving.call?.context.supervisor;
-    return supervisor instanceof Client && supervisor.host === this;
+    const driver = serving.call && endpointOf(serving.call.session)?.driver;
+    return driver instanceof Client && driver.host === this;
   }
 
   /** `check` runs before any hook, and refuses by throwing. Returns the wire, whose limits rise on admission. */
@@ -205,7 +205,7 @@ export class Acceptor<Request> implements ClientHost {
   }
 
   #settingsFor(options: AcceptOptions<Request>): ServerSettings {
-    const settings = resolveOptions(options, { ...allFeatures, pipelining: mappingFeature });
+    const settings = resolveOptions(options, replacing(allFeatures, mappingFeature));
     // A larger message could never be let in, so its sender is told not to try.
     const maxMessageBytes = Math.min(settings.limits.maxMessageBytes, Math.floor(this.#ledger.limit / 2));
     const errorPolicy = new ServerErrors({ ...settings, maskErrors: options.maskErrors }, this.#log);
@@ -292,7 +292,7 @@ export class Acceptor<Request> implements ClientHost {
       admission,
       admission.address,
     );
-    client.endpoint.begin(handshake, client.resumeWindow, client);
+    client.begin(handshake, admission.door);
     this.#clients.set(client.id, (admission.client = client));
     this.addresses.sessions.add(client.address, 1);
     this.#ledger.add(SESSION_BYTES);

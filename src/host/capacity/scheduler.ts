@@ -1,8 +1,7 @@
 // The connections of a server take turns, so that none can keep the others waiting for much longer than one message.
 import { nextTask } from "../../base/next-task.js";
 import { Queue } from "../../base/queue.js";
-import type { Turn } from "../../calls/seams.js";
-import type { MethodKey } from "../../objects/references.js";
+import type { TimeSlice } from "../../calls/policy.js";
 
 /** Milliseconds of work after which a connection waits for the others. */
 const SLICE = 1;
@@ -19,8 +18,6 @@ const clock = performance;
 export class Turns {
   /** Whether a connection has overrun its slice since the last round. */
   overrun = false;
-  /** The asynchronous methods whose results have been slow to send. */
-  readonly costlyMethods = new Set<MethodKey>();
   readonly #line = new Queue<ConnectionTurn>();
   #scheduled = false;
   #skipped = false;
@@ -73,7 +70,7 @@ export class Turns {
 }
 
 /** One connection's time. In its turn, what was put off earliest goes on first: tasks, then delivery, then reading. */
-export class ConnectionTurn implements Turn {
+export class ConnectionTurn implements TimeSlice {
   readonly #turns: Turns;
   /** Milliseconds used, as of `#since`: when it last started or stopped working. */
   #used = 0;
@@ -115,10 +112,13 @@ export class ConnectionTurn implements Turn {
   take(run: () => void): void {
     if (this.isOpen) run();
     else if (this.begin()) this.#finish(run);
-    else {
-      (this.#tasks ??= new Queue()).push(run);
-      this.#join();
-    }
+    else this.later(run);
+  }
+
+  /** Runs that in the next slice, after what waits already. */
+  later(run: () => void): void {
+    (this.#tasks ??= new Queue()).push(run);
+    this.#join();
   }
 
   spend(run: () => void): void {

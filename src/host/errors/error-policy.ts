@@ -1,7 +1,7 @@
 import { failureClassOf, failureNameOf, isFailure, quote } from "../../base/errors.js";
 import { builtInBase, isA, isError, isObject, prototypesOf } from "../../base/kinds.js";
 import { randomId } from "../../base/platform.js";
-import type { ErrorPolicy } from "../../calls/supervisor.js";
+import type { ErrorPolicy } from "../../calls/policy.js";
 import { valueClasses, type AnyClass, type ClassResolver } from "../../values/classes.js";
 import type { ErrorLog } from "./log.js";
 

@@ -1,11 +1,22 @@
 // The server's end of one HTTP batch. Its HELLO is admitted like a socket's. Only then is the rest of the body read, and
 // only when all of that is here does a call run.
 import { currentContext } from "../../base/async-context.js";
-import { RMILimitError, RMIProtocolError, RMITimeoutError, expectOfPeer, type RMIError } from "../../base/errors.js";
+import {
+  RMILimitError,
+  RMIProtocolError,
+  RMITimeoutError,
+  expectOfPeer,
+  handled,
+  type RMIError,
+} from "../../base/errors.js";
 import { SOCKET } from "../../base/ledger.js";
 import { KiB, defaultLimits, handshakeLimits, limitError } from "../../base/limits.js";
 import { after, soon, type Timer } from "../../base/timers.js";
+import type { Feature } from "../../calls/feature.js";
+import { replacing } from "../../connection/features.js";
+import { liveValuesFeature } from "../../features/streams/index.js";
 import { ACK } from "../../link/protocol.js";
+import type { Link } from "../../link/link.js";
 import { toPeerFault, type Ending, type Wire } from "../../link/wire.js";
 import { BatchBody, needsSocket, withoutLiveValues, type BatchGreeting } from "../../transports/http/batch-format.js";
 import { BatchAnswer, CHUNK_BYTES, type AnswerListener, type AnswerStream } from "./batch-answer.js";
@@ -55,9 +66,11 @@ function statusOfRefusal(cause: unknown, { error, retry, reason }: Ending, stage
   return stage === "login" ? 401 : 403;
 }
 
-function refuseCall(): never {
-  throw needsSocket("a call to the client");
-}
+const noCallbacks: Feature = {
+  name: "no callbacks",
+  rank: -25,
+  send: () => handled(Promise.reject(needsSocket("a call to the client"))),
+};
 
 export class Batch implements Door, AnswerListener {
   readonly answer: BatchAnswer;
@@ -75,7 +88,6 @@ export class Batch implements Door, AnswerListener {
   #chargedBytes = 0;
   /** Whether the body is being handed to the session, and whether all of it has been. */
   #progress: "reading" | "feeding" | "fed" = "reading";
-  #anyCallAdmitted = false;
   /** The status, should it end before any call has run. */
   #refusal: number | undefined;
   /** The deadline of the body, then the end of the gathering. */
@@ -128,8 +140,8 @@ export class Batch implements Door, AnswerListener {
   }
 
   adjust(settings: ServerSettings): ServerSettings {
-    const liveValues = withoutLiveValues(settings.features.liveValues) as never;
-    return { ...settings, features: { ...settings.features, liveValues }, outgoingInterceptors: [refuseCall] };
+    const features = replacing(settings.features, withoutLiveValues(liveValuesFeature));
+    return { ...settings, features: [...features, noCallbacks] };
   }
 
   opened(tenant: Tenant): void {
@@ -145,7 +157,7 @@ export class Batch implements Door, AnswerListener {
     const { endpoint, account } = (this.#client = client);
     const { maxMessageBytes, maxPendingCalls } = endpoint.options.limits;
     const { timeout } = this.#server;
-    client.onCall = (call) => this.#watch(call);
+    endpoint.session.link.idle = () => soon(() => this.#endIfDone());
     endpoint.on("close", (error?: RMIError) => this.#closed(error));
     this.#timer = after(timeout, () => {
       this.#refuse(408, new RMITimeoutError(`the body took longer than connectionTimeout (${timeout} ms)`));
@@ -183,7 +195,10 @@ export class Batch implements Door, AnswerListener {
     this.#body.clear();
     this.#charge();
     if (!this.#respond) return;
-    const status = this.#anyCallAdmitted ? 200 : (this.#refusal ?? this.#plainStatus);
+    const status =
+      this.#progress !== "reading" && this.#client!.endpoint.session.incoming.lastId > 0
+        ? 200
+        : (this.#refusal ?? this.#plainStatus);
     if (answer.state === "aborted") this.#settle({ status: status === 200 ? 400 : status, body: NO_BYTES });
     else if (status === 200 && answer.bufferedAmount > CHUNK_BYTES) this.#stream();
     else this.#settle({ status, body: answer.takeWhole(status !== 200) });
@@ -192,7 +207,8 @@ export class Batch implements Door, AnswerListener {
   /** Stands for the acknowledgement that a client on a socket would send. */
   taken(all: boolean): void {
     const { link } = this.#client!.endpoint.session;
-    if (link.connected) link.frame([0, all ? link.sender.sequence : 0, [ACK, true]], { items: 0 }, 0, NO_BYTES);
+    if (link.connected)
+      (link as Link).frame([0, all ? link.sender.sequence : 0, [ACK, true]], { items: 0 }, 0, NO_BYTES);
   }
 
   /** For an end that nothing here has explained: all was served, it was closed, or it had no HELLO. */
@@ -242,15 +258,6 @@ export class Batch implements Door, AnswerListener {
     if (wire.missingBytes > 0) return this.#refuse(400, new RMIProtocolError("The batch ends within a parcel"));
     this.#progress = "fed";
     this.#endIfDone();
-  }
-
-  #watch(call: { ended: (() => void) | undefined }): void {
-    const { ended } = call;
-    this.#anyCallAdmitted = true;
-    call.ended = () => {
-      ended?.();
-      if (this.#client!.endpoint.session.incoming.active === 0) soon(() => this.#endIfDone());
-    };
   }
 
   #endIfDone(): void {

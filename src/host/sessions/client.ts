@@ -1,20 +1,18 @@
 import type { AsyncContext } from "../../base/async-context.js";
-import { RMILimitError, RMIResourceUnavailableError, expectOfPeer, ignore, type RMIError } from "../../base/errors.js";
+import { RMIResourceUnavailableError, expectOfPeer, ignore, type RMIError } from "../../base/errors.js";
 import { TABLES } from "../../base/ledger.js";
 import { checkDuration, handshakeLimits } from "../../base/limits.js";
 import { randomId } from "../../base/platform.js";
-import { after, soon, type Timer } from "../../base/timers.js";
-import type { Supervisor } from "../../calls/supervisor.js";
+import { after, type Timer } from "../../base/timers.js";
 import { RMIConnection } from "../../connection/connection.js";
-import { Endpoint, type Keeper } from "../../connection/endpoint.js";
+import { Endpoint, type ConnectionDriver } from "../../connection/endpoint.js";
 import type { Settings } from "../../connection/settings.js";
-import { readValue, type Greeting } from "../../link/handshake.js";
+import { readValue, type Greeting, type Handshake } from "../../link/handshake.js";
+import { Link } from "../../link/link.js";
 import { LOGIN } from "../../link/protocol.js";
-import type { MethodKey, ScopeHost } from "../../objects/references.js";
-import type { Session } from "../../session/session.js";
+import type { LinkFactory, WiredLink } from "../../link/session-link.js";
 import { weigh, type Budget, type Token } from "../../values/tokens.js";
 import type { AddressLimits } from "../admission/address-limits.js";
-import { ClosingGuard, type GuardedCall } from "./closing-guard.js";
 import type { Dismissals } from "./dismissals.js";
 import type { ServerErrors } from "../errors/error-policy.js";
 import type { Gate, Tenant } from "../capacity/inbound-throttle.js";
@@ -23,7 +21,7 @@ import type { AcceptOptions } from "../options.js";
 import { Reauthentication, type LoginHost } from "./reauthentication.js";
 import { authenticate, isWrongGuess, refusalFor } from "../admission/refusals.js";
 import type { ConnectionTurn, Turns } from "../capacity/scheduler.js";
-import { Upstreams } from "./upstreams.js";
+import { ServerPolicy } from "./policy.js";
 
 /** Takes the same time wherever they differ. */
 function sameSecret(secret: string, guess: string): boolean {
@@ -62,29 +60,27 @@ export interface Visit {
 interface Entrance {
   readonly asyncContext?: AsyncContext | undefined;
   readonly logsInOnce?: boolean | undefined;
+  readonly createLink?: LinkFactory<WiredLink> | undefined;
 }
 
-/** A session that the server holds: its supervisor, and the keeper of its connection. */
-export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
+/** A session that the server holds: the driver of its connection, with its logins. */
+export class Client implements ConnectionDriver, Tenant, Holder, LoginHost {
   readonly id = randomId();
   readonly secret = randomId();
   readonly endpoint: Endpoint;
   readonly connection: RMIConnection;
   readonly account: ServerAccount;
   readonly turn: ConnectionTurn;
-  readonly asyncContext: AsyncContext | undefined;
+  /** There from `begin` on. */
+  policy!: ServerPolicy;
   readonly resumeWindow: number;
   readonly takesLogins: boolean;
   /** Whether a resume has been refused for its credentials. */
   hasGuessed = false;
-  /** Told of each call that is admitted. */
-  onCall: ((call: { ended: (() => void) | undefined }) => void) | undefined;
   readonly #errors: ServerErrors;
   readonly #logsInOnce: boolean;
   #visit: Visit | undefined;
-  #closingGuard: ClosingGuard | undefined;
   #login: Reauthentication | undefined;
-  #upstreams: Upstreams | undefined;
   #nextLogin: Timer | undefined;
 
   constructor(
@@ -98,11 +94,21 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     this.connection = new RMIConnection(this.endpoint);
     this.account = account;
     this.turn = turn;
-    this.asyncContext = door?.asyncContext;
     this.resumeWindow = settings.reconnect ? Math.min(settings.reconnect.resumeWindow, greeting.resumeWindow ?? 0) : 0;
     this.takesLogins = greeting.logins === true;
     this.#errors = settings.errorPolicy;
     this.#logsInOnce = door?.logsInOnce === true;
+  }
+
+  /** Starts its session. Throws if the peer will not do. */
+  begin(handshake: Handshake, door: Entrance | undefined): void {
+    const { account, turn: timeSlice, resumeWindow, host } = this;
+    const parts = { account, timeSlice, errors: this.#errors, asyncContext: door?.asyncContext, counts: host.counts };
+    this.endpoint.begin(handshake, {
+      resumeWindow,
+      createLink: door?.createLink ?? ((handler, settings) => new Link(handler, settings)),
+      createPolicy: (session) => (this.policy = new ServerPolicy(session, parts)),
+    });
   }
 
   isResumedBy({ secret = "", received }: Greeting): boolean {
@@ -127,7 +133,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     this.#login?.ask();
   }
 
-  // As the keeper.
+  // As the driver.
 
   interrupted(): void {
     this.#leaveSocket();
@@ -135,7 +141,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   }
 
   dismissed(reason: string | undefined): void {
-    this.#closingGuard ??= new ClosingGuard(this.endpoint.session);
+    this.policy.guardClosing();
     this.host.dismissals.add(this.id, reason);
   }
 
@@ -145,7 +151,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
 
   closed(error: RMIError | undefined): void {
     clearTimeout(this.#nextLogin);
-    this.#upstreams?.clear();
+    this.policy.close();
     this.#login?.end(error ?? new RMIResourceUnavailableError("The connection is closed"));
     this.#login = this.account.holder = undefined;
     this.#leaveSocket();
@@ -159,7 +165,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
   async reauthenticate(): Promise<void> {
     if (this.endpoint.state === "closed") throw new RMIResourceUnavailableError("The connection is closed");
     if (this.#login) return this.#login.promise;
-    const login = (this.#login = new Reauthentication(this));
+    const login = this.#startLogin();
     login.ask();
     return login.promise;
   }
@@ -170,7 +176,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     expectOfPeer(message[0] === LOGIN && this.takesLogins && isSmall, "control message");
     const items = Math.min(budget.items, handshakeLimits.maxItems);
     const credentials = readValue(message, 1, { items }, handshakeLimits, this.endpoint.options.allowRegExp);
-    (this.#login ??= new Reauthentication(this)).check(credentials);
+    (this.#login ?? this.#startLogin()).check(credentials);
   }
 
   // For a later login.
@@ -204,7 +210,7 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     if (!this.#login) return;
     this.#login.end();
     this.#login = undefined;
-    soon(() => this.endpoint.session.link.resumeDelivery());
+    this.policy.releaseCalls();
   }
 
   refuse(cause: unknown): void {
@@ -218,43 +224,14 @@ export class Client implements Keeper, Supervisor, Tenant, Holder, LoginHost {
     link.end({ retry: false });
   }
 
-  // As the supervisor.
-
-  get holdsCalls(): boolean {
-    return this.#login !== undefined;
-  }
-
-  admit(call: GuardedCall): RMIError | undefined {
-    const refusal = this.#closingGuard?.admit(call);
-    if (refusal) return refusal;
-    this.host.counts.calls++;
-    this.onCall?.(call);
-    return undefined;
-  }
-
-  reliesOn(other: ScopeHost): void {
-    const { session } = this.endpoint;
-    // Another client's session does not come back.
-    if (session.peerKeeps && !session.failure && !(other as Session).supervisor) {
-      (this.#upstreams ??= new Upstreams(session)).add(other as Session);
-    }
-  }
-
-  refused(error: unknown): void {
-    if (error instanceof RMILimitError) this.host.counts.refusals++;
-  }
-
-  sendResult(method: MethodKey, send: () => void): void {
-    if (this.turn.count(send)) this.host.turns.costlyMethods.add(method);
-  }
-
-  hasCostlyResults(method: MethodKey): boolean {
-    return this.host.turns.costlyMethods.has(method);
-  }
-
   evict(error: RMIError): void {
     this.host.counts.refusals++;
     this.endpoint.session.link.end({ error, retry: true });
+  }
+
+  #startLogin(): Reauthentication {
+    this.policy.holdCalls();
+    return (this.#login = new Reauthentication(this));
   }
 
   /** A batch cannot be asked. If all its calls have arrived, they may finish, for up to `closeTimeout`. */

@@ -1,16 +1,11 @@
 import { RMIResourceUnavailableError, type RMIError } from "../../base/errors.js";
+import type { ServedCall } from "../../calls/served-call.js";
 import type { Session } from "../../session/session.js";
 
 /** Milliseconds for which a call that has not seen the close may have crossed it. A peer could pretend so for ever. */
 const CROSSING_TIME = 1000;
 /** The calls that running callbacks may make, beyond one for each. */
 const SPARE_CALLS = 8;
-
-export interface GuardedCall {
-  /** Negative for one that a map makes. */
-  readonly id?: number;
-  ended: (() => void) | undefined;
-}
 
 /**
  * Holds a client to a close that is final. Calls that were on their way are served. A later one is served only while a
@@ -36,9 +31,9 @@ export class ClosingGuard {
     this.#lastCallback = outgoing.lastId;
   }
 
-  admit(call: GuardedCall): RMIError | undefined {
+  admit(call: ServedCall): RMIError | undefined {
     // The calls of a map are in flight with it. Those of a late map count, or each would be worth thousands.
-    if (call.id !== undefined && call.id < 0 && this.#lateCalls === 0) return undefined;
+    if (call.id < 0 && this.#lateCalls === 0) return undefined;
     const { link, outgoing } = this.#session;
     const { delivering, seenBySender } = link.receiver;
     const mayHaveCrossed = performance.now() < this.#crossingEnds;
@@ -51,10 +46,11 @@ export class ClosingGuard {
     if (!callbackRuns || this.#allowance === 0) return new RMIResourceUnavailableError("the connection is closed");
     this.#allowance--;
     this.#lateCalls++;
-    call.ended = () => {
+    call.aroundReply((_reply, send) => {
+      send();
       this.#lateCalls--;
       this.#lastCallback = outgoing.lastId;
-    };
+    });
     return undefined;
   }
 }

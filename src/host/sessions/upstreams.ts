@@ -1,22 +1,24 @@
-import type { Endpoint } from "../../connection/endpoint.js";
+import { endpointOf } from "../../connection/endpoint.js";
 import { STALE } from "../../link/protocol.js";
 import { plainMessage } from "../../link/sender.js";
+import type { ScopeHost } from "../../objects/references.js";
 import type { Session } from "../../session/session.js";
 
 /** The sessions of a gateway's own links whose objects a client holds, or which hold the client's. */
 export class Upstreams {
   readonly #client: Session;
-  readonly #stopWatching = new Map<Session, () => void>();
+  readonly #stopWatching = new Map<ScopeHost, () => void>();
 
   constructor(client: Session) {
     this.#client = client;
   }
 
-  /** The client is told when that session goes, so that it can run its recipes again. */
-  add(upstream: Session): void {
-    if (this.#stopWatching.has(upstream)) return;
+  /** The client is told when that session goes, so that it can run its keep functions again. */
+  add(upstream: ScopeHost): void {
+    const endpoint = endpointOf(upstream);
+    // Only a connection that this process has opened gets another session. That of another client does not.
+    if (!endpoint?.driver.replace || this.#stopWatching.has(upstream)) return;
     if (upstream.over) return this.#tell();
-    const endpoint = upstream.owner as Endpoint;
     const stop = (): void => {
       this.#stopWatching.delete(upstream);
       for (const remove of removers) remove();

@@ -1,7 +1,8 @@
 // What both ends of an HTTP batch agree on. Each body is the messages that a socket would carry, each after its length.
-import { RMITransferError, expectOfPeer } from "../../base/errors.js";
-import type { RoomFeature } from "../../calls/seams.js";
+import { RMITransferError } from "../../base/errors.js";
+import type { Extension, Feature } from "../../calls/feature.js";
 import type { Greeting } from "../../link/handshake.js";
+import { isStreamLike } from "../../objects/stream-like.js";
 
 /** A form cannot send it, so a browser asks the server before a page of another origin does. */
 export const BATCH_TYPE = "application/vnd.farcall";
@@ -21,23 +22,19 @@ export function needsSocket(what: string): RMITransferError {
   return new RMITransferError(`${what} cannot travel in an HTTP batch. Use connect() for this call`);
 }
 
-type LiveValuesRoom = ReturnType<RoomFeature<"liveValues">["open"]>;
-
-/** Stands in for live values, which need messages both ways. `real` ends those that were meant to be sent. */
-export function withoutLiveValues(real?: RoomFeature<"liveValues">): RoomFeature<"liveValues"> {
-  const refuse = (): never => expectOfPeer(false, "batch: it has a live value") as never;
+/** Stands in for streams, which need messages both ways. `real` ends those that were meant to be sent. */
+export function withoutLiveValues(real?: Feature): Feature {
   return {
     name: "liveValues",
-    open(session, objects) {
-      let room: LiveValuesRoom | undefined;
+    flags: { fetches: true },
+    sends: isStreamLike,
+    open(session) {
+      let extension: Extension | undefined;
       return {
-        size: 0,
         plan() {
           throw needsSocket("a stream, a Blob, a promise or a signal");
         },
-        accept: refuse,
-        receive: refuse,
-        end: (unsent, kind) => (room ??= real?.open(session, objects))?.end(unsent, kind),
+        drop: (unsent, kind) => (extension ??= real?.open!(session))?.drop!(unsent, kind),
       };
     },
   };

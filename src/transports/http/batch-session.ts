@@ -6,9 +6,11 @@ import {
   ignore,
   type RMIError,
 } from "../../base/errors.js";
+import { composeChains } from "../../calls/chains.js";
 import { introduce } from "../../connection/endpoint.js";
 import type { Settings } from "../../connection/settings.js";
 import { readHandshake, sendHello, welcomeLimits, type Greeting } from "../../link/handshake.js";
+import { Link } from "../../link/link.js";
 import { FAIL, RETURN, THROW } from "../../link/protocol.js";
 import { LARGE_PIECE, Wire, toPeerFault, type Ending } from "../../link/wire.js";
 import { ExportTable } from "../../objects/exports.js";
@@ -27,27 +29,19 @@ class NoExports extends ExportTable {
   }
 }
 
-function ownerWith(options: Settings): SessionOwner {
+function ownerWith(options: Settings): SessionOwner<Link> {
   return {
     options,
     connection: {},
-    observer: undefined,
+    features: options.features,
+    chains: composeChains(options.features),
     finished: true,
-    holder: undefined,
-    holdCalls: ignore,
-    variable: ignore,
     report: ignore,
-    sessionControl: () => expectOfPeer(false, "control message"),
-    sessionReady: ignore,
-    sessionStale: ignore,
-    sessionInterrupted: ignore,
-    sessionClosing: ignore,
-    sessionEnded: ignore,
   };
 }
 
 /** @internal */
-export class BatchSession extends Session {
+export class BatchSession extends Session<Link> {
   override readonly exports: ExportTable = new NoExports(this);
   /** Takes no more calls. */
   sealed = false;
@@ -60,7 +54,14 @@ export class BatchSession extends Session {
 
   /** There is no greeting to wait for. Every server of batches knows all that the first of them knew. */
   constructor(settings: Settings) {
-    super(ownerWith(settings), { ...introduce(settings, undefined), maps: true }, 0);
+    super(
+      ownerWith(settings),
+      { ...introduce(settings, undefined), maps: true, deadlines: false },
+      {
+        resumeWindow: 0,
+        createLink: (handler, linkSettings) => new Link(handler, linkSettings),
+      },
+    );
     this.#settings = settings;
   }
 

@@ -2,6 +2,7 @@ import { RMIConfigurationError, RMIIOFailureError, RMIError, messageOf } from ".
 import { soon } from "../../base/timers.js";
 import { credentialsOf } from "../../connection/dialler.js";
 import { resolveOptions } from "../../connection/options.js";
+import { withStandIns } from "../../connection/missing-features.js";
 import { pipeliningFeature } from "../../features/pipelining/index.js";
 import type { Pipeline } from "../../features/pipelining/pipeline-types.js";
 import type { Greeting } from "../../link/handshake.js";
@@ -117,7 +118,7 @@ export function httpBatch<Root = unknown>(address: string | URL, options: HttpBa
       closeTimeout: Infinity,
       heartbeat: { interval: Infinity, timeout: Infinity },
     },
-    { pipelining: pipeliningFeature, liveValues: withoutLiveValues() as never },
+    withStandIns([pipeliningFeature, withoutLiveValues(), { name: "heldCalls" }]),
   );
   let gathering: BatchSession | undefined;
 

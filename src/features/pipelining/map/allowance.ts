@@ -1,6 +1,6 @@
 import { KEPT_RESULTS } from "../../../base/ledger.js";
 import { boundError, limitError } from "../../../base/limits.js";
-import type { SessionPort } from "../../../calls/seams.js";
+import type { SessionContext } from "../../../calls/feature.js";
 import type { Budget } from "../../../values/tokens.js";
 
 /** The memory that one item stands for. */
@@ -12,10 +12,10 @@ export const ITEM_BYTES = 64;
  */
 export class Allowance implements Budget {
   items: number;
-  readonly #session: SessionPort;
+  readonly #session: SessionContext;
   #bytes = 0;
 
-  constructor(session: SessionPort) {
+  constructor(session: SessionContext) {
     this.#session = session;
     this.items = session.limits.maxItems;
   }

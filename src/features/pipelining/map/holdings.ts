@@ -1,14 +1,17 @@
-import { RMIResourceUnavailableError, RMITransferError, ignore } from "../../../base/errors.js";
+import { RMIResourceUnavailableError, RMITransferError } from "../../../base/errors.js";
 import { isObject, liveKindOf } from "../../../base/kinds.js";
 import { limitError } from "../../../base/limits.js";
-import type { CompositeCall } from "../../../calls/composite-call.js";
+import type { CompositeCall } from "./composite-call.js";
+import { isSingleUse } from "../../../calls/deferred-call.js";
 import { revokedError } from "../../../calls/inbound.js";
-import type { Callee, Inbound, ObjectPort, SessionPort } from "../../../calls/seams.js";
+import type { SessionContext } from "../../../calls/feature.js";
+import type { Callee, Inbound } from "../../../calls/served-call.js";
+import { retain } from "../../../objects/pins.js";
 import { release } from "../../../objects/proxy.js";
 import { handleOf, type Export } from "../../../objects/references.js";
 import { isByReference } from "../../../objects/remote-object.js";
-import { Snapshot, isBuiltByRead } from "../../../values/snapshot.js";
-import { findCallee, isStreamValue } from "../callee.js";
+import { snapshotOf, isBuiltByRead } from "../../../values/snapshot.js";
+import { findCallee } from "../callee.js";
 import { follow } from "../follow.js";
 import type { Allowance } from "./allowance.js";
 
@@ -20,8 +23,7 @@ const REFERENCE_BYTES = 200;
  * caller could have reached by waiting. No method ever gets one of these copies.
  */
 export class Holdings {
-  readonly #session: SessionPort;
-  readonly #objects: ObjectPort;
+  readonly #session: SessionContext;
   readonly #call: CompositeCall;
   readonly #allowance: Allowance;
   /** With an entry if it is an object that would have been exported. */
@@ -29,9 +31,8 @@ export class Holdings {
   /** The live values that its calls have returned, which must be ended unless they are sent. */
   readonly #unsent = new Set<object>();
 
-  constructor(session: SessionPort, objects: ObjectPort, call: CompositeCall, allowance: Allowance) {
+  constructor(session: SessionContext, call: CompositeCall, allowance: Allowance) {
     this.#session = session;
-    this.#objects = objects;
     this.#call = call;
     this.#allowance = allowance;
   }
@@ -39,7 +40,7 @@ export class Holdings {
   /** Takes a copy of a value that the peer could name, or of the result of one of the map's calls. */
   keep(value: unknown, isResult: boolean): unknown {
     if (typeof value === "number") return value;
-    const snapshot = new Snapshot(value, this.#call.values, "result");
+    const snapshot = snapshotOf(value, this.#session, "result");
     const added = [...new Set(snapshot.references)].filter((reference) => !this.#references.has(reference));
     const { maxReferences } = this.#session.sendLimits;
     const count = this.#references.size + added.length;
@@ -68,41 +69,39 @@ export class Holdings {
       isReference: (value: unknown) => this.isHeld(value),
       exportOf: (reference: object) => this.#exportOf(reference),
     };
-    return findCallee(this.#objects, reachable, [], method);
+    return findCallee(this.#session, reachable, [], method);
   }
 
   /** A copy of its own for a method, as it would have come back from the peer. */
   argument(value: unknown, message: Inbound): unknown {
     if (typeof value === "string") this.#allowance.spend(0, value.length);
     if (!isObject(value)) return value;
-    const snapshot = new Snapshot(value, this.#call.values, "a pending result");
+    const snapshot = snapshotOf(value, this.#session, "a pending result");
     const { items, weight, references } = snapshot;
     this.#allowance.spend(items, weight);
     message.charge.add(weight);
     for (const reference of references) {
-      if (isStreamValue(reference)) throw new RMITransferError("a stream cannot be an argument of a call in a map");
+      if (isSingleUse(reference)) throw new RMITransferError("a stream cannot be an argument of a call in a map");
       this.#exportOf(reference);
       // Each method may release the peer's object, as if it had arrived for that call alone.
-      const handle = handleOf(reference);
-      if (!handle?.holds || handle.scope.host !== this.#call.scope.host) continue;
-      handle.holds++;
-      message.onDiscard(() => release(reference));
+      const isPeers = handleOf(reference)?.scope.host === this.#session;
+      if (isPeers && retain(reference)) message.onDiscard(() => release(reference));
     }
-    return snapshot.read(this.#call.values);
+    return snapshot.read(this.#session);
   }
 
   /** The map's result is about to be sent. Throws if it may not be. */
   handOver(result: unknown): void {
-    const anyRevoked = this.#objects.rootRevoked || [...this.#references.values()].some((entry) => entry?.revoked);
+    const anyRevoked = this.#session.rootRevoked || [...this.#references.values()].some((entry) => entry?.revoked);
     if (!anyRevoked && this.#unsent.size === 0) return;
-    const { references } = new Snapshot(result, this.#call.values, "result");
+    const { references } = snapshotOf(result, this.#session, "result");
     for (const reference of references) this.#exportOf(reference);
     for (const reference of references) this.#unsent.delete(reference);
   }
 
   release(): void {
     for (const value of this.#unsent) this.#session.dropUnsent(value);
-    for (const entry of this.#references.values()) if (entry) this.#objects.exports.unuse(entry);
+    for (const entry of this.#references.values()) if (entry) this.#session.exports.unuse(entry);
     this.#unsent.clear();
     this.#references.clear();
   }
@@ -112,20 +111,19 @@ export class Holdings {
     const handle = handleOf(reference);
     const object = handle?.proxy ?? reference;
     const kind = isByReference(reference) ? undefined : liveKindOf(reference);
-    const isExport = !kind && object !== this.#objects.root && handle?.scope.host !== scope.host;
-    this.#references.set(reference, isExport ? this.#objects.exports.hold(object, scope) : undefined);
+    const isExport = !kind && object !== this.#session.root && handle?.scope.host !== scope.host;
+    this.#references.set(reference, isExport ? this.#session.exports.hold(object, scope) : undefined);
     if (!kind || !isResult) return;
     this.#unsent.add(reference);
-    // Nothing listens to it until the map ends, and a failure that nothing hears ends a Node process.
-    if (kind === "promise") (reference as Promise<unknown>).catch(ignore);
-    else (reference as { on?(event: string, listener: () => void): void }).on?.("error", ignore);
+    // Nothing listens to it until the map ends, and a failure without a listener ends a Node process.
+    this.#session.protect(reference);
   }
 
   #exportOf(reference: object): Export | undefined {
     if (this.#call.scope.closed) throw new RMIResourceUnavailableError("its scope is closed");
     const entry = this.#references.get(reference);
-    const isRoot = (handleOf(reference)?.proxy ?? reference) === this.#objects.root;
-    if (entry?.revoked || (isRoot && this.#objects.rootRevoked)) throw revokedError();
+    const isRoot = (handleOf(reference)?.proxy ?? reference) === this.#session.root;
+    if (entry?.revoked || (isRoot && this.#session.rootRevoked)) throw revokedError();
     return entry;
   }
 }

@@ -1,8 +1,8 @@
-import { asFailure, isFailure, restate } from "../../../base/errors.js";
-import { isObject } from "../../../base/kinds.js";
+import { RMIError, asFailure, isFailure, restate } from "../../../base/errors.js";
+import { retain } from "../../../objects/pins.js";
 import type { Snapshot } from "../../../values/snapshot.js";
 import type { WriteContext } from "../../../values/writer.js";
-import { Holds } from "../holds.js";
+import { PendingPins, referencesIn } from "../pending-pins.js";
 import { followLocally, isRemote, nextStep, standIn } from "../pipeline.js";
 import { Step } from "../step.js";
 import { notAList, passesThrough } from "./plan.js";
@@ -14,7 +14,7 @@ type Slots = readonly Step[];
 /** A map that its callee cannot replay: this side makes the pipelined calls for each element, once the list is here. */
 export class LocalReplay {
   readonly #context: WriteContext;
-  readonly #holds: Holds;
+  readonly #pins: PendingPins;
   /** The calls that were made, less those that are known not to have run. */
   #calls = 0;
   #failed = false;
@@ -22,58 +22,59 @@ export class LocalReplay {
 
   constructor(context: WriteContext) {
     this.#context = context;
-    this.#holds = new Holds(context);
+    this.#pins = new PendingPins(context);
   }
 
   async run(list: Source, body: RecordedBody): Promise<unknown> {
-    this.#hold(list);
-    this.#holdCaptures(body);
+    this.#pin(list);
+    this.#pinCaptures(body);
     try {
       // The other half stays for the program's own calls.
       const result = await this.#map(list, body, [], this.#context.sendLimits.maxPendingCalls / 2);
-      // Like any result, it has a hold of its own on each of its proxies.
+      // Like any result, it has a reference of its own to each of its proxies.
       if (result && (list.step.origin || this.#hasAdopted))
-        for (const part of result) new Holds(this.#context).addValue(part);
+        for (const part of result) referencesIn(part, this.#context).forEach(retain);
       return result;
     } catch (error) {
       this.#failed = true;
       // That one call did not run says nothing of the others.
-      throw didNotRun(error) && this.#calls > 0 ? asFailure(restate(error, "", "unknown")) : error;
+      if (!didNotRun(error) || this.#calls === 0) throw error;
+      throw isFailure(error) ? asFailure(restate(error, "", "unknown")) : Object.assign(error, { outcome: "unknown" });
     } finally {
-      this.#holds.release();
+      this.#pins.release();
     }
   }
 
-  #hold(source: Source): void {
-    if (!isPlaceholder(source.step) && source.step.origin) this.#holds.addComing(source);
+  #pin(source: Source): void {
+    if (!isPlaceholder(source.step) && source.step.origin) this.#pins.addComing(source);
   }
 
-  #holdCaptures({ steps, result }: RecordedBody): void {
-    this.#holds.add(result.references);
+  #pinCaptures({ steps, result }: RecordedBody): void {
+    this.#pins.add(result.references);
     for (const step of steps) {
       const { from } = step;
-      this.#hold("body" in step ? from : { step: from.step, path: from.path.slice(0, -1) });
-      if ("body" in step) this.#holdCaptures(step.body);
-      else this.#holds.add(step.args.references);
+      this.#pin("body" in step ? from : { step: from.step, path: from.path.slice(0, -1) });
+      if ("body" in step) this.#pinCaptures(step.body);
+      else this.#pins.add(step.args.references);
     }
   }
 
-  /** `room` is how many calls it may have under way. */
-  #map(from: Source, body: RecordedBody, outer: Slots, room: number): Promise<unknown[] | null | undefined> {
+  /** `capacity` is how many calls it may have under way. */
+  #map(from: Source, body: RecordedBody, outer: Slots, capacity: number): Promise<unknown[] | null | undefined> {
     return from.step.withResult(async (value) => {
       const list = followLocally(value, from.path);
       if (passesThrough(list)) return list;
       if (!Array.isArray(list) || isRemote(list)) throw asFailure(notAList());
       const elements = Array.from<unknown>(list);
       const steps = Math.max(1, body.steps.length);
-      const lanes = Math.min(elements.length, Math.max(1, Math.floor(room / steps)));
+      const lanes = Math.min(elements.length, Math.max(1, Math.floor(capacity / steps)));
       let next = 0;
       const lane = async (): Promise<void> => {
         while (next < elements.length && !this.#failed) {
           const index = next++;
           if (passesThrough(elements[index])) continue;
           const element = Step.settled(elements[index], from.step.options, from.step.origin);
-          [elements[index]] = await this.#element(body, [...outer, element], room / lanes / steps);
+          [elements[index]] = await this.#element(body, [...outer, element], capacity / lanes / steps);
         }
       };
       await Promise.all(Array.from({ length: lanes }, lane));
@@ -82,11 +83,11 @@ export class LocalReplay {
   }
 
   /** In an array, because the result may be a promise that another result holds. */
-  async #element({ steps, result }: RecordedBody, slots: Step[], room: number): Promise<[unknown]> {
+  async #element({ steps, result }: RecordedBody, slots: Step[], capacity: number): Promise<[unknown]> {
     const first = slots.length;
     for (const recorded of steps) {
       const from = resolved(recorded.from, slots);
-      if ("body" in recorded) slots.push(stepAfter(from.step, this.#map(from, recorded.body, [...slots], room)));
+      if ("body" in recorded) slots.push(stepAfter(from.step, this.#map(from, recorded.body, [...slots], capacity)));
       else slots.push(this.#call(from, recorded.args, slots));
     }
     await Promise.all(slots.slice(first).map((step) => step.promise));
@@ -102,7 +103,7 @@ export class LocalReplay {
       });
       step = nextStep(earlier, path, args.sealed(parts) as unknown[], true);
       // The program never gets the objects along the way, so it could not release them.
-      this.#holds.adopt(step);
+      this.#pins.adopt(step);
       this.#hasAdopted = true;
     } else {
       // A local object gets its arguments as they are, so they must be there first.
@@ -115,8 +116,8 @@ export class LocalReplay {
   }
 }
 
-function didNotRun(error: unknown): boolean {
-  return isObject(error) && isFailure(error) && error.outcome === "not-run";
+function didNotRun(error: unknown): error is RMIError {
+  return error instanceof RMIError && error.outcome === "not-run";
 }
 
 function resolved(source: Source, slots: Slots): Source {

@@ -1,7 +1,6 @@
 import { RMIConfigurationError } from "../../../base/errors.js";
 import { defaultLimits } from "../../../base/limits.js";
-import { portOf } from "../../../calls/caller-port.js";
-import { unwrapPending } from "../../../calls/pending.js";
+import { unwrapPending } from "../../../objects/pending-result.js";
 import { MAP } from "../../../link/protocol.js";
 import { isReference } from "../../../objects/remote-object.js";
 import { defaultClassResolver } from "../../../values/resolvers.js";
@@ -26,7 +25,7 @@ const localValues: WriteContext = {
 function start(list: Source, body: RecordedBody, step: Step, context: WriteContext): unknown {
   const callLocally = (): Promise<unknown> => new LocalReplay(context).run(list, body);
   const { id, scope } = list.step;
-  if (!id || !portOf(scope!.rootHandle).peerMaps) return callLocally();
+  if (!id || !scope!.host.peer.maps) return callLocally();
   const writer = new PlanWriter(list.step);
   const plan = writer.body(body);
   if (!writer.travels) return callLocally();
@@ -51,7 +50,7 @@ export function mapRemote(list: unknown, fn: (element: never) => unknown): unkno
   if (recording.current) return standIn((recording.current as Recorder).map(source, fn), []);
 
   const { options, origin } = source.step;
-  const context = origin ? portOf(origin) : localValues;
+  const context = origin?.scope.host ?? localValues;
   const body = new Recorder(context).record(fn);
   const step = new Step(options, origin);
   step.attempt(() => start(source, body, step, context));

@@ -1,7 +1,7 @@
 import { nextTask } from "../../../base/next-task.js";
 import { Queue } from "../../../base/queue.js";
 import { after, soon } from "../../../base/timers.js";
-import type { Turn } from "../../../calls/seams.js";
+import type { TimeSlice } from "../../../calls/policy.js";
 
 /** Milliseconds until a session whose calls are held is asked again. */
 const HELD_INTERVAL = 10;
@@ -13,13 +13,13 @@ export interface Paced {
 
 /** Runs the maps of one session by turns, in that session's share of the server's time. */
 export class Pacer {
-  readonly #turn: Turn | undefined;
+  readonly #timeSlice: TimeSlice | undefined;
   readonly #line = new Queue<Paced>();
   readonly #inLine = new Set<Paced>();
   #scheduled = false;
 
-  constructor(turn: Turn | undefined) {
-    this.#turn = turn;
+  constructor(timeSlice: TimeSlice | undefined) {
+    this.#timeSlice = timeSlice;
   }
 
   /** Nothing runs from within this. */
@@ -39,11 +39,11 @@ export class Pacer {
   /** A turn's tasks go before its messages. Every other turn is left to those, or a CANCEL would never be read. */
   #yield(): void {
     const goOnLater = (): void => nextTask(this.#takeTurn);
-    if (this.#turn) this.#turn.take(goOnLater);
+    if (this.#timeSlice) this.#timeSlice.take(goOnLater);
     else goOnLater();
   }
 
-  readonly #takeTurn = (): void => (this.#turn ? this.#turn.take(this.#work) : this.#work());
+  readonly #takeTurn = (): void => (this.#timeSlice ? this.#timeSlice.take(this.#work) : this.#work());
 
   readonly #work = (): void => {
     for (let map; (map = this.#line.shift());) {
@@ -52,7 +52,7 @@ export class Pacer {
       if (state !== "idle") this.#join(map);
       if (this.#line.length === 0) break;
       if (state === "held") return void after(HELD_INTERVAL, this.#takeTurn);
-      if (state === "pause" || this.#turn?.isOpen === false) return this.#yield();
+      if (state === "pause" || this.#timeSlice?.isOpen === false) return this.#yield();
     }
     this.#scheduled = false;
   };

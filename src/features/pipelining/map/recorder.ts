@@ -1,10 +1,10 @@
 import { RMIConfigurationError, RMITransferError, handled, ignore } from "../../../base/errors.js";
 import { liveKindOf } from "../../../base/kinds.js";
-import { pendingBehind } from "../../../calls/pending.js";
+import { isSingleUse } from "../../../calls/deferred-call.js";
+import { pendingBehind } from "../../../objects/pending-result.js";
 import { isByReference } from "../../../objects/remote-object.js";
-import { Snapshot } from "../../../values/snapshot.js";
+import { snapshotOf, type Snapshot } from "../../../values/snapshot.js";
 import type { WriteContext } from "../../../values/writer.js";
-import { isStreamValue } from "../callee.js";
 import { recording, standIn, type Recording } from "../pipeline.js";
 import { Step, type StepResult } from "../step.js";
 
@@ -86,7 +86,7 @@ export class Recorder implements Recording {
 
   call(from: Source, given: unknown[]): Step {
     const args = this.#capture(given, "arguments");
-    if (args.references.some(isStreamValue)) throw new RMITransferError("The calls of a map cannot share a stream");
+    if (args.references.some(isSingleUse)) throw new RMITransferError("The calls of a map cannot share a stream");
     const slot = this.#nextSlot(from);
     this.#steps.push({ slot, from, args });
     return slot;
@@ -104,7 +104,7 @@ export class Recorder implements Recording {
   }
 
   #capture(value: unknown, name: string): Snapshot {
-    const snapshot = new Snapshot(value, this.#context, name);
+    const snapshot = snapshotOf(value, this.#context, name);
     for (const reference of snapshot.references) expectOpen(sourceOf(reference));
     return snapshot;
   }

@@ -3,13 +3,14 @@ import { isObject } from "../../../base/kinds.js";
 import { boundError } from "../../../base/limits.js";
 import { appended } from "../../../base/lists.js";
 import { Queue } from "../../../base/queue.js";
-import { CompositeCall, type Reply } from "../../../calls/composite-call.js";
 import { MAX_ARGUMENTS } from "../../../calls/incoming.js";
 import { publicFailure } from "../../../calls/reply.js";
-import type { Callee, Inbound, ObjectPort, SessionPort } from "../../../calls/seams.js";
+import type { SessionContext } from "../../../calls/feature.js";
+import { Reply, type Callee, type Inbound } from "../../../calls/served-call.js";
 import { FAIL, RETURN } from "../../../link/protocol.js";
 import { ValueReader, type ReadContext } from "../../../values/reader.js";
 import { Allowance, ITEM_BYTES } from "./allowance.js";
+import { CompositeCall } from "./composite-call.js";
 import { Holdings } from "./holdings.js";
 import type { Paced, Pacer } from "./pacer.js";
 import { notAList, passesThrough } from "./plan.js";
@@ -28,7 +29,7 @@ const noClasses = { getClass: () => undefined, getName: () => undefined };
 
 /** One map at its callee. All its work is in small tasks, which the pacer asks for. Its first failure ends it. */
 export class Replay implements Paced {
-  readonly #session: SessionPort;
+  readonly #session: SessionContext;
   readonly #pacer: Pacer;
   readonly #call: CompositeCall;
   readonly #allowance: Allowance;
@@ -41,12 +42,12 @@ export class Replay implements Paced {
   #ended!: () => void;
 
   /** Only in the synchronous start of the call. */
-  constructor(session: SessionPort, objects: ObjectPort, pacer: Pacer) {
+  constructor(session: SessionContext, pacer: Pacer) {
     this.#session = session;
     this.#pacer = pacer;
-    this.#call = new CompositeCall(() => this.#fail(new RMIError("the map was given up")));
+    this.#call = new CompositeCall(session, () => this.#fail(new RMIError("the map was given up")));
     this.#allowance = new Allowance(session);
-    this.#holdings = new Holdings(session, objects, this.#call, this.#allowance);
+    this.#holdings = new Holdings(session, this.#call, this.#allowance);
   }
 
   /** Resolves when there is a reply to give. */
@@ -58,16 +59,17 @@ export class Replay implements Paced {
     );
     this.#attempt(() => {
       const body = this.#accept(plan, captures);
-      this.#map(this.#holdings.keep(list, false), body, [], (result) => this.#end([RETURN, result]));
+      this.#map(this.#holdings.keep(list, false), body, [], (result) => this.#end(new Reply(RETURN, result)));
     });
     return ended;
   }
 
   advance(): ReturnType<Paced["advance"]> {
     if (this.#reply || this.#tasks.length === 0 || this.#call.isCrowded) return "idle";
-    if (this.#call.isHeld) return "held";
+    const { policy, failure } = this.#session;
+    if (policy.holdsCalls && !failure) return "held";
     this.#attempt(this.#tasks.shift()!);
-    return this.#call.takePause() ? "pause" : "more";
+    return policy.takePause() ? "pause" : "more";
   }
 
   #accept(plan: unknown, captures: unknown): Body {
@@ -129,7 +131,7 @@ export class Replay implements Paced {
     // Also the calls whose results nobody wants, or their errors would be lost.
     this.#when([...cells.slice(outer.length), ...this.#cellsOf(result.parts, cells)], () => {
       const parts = result.parts.map((part) => this.#valueOf(part, cells));
-      const { limits, allowRegExp, fetchCodec } = this.#call.values;
+      const { limits, allowRegExp, fetchCodec } = this.#session;
       done(this.#read(result, parts, { limits, allowRegExp, fetchCodec, resolver: noClasses }));
     });
   }
@@ -140,16 +142,17 @@ export class Replay implements Paced {
       this.#allowance.spend(this.#metadataCost);
       const callee = holdings.find(this.#valueOf(from, cells), method);
       const parts = template.parts.map((part) => holdings.argument(this.#valueOf(part, cells), message));
-      const given = this.#read(template, parts, this.#call.values, message);
+      const given = this.#read(template, parts, this.#session, message);
       expectOfPeer(Array.isArray(given), "map");
       if (given.length > MAX_ARGUMENTS) throw boundError("The number of arguments", given.length, MAX_ARGUMENTS);
       for (const argument of given) args.push(argument);
       return callee;
     };
-    this.#call.serve(method, find, ([type, value]) => {
+    this.#call.serve(method, find, (reply) => {
+      const { type, value } = reply;
       if (this.#hasReplied && !this.#call.hasRunningCalls) this.#allowance.release();
       this.#pacer.wake(this);
-      if (type !== RETURN) return this.#end([type, value]);
+      if (type !== RETURN) return this.#end(reply);
       let isKept = false;
       this.#attempt(() => {
         const copy = holdings.keep(value, true);
@@ -203,7 +206,7 @@ export class Replay implements Paced {
   }
 
   #fail(error: unknown): void {
-    this.#end([FAIL, publicFailure(error, "not-run", 600)]);
+    this.#end(new Reply(FAIL, publicFailure(error, "not-run")));
   }
 
   #end(reply: Reply): void {
@@ -212,17 +215,15 @@ export class Replay implements Paced {
   }
 
   #conclude(): Reply {
-    let [type, value] = this.#reply!;
+    let reply = this.#reply!;
     try {
-      if (type === RETURN) this.#holdings.handOver(value);
+      if (reply.type === RETURN) this.#holdings.handOver(reply.value);
     } catch (error) {
-      [type, value] = [FAIL, publicFailure(error, "not-run", 600)];
+      reply = new Reply(FAIL, publicFailure(error, "not-run"));
     }
     // That one call did not run says nothing of the others.
-    if (type === FAIL && (value as RMIError).outcome === "not-run" && this.#call.mayHaveRun) {
-      (value as RMIError).outcome = "unknown";
-    }
-    return [type, value];
+    if (reply.type !== RETURN && this.#call.mayHaveRun) reply.outcome ??= "unknown";
+    return reply;
   }
 
   #release(): void {

@@ -1,22 +1,22 @@
 import { RMICallForbiddenError } from "../../../base/errors.js";
-import type { ObjectPort, RoomFeature, SessionPort, Target } from "../../../calls/seams.js";
+import type { Feature, SessionContext } from "../../../calls/feature.js";
+import type { Target } from "../../../calls/served-call.js";
 import { MAP } from "../../../link/protocol.js";
 import type { MethodKey } from "../../../objects/references.js";
 import type { Answer } from "../answer.js";
 import { Answers } from "../answers.js";
+import { pipeliningFeature } from "../index.js";
 import { Pacer } from "./pacer.js";
 import { Replay } from "./replay.js";
 
 /** Takes a MAP on a kept result, too. */
 class MappingAnswers extends Answers {
-  readonly #session: SessionPort;
-  readonly #objects: ObjectPort;
+  readonly #session: SessionContext;
   #pacer: Pacer | undefined;
 
-  constructor(session: SessionPort, objects: ObjectPort) {
-    super(session, objects);
+  constructor(session: SessionContext) {
+    super(session);
     this.#session = session;
-    this.#objects = objects;
   }
 
   override resolve(target: number | string, method?: MethodKey): Target {
@@ -36,7 +36,7 @@ class MappingAnswers extends Answers {
         if (!Array.isArray(path)) throw new RMICallForbiddenError("a pipelined call needs a path");
         const list = answer.copyAt(path, { items: this.#session.limits.maxItems, weight: 0 });
         const run = (plan: unknown, captures: unknown): unknown =>
-          new Replay(this.#session, this.#objects, (this.#pacer ??= new Pacer(this.#session.turn))).start(
+          new Replay(this.#session, (this.#pacer ??= new Pacer(this.#session.policy.timeSlice))).start(
             list,
             plan,
             captures,
@@ -48,8 +48,8 @@ class MappingAnswers extends Answers {
 }
 
 /** Pipelining as a server has it. Other callees leave the replay out, and their callers do it for them. */
-export const mappingFeature: RoomFeature<"pipelining"> = {
-  name: "pipelining",
-  maps: true,
-  open: (session, objects) => new MappingAnswers(session, objects),
+export const mappingFeature: Feature = {
+  ...pipeliningFeature,
+  flags: { pipelines: true, maps: true },
+  open: (session) => new MappingAnswers(session),
 };

@@ -30,7 +30,7 @@ export class PlanWriter {
 
   body({ steps, result }: RecordedBody): WireBody {
     // A callee builds no class for a value that no method of its own gets.
-    this.#fits &&= result.classes.size === 0;
+    this.#fits &&= !result.classes;
     return [steps.map((step) => this.#step(step)), this.#template(result)];
   }
 

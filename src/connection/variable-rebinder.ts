@@ -1,17 +1,20 @@
-import { RMILimitError, RMITimeoutError } from "../../base/errors.js";
-import { after } from "../../base/timers.js";
-import type { RestorePort, Restorer } from "../../calls/seams.js";
-import { GET_VARIABLE } from "../../link/protocol.js";
-import { addFinder, rebind } from "../../objects/finders.js";
-import { release } from "../../objects/proxy.js";
-import { handleOf, type Finder, type Handle } from "../../objects/references.js";
+import { RMILimitError, RMITimeoutError } from "../base/errors.js";
+import { after } from "../base/timers.js";
+import { resolveTarget } from "../calls/inbound.js";
+import { GET_VARIABLE } from "../link/protocol.js";
+import { addFinder, rebind } from "../objects/finders.js";
+import { release } from "../objects/proxy.js";
+import { handleOf, type Rebinder, type Handle } from "../objects/references.js";
+import type { Session } from "../session/session.js";
+import { endpointOf } from "./endpoint.js";
+import type { Restorer } from "./restorers.js";
 
 /** Milliseconds before asking again. They double up to the second. */
 const FIRST_DELAY = 50;
 const LONGEST_DELAY = 1000;
 
 /** Binds the proxies of context variables to their objects in each new session. */
-export class Rebinder implements Restorer, Finder {
+export class VariableRebinder implements Restorer, Rebinder {
   busy = false;
   readonly #names = new Map<Handle, string>();
 
@@ -29,12 +32,12 @@ export class Rebinder implements Restorer, Finder {
     this.busy = true;
   }
 
-  async restore(session: RestorePort): Promise<void> {
+  async restore(session: Session): Promise<void> {
     await Promise.all(Array.from(this.#names.keys(), (handle) => this.#rebind(session, handle)));
     if (!session.over) this.busy = false;
   }
 
-  async #rebind(session: RestorePort, handle: Handle): Promise<void> {
+  async #rebind(session: Session, handle: Handle): Promise<void> {
     let proxy: unknown;
     let reason = "the new session has no such context variable";
     try {
@@ -46,19 +49,19 @@ export class Rebinder implements Restorer, Finder {
     }
     if (session.over) return release(proxy);
     const fresh = handleOf(proxy);
-    const isLike = fresh?.scope.host === (session as object) && !fresh.remoteClass === !handle.remoteClass;
+    const isLike = fresh?.scope.host === session && !fresh.remoteClass === !handle.remoteClass;
     // A recipe may have bound it meanwhile.
-    const isBound = handle.scope.host === (session as object);
+    const isBound = handle.scope.host === session;
     if (isLike && !isBound) rebind(session.imports, handle, fresh);
     else release(proxy);
     if (!isLike && !isBound) handle.scope.host.imports.drop(handle, reason);
-    session.owner.holder?.flush();
+    endpointOf(session)!.retryQueue?.flush();
   }
 
   /** A server that has just started is often busy, so a time-out or a limit is no answer. */
-  async #fetch(session: RestorePort, handle: Handle): Promise<unknown> {
+  async #fetch(session: Session, handle: Handle): Promise<unknown> {
     for (let delay = FIRST_DELAY; ; delay = Math.min(2 * delay, LONGEST_DELAY)) {
-      const scope = session.room("scopes").resolve(handle.scope.key)?.scope;
+      const scope = resolveTarget(session, handle.scope.key)?.scope;
       const name = this.#names.get(handle);
       if (!scope || handle.scope.closed || session.over || name === undefined) return undefined;
       try {
