@@ -12,6 +12,8 @@ import { ValueWriter, type WriteContext } from "../values/writer.js";
 export interface EncodingOptions {
   resolver?: ClassResolver;
   limits?: Partial<Limits>;
+  /** @internal Is called with each error whose class is not registered, and returns what is encoded in its place. */
+  maskError?: (error: Error) => Error;
 }
 
 /** The first token of an encoded value. */
@@ -31,7 +33,8 @@ const byValue: WriteContext & ReadContext = {
 function contextFor(options: EncodingOptions | undefined): typeof byValue {
   if (!options) return byValue;
   const limits = resolveLimits(options.limits);
-  return { ...byValue, limits, sendLimits: limits, resolver: options.resolver ?? defaultClassResolver };
+  const { resolver, maskError } = options;
+  return { ...byValue, limits, sendLimits: limits, resolver: resolver ?? defaultClassResolver, maskError };
 }
 
 /** Encodes a by-value message once, for many sends or calls. Throws if it holds a reference. */

@@ -1,0 +1,121 @@
+// All that the add-ons need of the core beyond its public API. Only this file knows how the core stores these things.
+import type { RMIError } from "./base/errors.js";
+import { isError, tagOf } from "./base/kinds.js";
+import { TABLES } from "./base/ledger.js";
+import type { Limits } from "./base/limits.js";
+import { copyBytes } from "./base/platform.js";
+import { servingStorage } from "./calls/served-call.js";
+import type { RMIConnection } from "./connection/connection.js";
+import { decodeValue } from "./messaging/pre-encode.js";
+import { handleOf } from "./objects/references.js";
+import { isReference } from "./objects/remote-object.js";
+import type { Session } from "./session/session.js";
+import { isBuiltIn, isDense } from "./values/built-ins.js";
+import { valueClasses, type AnyClass, type ClassResolver, type PreEncoded } from "./values/classes.js";
+import { defaultClassResolver } from "./values/resolvers.js";
+import { sealedClass } from "./values/sealed.js";
+
+export { decodeValue };
+export { fillCollection } from "./values/collections.js";
+
+// Connections
+
+export function limitsOf(connection: RMIConnection): Readonly<Limits> {
+  return connection.endpoint.options.limits;
+}
+
+/** Passes an error that has no caller to the connection's "error" listeners. */
+export function reportError(connection: RMIConnection, error: unknown): void {
+  connection.endpoint.report(error);
+}
+
+function sessionOf(proxy: unknown): Session | undefined {
+  return handleOf(proxy)?.scope.host as Session | undefined;
+}
+
+/** The connection that a proxy came from. A local object has none. */
+export function connectionOf(proxy: unknown): RMIConnection | undefined {
+  return sessionOf(proxy)?.owner.connection as RMIConnection | undefined;
+}
+
+/** Whether the session of a proxy has ended, or is closing. */
+export function isSessionOver(proxy: unknown): boolean {
+  return sessionOf(proxy)?.over === true;
+}
+
+/** Whether a proxy was released or revoked. */
+export function isDead(proxy: unknown): boolean {
+  return handleOf(proxy)?.dead !== undefined;
+}
+
+/** More than a call adds to the bytes and to the items of its only argument. */
+const CALL_OVERHEAD = 64;
+
+/** Whether a call of that proxy with that argument can be sent now, and leaves half the send buffer to other calls. */
+export function canSendNow(proxy: unknown, { bytes, items, depth }: PreEncoded): boolean {
+  const { over, link, sendLimits } = sessionOf(proxy)!;
+  const fits =
+    bytes.length + CALL_OVERHEAD <= sendLimits.maxMessageBytes &&
+    items + CALL_OVERHEAD <= sendLimits.maxItems &&
+    depth <= sendLimits.maxDepth;
+  return fits && !over && !link.congested && link.buffered < sendLimits.maxBufferedBytes / 2;
+}
+
+// The ledger
+
+/** What one session is charged for memory that an add-on holds on its behalf. */
+export interface MemoryAccount {
+  /** A negative charge returns bytes. */
+  charge(bytes: number): void;
+  /** Why the session may not take on that much more, if so. */
+  refusal(bytes: number): RMIError | undefined;
+}
+
+/** The account of the connection's present session. */
+export function accountOf(connection: RMIConnection): MemoryAccount {
+  const { account } = connection.endpoint.session;
+  return { charge: (bytes) => account.charge(TABLES, bytes), refusal: (bytes) => account.refusal(bytes) };
+}
+
+// Async context
+
+/** Runs a function whose asynchronous work outlasts the current call, and so must not have its signal or deadline. */
+export function detachFromCall(run: () => void): void {
+  const call = servingStorage?.getStore();
+  if (!call) return run();
+  servingStorage!.run({ context: call.context, metadata: call.metadata, controller: new AbortController() }, run);
+}
+
+// Encoding and decoding
+
+/** The kind of a value that consists of its parts and nothing else. An object with fields has its prototype for a kind. */
+export type ContainerKind = "Array" | "Map" | "Set" | object;
+
+/** Returns nothing for an object that is sent by reference or in any other way than part by part. */
+export function containerKind(value: object): ContainerKind | undefined {
+  const prototype = Object.getPrototypeOf(value) as object | null;
+  const isOrdinary = prototype === Object.prototype;
+  if (isReference(value, isOrdinary || prototype === Array.prototype)) return undefined;
+  if (isOrdinary || !prototype) return Object.prototype;
+  const valueClass = valueClasses.get(prototype.constructor as AnyClass);
+  if (valueClass) return valueClass.write || isError(value) ? undefined : prototype;
+  const tag = tagOf(value);
+  if (!isBuiltIn(value, prototype, tag)) return undefined;
+  if (tag === "Array") return isDense(value as unknown[]) ? tag : undefined;
+  return tag === "Map" || tag === "Set" ? tag : tag === "Object" ? Object.prototype : undefined;
+}
+
+/** The value as a peer would receive it. */
+export function decode({ bytes }: PreEncoded): unknown {
+  return decodeValue(copyBytes(bytes));
+}
+
+const sealingResolver: ClassResolver = {
+  getClass: (name) => sealedClass(defaultClassResolver.getClass(name)!, name),
+  getName: () => undefined,
+};
+
+/** A copy that is only fit to be sent, exactly as the original was. No value class's `read` runs. */
+export function decodeSealed({ bytes }: PreEncoded): unknown {
+  return decodeValue(bytes, { resolver: sealingResolver });
+}

@@ -1,0 +1,62 @@
+// What the owner of a live value and its followers say to each other. It is all ordinary calls and callbacks, so it
+// needs no feature of the connection, and passes through gateways.
+//
+// A follower passes a listener to `follow`. While the follower keeps up, the owner pushes each small change to that
+// listener in a one-way call. Otherwise it only announces the number of the latest version, and the follower asks for
+// the change with `pull`. So large values are sent as replies, which a connection paces, and a slow follower skips
+// versions.
+
+/**
+ * Turns the parts of a container into its new parts. A cursor starts at the first old part, and whatever lies behind
+ * the cursor after the last step is kept. No old part may be used twice.
+ *
+ * - `count` keeps that many parts.
+ * - `[...values]` inserts the values.
+ * - `"text"` appends to the string at the cursor.
+ * - `EDIT, steps` changes the container at the cursor.
+ * - `REPLACE, value` replaces the part at the cursor.
+ * - `SEEK, index` moves the cursor.
+ */
+export type Steps = unknown[];
+
+export const EDIT = true;
+export const REPLACE = false;
+export const SEEK = null;
+
+/**
+ * The number of the version that it applies to, how far it advances that number, and the steps for a list whose only
+ * part is the value. Versions count from 1. A change from 0 replaces the value, and applies to any version.
+ */
+export type Change = [from: number, advance: number, ...steps: Steps];
+
+/** Announced in place of a version's number. */
+export const REVOKED = -1;
+
+/** The most pushes that a follower may have yet to confirm. It confirms them by answering an announcement. */
+export const WINDOW = 32;
+
+export type Listener = (message: Change | number) => unknown;
+
+/** Identifies the value that a follower has already, so that it is not sent again. */
+export type Fingerprint = [seed: string, hash: string];
+
+/** Following lasts until this is closed or released. */
+export interface Subscription {
+  close(): unknown;
+}
+
+/** The methods of a `Live` that a follower calls. */
+export interface Followable {
+  /** With a fingerprint it reads afresh, so that a follower from another server never goes back to an older value. */
+  follow(listener: Listener, known?: Fingerprint): Promise<[Subscription, version: number, isKnown: boolean]>;
+  /** The change from that version to the latest. Throws what the last read threw. */
+  pull(subscription: Subscription, version: number): unknown;
+  /** Resolves to the number of the latest version, after a read that started later than this call. */
+  reread(subscription: Subscription): Promise<number>;
+}
+
+/**
+ * The property of a listener that returns the follower's present value. An inspector can find it among the arguments of
+ * `follow`. It is never sent, so it also tells a listener of this process from anything that a peer could pass.
+ */
+export const FOLLOWED_VALUE: unique symbol = Symbol.for("farcall.followedValue");

@@ -1,0 +1,241 @@
+// A follower's copy of a live value, for one subscription in one session.
+import { connectionOf, isDead, isSessionOver, limitsOf } from "../addons.js";
+import { guarded, ignore } from "../base/errors.js";
+import { isThenable } from "../base/kinds.js";
+import { defaultLimits, type Limits } from "../base/limits.js";
+import { PRESENT_VALUE } from "../base/live-protocol.js";
+import { randomId } from "../base/platform.js";
+import { after } from "../base/timers.js";
+import {
+  RMIConfigurationError,
+  RMIIOFailureError,
+  RMILimitError,
+  RMIResourceUnavailableError,
+  preEncode,
+  release,
+  withOptions,
+  type RMIConnection,
+} from "../common.js";
+import { fingerprint, reuseParts } from "./fingerprint.js";
+import { expectOfChange, freeze, patch, type Copied } from "./patch.js";
+import {
+  FOLLOWED_VALUE,
+  REPLACE,
+  REVOKED,
+  WINDOW,
+  type Change,
+  type Followable,
+  type Subscription,
+} from "./protocol.js";
+
+/** A list whose only part is the value, which may be `undefined`. */
+export type Root = readonly [value: unknown];
+
+export interface ReplicaEvents {
+  value(root: Root): void;
+  /** The replica's connection has changed its state. */
+  state(): void;
+  error(error: unknown): void;
+}
+
+/** Milliseconds, doubling with each attempt. The random part keeps the followers of one server apart. */
+export function backOff(attempt: number): number {
+  return Math.min(100 * 2 ** attempt, 10_000) * (0.5 + Math.random() / 2);
+}
+
+export class Replica {
+  /** Whether it has received a value, and has not been closed. */
+  #isLive = false;
+  readonly #events: ReplicaEvents;
+  readonly #controller = new AbortController();
+  readonly #cleanUps: (() => unknown)[] = [];
+  readonly #seed = randomId().slice(0, 16);
+  #live!: Followable;
+  #connection: RMIConnection | undefined;
+  #limits: Limits = defaultLimits;
+  #subscription: Subscription | undefined;
+  #root: Root | undefined;
+  #version = 0;
+  /** At least the size of the value. It is measured exactly only when this passes the limits. */
+  #size: Copied = { items: Infinity, bytes: 0 };
+  /** The call of `follow` or `pull` that is under way, and the pushes that have overtaken its reply. */
+  #request: Promise<void> | undefined;
+  readonly #early: Change[] = [];
+  /** The highest version that it has been told of. */
+  #wanted = 0;
+
+  /** `previous` is what an earlier replica had last. */
+  constructor(previous: Root | undefined, events: ReplicaEvents) {
+    this.#root = previous;
+    this.#events = events;
+  }
+
+  /** Whether changes can reach it now. */
+  get isCurrent(): boolean {
+    return this.#isLive && (this.#connection?.state ?? "open") === "open" && !isSessionOver(this.#live);
+  }
+
+  get isOpen(): boolean {
+    return this.#isLive && this.#subscription !== undefined;
+  }
+
+  /** Resolves when it has the value. `kept` is the connection in whose next session this will be replaced. */
+  async open(open: () => unknown, kept: RMIConnection | undefined): Promise<void> {
+    const result = open();
+    const live = (await result) as Followable;
+    // A proxy that is returned without a call belongs to the program.
+    if (isThenable(result)) this.#onClose(() => release(live));
+    if (typeof (live as { [PRESENT_VALUE]?: unknown } | undefined)?.[PRESENT_VALUE] !== "function") {
+      throw new RMIConfigurationError("The function passed to follow() must return a value made by live()");
+    }
+    const { signal } = this.#controller;
+    if (signal.aborted) return;
+    this.#live = withOptions(live, { signal });
+    const connection = (this.#connection = connectionOf(live));
+    if (connection) {
+      this.#limits = limitsOf(connection);
+      const onState = (): void => {
+        if (connection === kept || !isSessionOver(live)) this.#events.state();
+        else this.#events.error(new RMIIOFailureError("The session of the live value was lost"));
+      };
+      this.#onClose(connection.on("state", onState));
+    }
+    await this.#during(this.#subscribe());
+    await this.#catchUp();
+  }
+
+  /** Resolves to whether it now has the result of a read that started after this call. */
+  async reread(): Promise<boolean> {
+    try {
+      this.#want(await this.#paced(() => this.#live.reread(this.#subscription!)));
+      // Later versions must not keep this waiting.
+      await this.#catchUp(this.#wanted);
+      return this.#isLive;
+    } catch (error) {
+      this.#fail(error);
+      return false;
+    }
+  }
+
+  close(): void {
+    this.#isLive = false;
+    this.#controller.abort();
+    for (const cleanUp of this.#cleanUps.splice(0)) guarded(cleanUp, ignore);
+  }
+
+  #onClose(cleanUp: () => unknown): void {
+    this.#cleanUps.push(cleanUp);
+    if (this.#controller.signal.aborted) this.close();
+  }
+
+  async #subscribe(): Promise<void> {
+    const previous = this.#root;
+    const listener = Object.assign((message: unknown) => this.#receive(message), {
+      [FOLLOWED_VALUE]: () => this.#root?.[0],
+    });
+    const known = previous && ([this.#seed, fingerprint(previous[0], this.#seed)] as [string, string]);
+    const [subscription, version, isKnown] = await this.#live.follow(listener, known);
+    // Releasing is enough, except through a gateway, which passes that on only after a collection.
+    this.#onClose(() => subscription.close());
+    this.#onClose(() => release(subscription));
+    this.#subscription = subscription;
+    this.#want(version);
+    if (isKnown && previous && this.#version === 0) this.#show(previous, version);
+  }
+
+  #receive(message: unknown): void {
+    if (this.#controller.signal.aborted) return;
+    try {
+      if (message === REVOKED || isDead(this.#live))
+        throw new RMIResourceUnavailableError("The live value was revoked");
+      if (typeof message === "number") this.#want(message);
+      else if (!this.#apply(message as Change) && this.#request && this.#early.length < WINDOW) {
+        this.#early.push(message as Change);
+      }
+      // A request that is under way is followed by `#catchUp` anyway.
+      if (!this.#request && this.#version < this.#wanted) this.#catchUp().catch((error) => this.#fail(error));
+    } catch (error) {
+      this.#events.error(error);
+    }
+  }
+
+  #want(version: number): void {
+    expectOfChange(Number.isSafeInteger(version));
+    this.#wanted = Math.max(this.#wanted, version);
+  }
+
+  #during(request: Promise<void>): Promise<void> {
+    return (this.#request = request.then(() => {
+      this.#request = undefined;
+      for (const change of this.#early.splice(0)) this.#apply(change);
+    }));
+  }
+
+  async #catchUp(target?: number): Promise<void> {
+    while (this.#version < (target ?? this.#wanted) && !this.#controller.signal.aborted) {
+      await (this.#request ?? this.#during(this.#pull()));
+    }
+  }
+
+  async #pull(): Promise<void> {
+    const wanted = this.#wanted;
+    this.#apply((await this.#paced(() => this.#live.pull(this.#subscription!, this.#version))) as Change);
+    expectOfChange(this.#version >= wanted);
+  }
+
+  /** Repeats a call that a temporary limit has refused, such as that on calls a second. */
+  async #paced<Result>(call: () => Result): Promise<Awaited<Result>> {
+    for (let attempt = 0; ; attempt++) {
+      try {
+        return await call();
+      } catch (error) {
+        if (!(error instanceof RMILimitError && error.outcome === "not-run" && this.#connection)) throw error;
+        await new Promise<void>((resolve) => after(backOff(attempt), resolve));
+      }
+    }
+  }
+
+  /** Returns false if the change is for another version than the one that it has. */
+  #apply(change: Change): boolean {
+    expectOfChange(Array.isArray(change));
+    const [from, advance, ...steps] = change;
+    expectOfChange(Number.isSafeInteger(from) && advance > 0);
+    this.#want(from + advance);
+    if ((from !== 0 && from !== this.#version) || from + advance <= this.#version) return false;
+
+    const limits = this.#limits;
+    const copied = { items: 0, bytes: 0 };
+    // An object has two parts for each item.
+    let root = patch(this.#root ?? [undefined], steps, copied, 4 * limits.maxItems) as Root;
+    expectOfChange(root.length === 1);
+    if (steps[0] === REPLACE && steps.length === 2) {
+      // One message is within the limits.
+      this.#size.items = Infinity;
+      if (this.#root) root = freeze(reuseParts(this.#root, root, this.#seed));
+    } else {
+      const { items, bytes } = preEncode(change);
+      const size = this.#size;
+      size.items += copied.items + items;
+      size.bytes += copied.bytes + bytes.length;
+      if (size.items > limits.maxItems || size.bytes > limits.maxMessageBytes) {
+        const whole = preEncode(root[0], { limits });
+        this.#size = { items: whole.items, bytes: whole.bytes.length };
+      }
+    }
+    this.#show(root, from + advance);
+    return true;
+  }
+
+  #show(root: Root, version: number): void {
+    if (this.#controller.signal.aborted) return;
+    this.#root = root;
+    this.#version = version;
+    this.#isLive = true;
+    this.#events.value(root);
+  }
+
+  /** A lost session is no error, since the value is opened again in the next one. */
+  #fail(error: unknown): void {
+    if (!this.#controller.signal.aborted && !isSessionOver(this.#live)) this.#events.error(error);
+  }
+}

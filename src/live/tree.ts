@@ -1,0 +1,206 @@
+// The owner's private copy of a value. `read` may change its objects in place, so each result is compared with a copy,
+// never with the result before it. A copy never changes, and shares its unchanged nodes with the one before.
+import { containerKind, decodeSealed, type ContainerKind } from "../addons.js";
+import { isObject, isPlain } from "../base/kinds.js";
+import { KiB, defaultLimits } from "../base/limits.js";
+import { preEncode, type PreEncoded } from "../common.js";
+import { assemble, isKeyed, partsOf } from "./parts.js";
+
+/** An object of a value. Its parts are primitives and other nodes. */
+export class Node {
+  /** For a row of a list: what `identify` returned. */
+  id: unknown;
+  /** Computed when a difference needs it. */
+  hash: string | undefined;
+  /** The last copy that uses it. Two objects of one value must not become one node, or a Set would lose a member. */
+  owner = 0;
+
+  constructor(
+    /** A leaf has none. It is replaced whole when it changes, and its only part is a date's time or its encoding. */
+    readonly kind: ContainerKind | undefined,
+    readonly parts: readonly unknown[],
+  ) {}
+}
+
+export interface Tree {
+  /** A list whose only part is the value. */
+  readonly root: Node;
+  /** About the memory that it takes, in bytes. */
+  readonly weight: number;
+  /** Its encoding has at least this many items, and at least this many bytes. */
+  readonly leastItems: number;
+  readonly leastBytes: number;
+}
+
+export type Identify = (row: never) => unknown;
+
+const NODE_BYTES = 120;
+const PART_BYTES = 8;
+/** Leaves are encoded one by one, so each repeats what it shares with others. Past this many bytes, that is checked. */
+const UNCHECKED_LEAF_BYTES = 256 * KiB;
+
+/** Thrown to encode the value whole: because it has a cycle, or for the error that says which part cannot be sent. */
+const INDIVISIBLE = new Error("the value can only be copied whole");
+
+let copies = 0;
+
+export function isSameLeaf([a]: readonly unknown[], [b]: readonly unknown[]): boolean {
+  if (!isObject(a) || !isObject(b)) return Object.is(a, b);
+  const [first, second] = [(a as PreEncoded).bytes, (b as PreEncoded).bytes];
+  if (first.length !== second.length) return false;
+  for (let index = 0; index < first.length; index++) if (first[index] !== second[index]) return false;
+  return true;
+}
+
+function isSameList(a: readonly unknown[], b: readonly unknown[]): boolean {
+  if (a.length !== b.length) return false;
+  for (let index = 0; index < a.length; index++) if (!Object.is(a[index], b[index])) return false;
+  return true;
+}
+
+/** The key of an object's or a Map's entry, or the id of a row. */
+function keyAt(parts: readonly unknown[], index: number, keyed: boolean): unknown {
+  return keyed ? parts[index - 1] : (parts[index] as Node | null | undefined)?.id;
+}
+
+function indexByKey(parts: readonly unknown[], keyed: boolean): Map<unknown, number> {
+  const stride = keyed ? 2 : 1;
+  const indexes = new Map<unknown, number>();
+  for (let index = parts.length - 1; index >= 0; index -= stride) indexes.set(keyAt(parts, index, keyed), index);
+  return indexes;
+}
+
+class Copier {
+  weight = 0;
+  items = 0;
+  characters = 0;
+  readonly #number = ++copies;
+  /** An object that occurs several times becomes one node. */
+  readonly #nodes = new Map<object, Node>();
+  #leafBytes = 0;
+  #wholeBytes: number | undefined;
+
+  constructor(
+    readonly whole: unknown,
+    readonly identify: Identify | undefined,
+  ) {}
+
+  /** `earlier` is the part of the last copy that it probably equals. */
+  part(value: unknown, earlier: unknown, depth: number): unknown {
+    if (typeof value === "object" && value !== null) return this.#object(value, earlier, depth);
+    if (typeof value === "function" || typeof value === "symbol") throw INDIVISIBLE;
+    if (typeof value === "string") this.characters += value.length;
+    this.items++;
+    return value;
+  }
+
+  leaf(encoded: PreEncoded, earlier: unknown): Node {
+    this.weight += NODE_BYTES + 2 * encoded.bytes.length;
+    return this.node(undefined, [encoded], earlier);
+  }
+
+  node(kind: ContainerKind | undefined, parts: unknown[], earlier: unknown): Node {
+    const isFree = earlier instanceof Node && earlier.kind === kind && earlier.owner !== this.#number;
+    const node = isFree && (kind ? isSameList : isSameLeaf)(earlier.parts, parts) ? earlier : new Node(kind, parts);
+    node.owner = this.#number;
+    this.weight += NODE_BYTES + PART_BYTES * parts.length;
+    this.items++;
+    return node;
+  }
+
+  #object(value: object, earlier: unknown, depth: number): Node {
+    if (Object.getPrototypeOf(value) === Date.prototype)
+      return this.node(undefined, [(value as Date).getTime()], earlier);
+    let node = this.#nodes.get(value);
+    if (node) return node;
+    // Every cycle ends here.
+    if (depth > defaultLimits.maxDepth) throw INDIVISIBLE;
+    const kind = containerKind(value);
+    if (kind) {
+      const parts = partsOf(value, kind);
+      this.#copyParts(
+        parts,
+        isKeyed(kind),
+        earlier instanceof Node && earlier.kind === kind ? earlier.parts : [],
+        depth,
+      );
+      node = this.node(kind, parts, earlier);
+    } else node = this.leaf(this.#encode(value), earlier);
+    this.#nodes.set(value, node);
+    return node;
+  }
+
+  #copyParts(parts: unknown[], keyed: boolean, earlier: readonly unknown[], depth: number): void {
+    let indexes: Map<unknown, number> | undefined;
+    let shift = 0;
+    for (let index = 0; index < parts.length; index++) {
+      const part = parts[index];
+      const isKey = keyed && index % 2 === 0;
+      if (typeof part !== "object" || part === null || isKey) {
+        // The name of a field is stored and sent once for all the rows.
+        if (!isKey || typeof part !== "string" || parts.length > 256) {
+          parts[index] = this.part(part, earlier[index + shift], depth + 1);
+        }
+        continue;
+      }
+      const key = keyed ? parts[index - 1] : this.#idOf(part);
+      if (key !== undefined && earlier.length > 0 && key !== keyAt(earlier, index + shift, keyed)) {
+        shift = ((indexes ??= indexByKey(earlier, keyed)).get(key) ?? index + shift) - index;
+      }
+      const node = (parts[index] = this.#object(part, earlier[index + shift], depth + 1));
+      if (!keyed) node.id = key;
+    }
+  }
+
+  /** Ids only guide the comparison. Duplicate or missing ones can make a difference larger, but never wrong. */
+  #idOf(row: object): unknown {
+    const id = this.identify ? this.identify(row as never) : (row as { id?: unknown }).id;
+    if (!isObject(id)) return id ?? undefined;
+    // An id such as a database's ObjectId is a new object in each read, so its text is compared.
+    return isPlain(id) ? undefined : (id as { toString(): string }).toString();
+  }
+
+  #encode(leaf: object): PreEncoded {
+    let encoded: PreEncoded;
+    try {
+      encoded = preEncode(leaf);
+    } catch {
+      throw INDIVISIBLE;
+    }
+    if ((this.#leafBytes += encoded.bytes.length) > UNCHECKED_LEAF_BYTES) {
+      if (this.#leafBytes > 4 * (this.#wholeBytes ??= preEncode(this.whole).bytes.length)) throw INDIVISIBLE;
+    }
+    return encoded;
+  }
+}
+
+/** Copies a value. If it equals the earlier copy, the result has the same root. Throws if it cannot be sent by value. */
+export function copyTree(value: unknown, earlier: Tree | undefined, identify: Identify | undefined): Tree {
+  const earlierPart = earlier?.root.parts[0];
+  let copier = new Copier(value, identify);
+  let part: unknown;
+  try {
+    part = copier.part(value, earlierPart, 1);
+  } catch (error) {
+    if (error !== INDIVISIBLE) throw error;
+    copier = new Copier(value, identify);
+    part = copier.leaf(preEncode(value), earlierPart);
+  }
+  const root = copier.node("Array", [part], earlier?.root);
+  const { weight, items, characters } = copier;
+  return { root, weight: weight + 2 * characters, leastItems: items, leastBytes: items + characters };
+}
+
+/** The value that a part stands for, to be sent. With the same `built`, a node becomes the same object each time. */
+export function valueOf(part: unknown, built = new Map<Node, unknown>()): unknown {
+  if (!(part instanceof Node)) return part;
+  if (built.has(part)) return built.get(part);
+  const { kind, parts } = part;
+  let value: unknown;
+  if (kind) {
+    const values = parts.map((inner) => valueOf(inner, built));
+    value = assemble(values, kind);
+  } else value = isObject(parts[0]) ? decodeSealed(parts[0] as PreEncoded) : new Date(parts[0] as number);
+  built.set(part, value);
+  return value;
+}
