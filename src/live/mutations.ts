@@ -3,6 +3,7 @@
 // A value that arrives during a mutation may or may not contain its change, so the optimistic update cannot be applied
 // to it. Such values are held back. Only a read that starts after the call has ended is known to contain the change, and
 // the update is dropped together with the result of that read.
+import { handled } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
 import type { Root } from "./replica.js";
 
@@ -55,7 +56,7 @@ export class Mutations {
   }
 
   add<Result>(call: () => Result, update: Mutation["update"]): Promise<Awaited<Result>> {
-    return new Promise((resolve, reject) => {
+    const result = new Promise<Awaited<Result>>((resolve, reject) => {
       // An update that throws here fails the mutation before its call is made.
       if (this.shown && update) this.shown = [update(this.shown[0])];
       const run = (): Promise<boolean> =>
@@ -66,15 +67,18 @@ export class Mutations {
       this.#waiting.push({ update: this.shown && update, run });
       this.advance();
     });
+    return handled(result);
   }
 
   /** Takes the next step that is possible now. The host calls this whenever it may have become able to read, or unable. */
   advance(): void {
     const host = this.#host;
-    if (host.isDown() && this.#started.some(({ failed, update }) => failed && update)) {
+    if (host.isDown()) {
+      this.#stopHolding();
       // No read will come soon to undo these.
-      for (const mutation of this.#started) if (mutation.failed) mutation.update = undefined;
-      this.#applyUpdates();
+      const failed = this.#started.filter((mutation) => mutation.failed && mutation.update);
+      for (const mutation of failed) mutation.update = undefined;
+      if (failed.length > 0) this.#applyUpdates();
     }
     if (!this.#isCalling) {
       if (this.#started.length > 0 && !host.isDown()) this.#confirm();
@@ -108,9 +112,13 @@ export class Mutations {
     });
   }
 
-  #release(): void {
+  #stopHolding(): void {
     clearTimeout(this.#holdTimer);
     this.#holdTimer = undefined;
+  }
+
+  #release(): void {
+    this.#stopHolding();
     this.#base = this.latest;
     this.#applyUpdates();
   }

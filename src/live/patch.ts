@@ -60,8 +60,10 @@ export function patch(container: unknown, steps: Steps, copied: Copied, maxCopie
       expectOfChange(index < steps.length);
       const operand = steps[index++];
       if (step === EDIT) after.push(patch(take(), operand as Steps, copied, maxCopied));
-      else if (step === REPLACE) (take(), after.push(freeze(operand)));
-      else {
+      else if (step === REPLACE) {
+        take();
+        after.push(freeze(operand));
+      } else {
         expectOfChange(
           step === SEEK && (operand === before.length || (Number.isInteger(operand) && (operand as number) in before)),
         );

@@ -5,7 +5,6 @@ import { guarded, ignore } from "../base/errors.js";
 import { after, soon, type Timer } from "../base/timers.js";
 import {
   RMICallForbiddenError,
-  RMIConfigurationError,
   RMIIOFailureError,
   RMIResourceUnavailableError,
   RMIValidationError,
@@ -139,7 +138,7 @@ export class Store {
     let goesOn = false;
     this.#failure = { error };
     if (isDenial(error)) this.#mutations.receive(undefined);
-    else if (!(error instanceof RMIConfigurationError)) {
+    else {
       // A lost session is always made up for, as `keep` does.
       const decide = (): unknown =>
         (goesOn = error instanceof RMIIOFailureError || (typeof retry === "function" ? retry(error, attempt) : retry));
