@@ -156,8 +156,12 @@ class Copier {
   #idOf(row: object): unknown {
     const id = this.identify ? this.identify(row as never) : (row as { id?: unknown }).id;
     if (!isObject(id)) return id ?? undefined;
-    // An id such as a database's ObjectId is a new object in each read, so its text is compared.
-    return isPlain(id) ? undefined : (id as { toString(): string }).toString();
+    try {
+      // An id such as a database's ObjectId is a new object in each read, so its text is compared.
+      return isPlain(id) ? undefined : (id as { toString(): string }).toString();
+    } catch {
+      return undefined;
+    }
   }
 
   #encode(leaf: object): PreEncoded {
