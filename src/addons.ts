@@ -6,6 +6,7 @@ import type { Limits } from "./base/limits.js";
 import { copyBytes } from "./base/platform.js";
 import { servingStorage } from "./calls/served-call.js";
 import type { RMIConnection } from "./connection/connection.js";
+import { retryDelay } from "./connection/keep/retry.js";
 import { decodeValue } from "./messaging/pre-encode.js";
 import { handleOf } from "./objects/references.js";
 import { isReference } from "./objects/remote-object.js";
@@ -16,6 +17,7 @@ import { defaultClassResolver } from "./values/resolvers.js";
 import { sealedClass } from "./values/sealed.js";
 
 export { decodeValue };
+export { isTemporaryLimit } from "./connection/keep/retry.js";
 export { fillCollection } from "./values/collections.js";
 
 // Connections
@@ -27,6 +29,11 @@ export function limitsOf(connection: RMIConnection): Readonly<Limits> {
 /** Passes an error that has no caller to the connection's "error" listeners. */
 export function reportError(connection: RMIConnection, error: unknown): void {
   connection.endpoint.report(error);
+}
+
+/** Milliseconds before the next attempt, after that many failures. It follows the connection's `reconnect` option. */
+export function backOff(connection: RMIConnection | undefined, failures: number): number {
+  return retryDelay(connection?.endpoint ?? ({ options: {} } as never), failures);
 }
 
 function sessionOf(proxy: unknown): Session | undefined {

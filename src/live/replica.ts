@@ -1,5 +1,5 @@
 // A follower's copy of a live value, for one subscription in one session.
-import { connectionOf, isDead, isSessionOver, limitsOf } from "../addons.js";
+import { backOff, connectionOf, isDead, isSessionOver, isTemporaryLimit, limitsOf } from "../addons.js";
 import { guarded, ignore } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
 import { defaultLimits, type Limits } from "../base/limits.js";
@@ -9,7 +9,6 @@ import { after } from "../base/timers.js";
 import {
   RMIConfigurationError,
   RMIIOFailureError,
-  RMILimitError,
   RMIResourceUnavailableError,
   preEncode,
   release,
@@ -38,10 +37,8 @@ export interface ReplicaEvents {
   error(error: unknown): void;
 }
 
-/** Milliseconds, doubling with each attempt. The random part keeps the followers of one server apart. */
-export function backOff(attempt: number): number {
-  return Math.min(100 * 2 ** attempt, 10_000) * (0.5 + Math.random() / 2);
-}
+/** How often in a row a call may be refused by a temporary limit before that counts as an error. */
+export const MAX_REFUSALS = 5;
 
 export class Replica {
   /** Whether it has received a value, and has not been closed. */
@@ -185,12 +182,12 @@ export class Replica {
 
   /** Repeats a call that a temporary limit has refused, such as that on calls a second. */
   async #paced<Result>(call: () => Result): Promise<Awaited<Result>> {
-    for (let attempt = 0; ; attempt++) {
+    for (let refusals = 1; ; refusals++) {
       try {
         return await call();
       } catch (error) {
-        if (!(error instanceof RMILimitError && error.outcome === "not-run" && this.#connection)) throw error;
-        await new Promise<void>((resolve) => after(backOff(attempt), resolve));
+        if (!isTemporaryLimit(error) || refusals > MAX_REFUSALS) throw error;
+        await new Promise<void>((resolve) => after(backOff(this.#connection, refusals), resolve));
       }
     }
   }
