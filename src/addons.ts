@@ -4,15 +4,14 @@ import { isError, tagOf } from "./base/kinds.js";
 import { TABLES } from "./base/ledger.js";
 import type { Limits } from "./base/limits.js";
 import { copyBytes } from "./base/platform.js";
-import { servingStorage } from "./calls/served-call.js";
+import { servingStorage } from "./calls/current-call.js";
 import type { RMIConnection } from "./connection/connection.js";
 import { retryDelay } from "./connection/keep/retry.js";
 import { decodeValue } from "./messaging/pre-encode.js";
-import { handleOf } from "./objects/references.js";
+import { handleOf, type ScopeHost } from "./objects/references.js";
 import { isReference } from "./objects/remote-object.js";
-import type { Session } from "./session/session.js";
-import { isBuiltIn, isDense } from "./values/built-ins.js";
-import { valueClasses, type AnyClass, type ClassResolver, type PreEncoded } from "./values/classes.js";
+import { builtInBehind, isBuiltIn, isDense } from "./values/built-ins.js";
+import { valueClassOf, type ClassResolver, type PreEncoded } from "./values/classes.js";
 import { defaultClassResolver } from "./values/resolvers.js";
 import { sealedClass } from "./values/sealed.js";
 
@@ -36,8 +35,8 @@ export function backOff(connection: RMIConnection | undefined, failures: number)
   return retryDelay(connection?.endpoint ?? ({ options: {} } as never), failures);
 }
 
-function sessionOf(proxy: unknown): Session | undefined {
-  return handleOf(proxy)?.scope.host as Session | undefined;
+function sessionOf(proxy: unknown): ScopeHost | undefined {
+  return handleOf(proxy)?.scope.host;
 }
 
 /** The connection that a proxy came from. A local object has none. */
@@ -90,7 +89,7 @@ export function accountOf(connection: RMIConnection): MemoryAccount {
 export function detachFromCall(run: () => void): void {
   const call = servingStorage?.getStore();
   if (!call) return run();
-  servingStorage!.run({ context: call.context, metadata: call.metadata, controller: new AbortController() }, run);
+  servingStorage!.run({ session: call.session, metadata: call.metadata, controller: new AbortController() }, run);
 }
 
 // Encoding and decoding
@@ -102,14 +101,17 @@ export type ContainerKind = "Array" | "Map" | "Set" | object;
 export function containerKind(value: object): ContainerKind | undefined {
   const prototype = Object.getPrototypeOf(value) as object | null;
   const isOrdinary = prototype === Object.prototype;
-  if (isReference(value, isOrdinary || prototype === Array.prototype)) return undefined;
+  const isArray = prototype === Array.prototype;
+  if (isReference(value, isOrdinary || isArray)) return undefined;
   if (isOrdinary || !prototype) return Object.prototype;
-  const valueClass = valueClasses.get(prototype.constructor as AnyClass);
-  if (valueClass) return valueClass.write || isError(value) ? undefined : prototype;
+  if (isArray) return isDense(value as unknown[]) ? "Array" : undefined;
+  if (isError(value)) return undefined;
+  const valueClass = valueClassOf(value);
+  if (valueClass) return valueClass.write ? undefined : ((valueClass.type?.prototype as object) ?? prototype);
   const tag = tagOf(value);
-  if (!isBuiltIn(value, prototype, tag)) return undefined;
-  if (tag === "Array") return isDense(value as unknown[]) ? tag : undefined;
-  return tag === "Map" || tag === "Set" ? tag : tag === "Object" ? Object.prototype : undefined;
+  const builtIn = isBuiltIn(value, prototype, tag) ? tag : builtInBehind(value, tag);
+  if (builtIn === "Array") return isDense(value as unknown[]) ? builtIn : undefined;
+  return builtIn === "Map" || builtIn === "Set" ? builtIn : builtIn === "Object" ? Object.prototype : undefined;
 }
 
 /** The value as a peer would receive it. */

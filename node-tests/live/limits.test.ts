@@ -147,7 +147,10 @@ describe("the owner of a live value", () => {
   it("refuses more values to a connection that holds too much, and serves the others", async () => {
     const root = { value: (size) => live(() => "x".repeat(size)) };
     const server = await startServer({ root, limits: { maxTotalBytes: 8e6 }, onError() {} });
-    const [greedy, modest] = [await startClient(server.url, { reconnect: { minDelay: 1 } }), await startClient(server.url)];
+    const [greedy, modest] = [
+      await startClient(server.url, { reconnect: { minDelay: 1 } }),
+      await startClient(server.url),
+    ];
     let error: unknown;
     for (let count = 0; count < 30 && !error; count++) {
       ({ error } = await watch(greedy, () => greedy.root.value(2e5), { retry: false }).until((s) => !s.loading));
