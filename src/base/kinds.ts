@@ -1,7 +1,7 @@
 // What kind of value something is. Each frame, `node:vm` context and test sandbox has its own built-in classes, and
 // polyfills replace the global ones or leave them out, so nothing else tests for such a class with `instanceof`.
 
-/** The values that go on working after they are sent. */
+/** The kinds of value that stay connected to their source after they are sent. */
 export type LiveKind = "promise" | "signal" | "iterable" | "readable" | "writable" | "blob";
 
 type PlatformClass = new (...args: unknown[]) => object;
@@ -26,7 +26,7 @@ export function isError(value: unknown, tag = tagOf(value)): value is Error {
   return value instanceof Error || tag === "Error" || tag === "DOMException";
 }
 
-/** Not any thenable: asking one of those for its result may start its work. */
+/** Other thenables do not count, because calling their `then` may start work. */
 export function isPromise(value: unknown): value is Promise<unknown> {
   return isThenable(value) && isA(value, "Promise");
 }
@@ -42,7 +42,7 @@ export function isPlain(value: object): boolean {
   return !prototype || (!Object.getPrototypeOf(prototype) && Object.hasOwn(prototype, "hasOwnProperty"));
 }
 
-/** What it inherits from, nearest first. Nothing for a primitive. */
+/** Returns its prototypes, nearest first. A primitive has none. */
 export function prototypesOf(value: unknown): object[] {
   const prototypes: object[] = [];
   for (let next = value; isObject(next) && (next = Object.getPrototypeOf(next));) prototypes.push(next as object);
@@ -59,7 +59,7 @@ export function builtInBase(value: unknown, names: RegExp): string | undefined {
 export function liveKindOf(value: object): LiveKind | undefined {
   if (ArrayBuffer.isView(value)) return undefined;
   const tag = tagOf(value);
-  // Rows of data are full of these, and are spared the search.
+  // These are common in rows of data, so they skip the slower checks below.
   if ((tag === "Date" || tag === "Map" || tag === "Set") && !(Symbol.asyncIterator in value)) return undefined;
   if (isA(value, "Promise", tag)) return "promise";
   if (isA(value, "AbortSignal", tag)) return (value as AbortSignal).aborted ? undefined : "signal";

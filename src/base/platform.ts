@@ -1,4 +1,4 @@
-// What is asked of the platform beyond the language.
+// The features of the platform that some runtimes lack.
 import { RMIConfigurationError, RMITransferError } from "./errors.js";
 import { globalClass } from "./kinds.js";
 
@@ -7,7 +7,7 @@ export const DISPOSE: typeof Symbol.dispose = Symbol.dispose ?? (Symbol.for("Sym
 export const ASYNC_DISPOSE: typeof Symbol.asyncDispose =
   Symbol.asyncDispose ?? (Symbol.for("Symbol.asyncDispose") as never);
 
-/** The global class for a value that has arrived. Without it, only that value fails. */
+/** The global class for a value that has arrived. If the runtime lacks it, only that value fails. */
 export function platformClass<Class = new (...args: unknown[]) => object>(name: string): Class {
   const type = globalClass(name);
   if (!type) throw new RMITransferError(`the receiver's runtime has no ${name}`);

@@ -2,15 +2,15 @@ import { liveKindOf } from "../base/kinds.js";
 import { BY_REFERENCE } from "../values/classes.js";
 import { isMarked, mark } from "../values/marks.js";
 
-/** The key of a method that runs when the last peer lets go of its object. */
+/** The key of a method that runs when the last peer has released its object. */
 export const onUnreferenced: unique symbol = Symbol.for("farcall.onUnreferenced");
 
-/** The type of whatever travels by reference. */
+/** The type of every object that is sent by reference. */
 export interface ByReference {
   readonly [BY_REFERENCE]: true;
 }
 
-/** Marks an object to travel by reference, and returns it. */
+/** Marks an object to be sent by reference, and returns it. */
 export function remote<T extends object>(object: T): NoInfer<T & ByReference> {
   mark(object);
   return object as T & ByReference;
@@ -22,8 +22,8 @@ export function isByReference(value: object): boolean {
 }
 
 /**
- * @internal Whether it does not travel as a copy, but by reference or as a live value. `plain` says that its prototype is
- * that of plain objects or of arrays.
+ * @internal Whether it is sent as a reference or as a stream, promise, signal or blob, and not as a copy. `plain` says
+ * that it is a plain object or an array.
  */
 export function isReference(value: object, plain: boolean): boolean {
   if (plain) return isMarked(value) || Symbol.asyncIterator in value;

@@ -4,16 +4,16 @@ import { RMITransferError } from "../base/errors.js";
 import { copyBytes, platformClass } from "../base/platform.js";
 import { BULK_BYTES } from "./tokens.js";
 
-/** What `transfer` has marked, with the function that gives its token in place of a copy. */
+/** The values that `transfer` has marked, each with the function that returns its token without copying. */
 export const lenders = shared("lenders.1", new WeakMap<object, (bytes: Uint8Array) => Uint8Array>());
-/** The buffers that such tokens are views of, with the one token that may move it, if any. */
+/** The buffers behind those tokens, each with the only token that may move the buffer, if there is one. */
 export const loans = /* @__PURE__ */ shared("loans.1", /* @__PURE__ */ new WeakMap<object, Uint8Array | undefined>());
 
 export function isBinaryType(name: string): boolean {
   return /^(ArrayBuffer|DataView|(Uint8Clamped|(Ui|I)nt(8|16|32)|Float(16|32|64)|Big(Ui|I)nt64)Array)$/.test(name);
 }
 
-/** Only the bytes in view: the rest of the buffer may be a pool that holds other people's data. */
+/** Returns only the bytes in view, because the rest of the buffer may be a pool that holds other users' data. */
 export function bytesOf(value: ArrayBuffer | ArrayBufferView): Uint8Array {
   try {
     if (!ArrayBuffer.isView(value)) return new Uint8Array(value);
@@ -25,7 +25,7 @@ export function bytesOf(value: ArrayBuffer | ArrayBufferView): Uint8Array {
   }
 }
 
-/** Bytes that came beside the CBOR have a buffer of their own. Others are views of a frame, which must not leak. */
+/** Bytes that were sent outside the CBOR have their own buffer. Others are views of a frame, and are copied to hide it. */
 export function ownBytes(bytes: Uint8Array): Uint8Array {
   const owned = bytes.length >= BULK_BYTES && bytes.length === bytes.buffer.byteLength;
   return owned ? new Uint8Array(bytes.buffer) : copyBytes(bytes);

@@ -1,11 +1,11 @@
-// Which of the platform's own objects travel by value.
+// Decides which of the platform's own objects are sent by value.
 import { globalClass, prototypesOf } from "../base/kinds.js";
 import { isBinaryType } from "./binary.js";
 import { valueClasses } from "./classes.js";
 
 const BUILT_INS = /^(Object|Array|Map|Set|Date|RegExp|URL|AbortSignal|Number|String|Boolean|BigInt)$/;
 
-/** Whether it is of the class that its tag names, from any realm, and not of a subclass whose methods would be lost. */
+/** Whether it is a direct instance of the built-in that its tag names, from any realm. `autoRemote` never shares those. */
 export function isBuiltIn(value: object, prototype: object, tag: string): boolean {
   // Fake timers make dates of a subclass, and give each the real class as its own `constructor`.
   const name = (tag === "Date" ? value : prototype).constructor?.name;
@@ -27,7 +27,7 @@ export function builtInBehind(value: object, tag: string): string | undefined {
   return prototypes.some((prototype) => Reflect.ownKeys(prototype).length) ? undefined : "Object";
 }
 
-/** A subclass counts, such as a framework's: only what the standard class has is sent. */
+/** Subclasses count too, such as a framework's. Only the parts of the standard class are sent. */
 export function isFetchType(tag: string): boolean {
   return /^(Headers|URLSearchParams|Request|Response)$/.test(tag);
 }

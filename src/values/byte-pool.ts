@@ -8,7 +8,7 @@ import { BULK_BYTES } from "./tokens.js";
 const MAX_POOLED_BYTES = 64 * MiB;
 const MAX_POOLED = 16;
 
-/** Held weakly, so that an idle process gives them up. */
+/** The free buffers are held weakly, so that an idle process releases them. */
 let pool: Weak<ArrayBufferLike[]> | undefined;
 
 /** The copies that only their message can reach. */
@@ -26,13 +26,13 @@ export function capture(bytes: Uint8Array): Uint8Array {
   return copy;
 }
 
-/** For a token that something else keeps too: it is neither used again nor moved. */
+/** Marks a token that something else keeps too, so that its buffer is neither reused nor moved. */
 export function withhold(bytes: Uint8Array): void {
   recyclable.delete(bytes);
   if (loans.has(bytes.buffer)) loans.set(bytes.buffer, undefined);
 }
 
-/** Only once no transport can still read the bytes: the next user may be another connection. */
+/** Call this only when no transport can still read the bytes, because another connection may use the buffer next. */
 export function recycle(bytes: Uint8Array): void {
   if (!recyclable.delete(bytes)) return;
   let free = pool?.deref();

@@ -4,10 +4,10 @@ import { globalClass } from "../base/kinds.js";
 
 export type AnyClass<T = unknown> = abstract new (...args: never[]) => T;
 
-/** On the prototype of everything that always travels by reference. */
+/** This key is on the prototype of every object that is always sent by reference. */
 export const BY_REFERENCE: unique symbol = Symbol.for("farcall.byReference");
 
-/** Maps names to classes and back. Only names travel, never code. */
+/** Maps names to classes and back. Only names are sent, never code. */
 export interface ClassResolver {
   getClass(name: string): AnyClass | undefined;
   getName(type: AnyClass): string | undefined;
@@ -21,13 +21,13 @@ export interface ValueClass {
   /** Whether it also covers the instances of subclasses. */
   subclasses?: boolean | undefined;
   write?: (instance: unknown) => unknown;
-  /** Throws nothing but an RMITransferError. */
+  /** It throws only RMITransferErrors. */
   read?: (data: unknown) => unknown;
   /** The instances that `write` has marked with `remote`. Those are references only within their own data. */
   sharingThemselves: WeakSet<object>;
 }
 
-/** @internal In a copy of what was written: an instance that its own data held by reference, and must hold so again. */
+/** @internal In a copy of a written value, this stands for an instance whose own data refers to it with `remote`. */
 export class SharedInstance {
   constructor(readonly instance: object) {}
 }
@@ -56,8 +56,8 @@ export function valueClassOf(instance: object): ValueClass | undefined {
 
 /** @internal The error class of that name, if it is one that every peer knows. */
 export function builtInError(name: string): AnyClass | undefined {
-  const isPlatforms = /^((Eval|Range|Reference|Syntax|Type|URI|Aggregate)?Error|DOMException)$/.test(name);
-  return isPlatforms ? globalClass(name) : failureClasses.get(name);
+  const isGlobal = /^((Eval|Range|Reference|Syntax|Type|URI|Aggregate)?Error|DOMException)$/.test(name);
+  return isGlobal ? globalClass(name) : failureClasses.get(name);
 }
 
 declare const VALUE: unique symbol;
@@ -68,7 +68,7 @@ export class PreEncoded<T = unknown> {
 
   /** @internal */
   constructor(
-    /** Plain CBOR, as docs/protocol.md describes it. Do not change it. */
+    /** Plain CBOR, as docs/internals/protocol.md describes it. Do not change it. */
     readonly bytes: Uint8Array,
     /** @internal */
     readonly items: number,
@@ -76,7 +76,7 @@ export class PreEncoded<T = unknown> {
     readonly depth: number,
   ) {}
 
-  /** @internal By this, another copy of farcall knows it. */
+  /** @internal Another copy of farcall recognizes the class by this tag. */
   get [Symbol.toStringTag](): string {
     return "PreEncoded";
   }

@@ -1,4 +1,4 @@
-// The only importer of cbor-x. This entry neither probes `new Function`, which a Content-Security-Policy reports, nor
+// The only importer of cbor-x. This entry point of cbor-x neither probes `new Function`, which a Content-Security-Policy reports, nor
 // loads a native add-on. It is `#codec`, except in pages, which get page-codec.ts.
 import { Decoder } from "cbor-x/index-no-eval";
 import { decodePlain } from "./plain-frames.js";
@@ -18,7 +18,7 @@ function narrowIntegers(item: unknown): unknown {
   return Array.isArray(item) ? item.map(narrowIntegers) : typeof item === "bigint" ? fromInt64(item) : item;
 }
 
-/** Only for bytes that have passed the scan. */
+/** The bytes must have passed `scan`. */
 export function decodeItem(bytes: Uint8Array): unknown {
   return codec.decode(bytes);
 }

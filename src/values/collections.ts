@@ -4,9 +4,9 @@ import type { Budget } from "./tokens.js";
 
 type Collection = Map<unknown, unknown> | Set<unknown>;
 
-/** Keys and values, so half as many entries. */
+/** The keys and values in one batch, which is twice the number of entries. */
 const BATCH = 512;
-/** Milliseconds for a batch: ten times what ordinary keys take. */
+/** A batch is slow if it takes this many milliseconds, which is ten times what ordinary keys take. */
 const SLOW_BATCH = 0.2;
 const MAX_SLOW_BATCHES = 24;
 /** The comparisons of keys that count as one slow batch. About 8,000 keys that all collide then reach the limit. */
@@ -19,7 +19,7 @@ function add(collection: Collection, entries: unknown[]): void {
   }
 }
 
-/** A pause or a rehash slows one try. Colliding keys slow them all. */
+/** Tries three times, because a pause or a rehash slows only one attempt, while colliding keys slow all of them. */
 function addQuickly(collection: Collection, batch: unknown[]): boolean {
   for (let tries = 3; ;) {
     const deadline = performance.now() + SLOW_BATCH;

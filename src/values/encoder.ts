@@ -10,13 +10,13 @@ const NEGATIVE = 0x20;
 const BYTES = 0x40;
 const TEXT = 0x60;
 const ARRAY = 0x80;
-// Whole first bytes.
+// Complete first bytes.
 const FALSE = 0xf4;
 const TRUE = 0xf5;
 const NULL = 0xf6;
 const UNDEFINED = 0xf7;
 const FLOAT64 = 0xfb;
-/** Lesser arguments fit in the first byte. This one and the next two announce one, two and four more bytes. */
+/** Smaller arguments fit in the first byte. This one and the next two announce one, two and four more bytes. */
 const FOLLOWS = 24;
 const MAX_HEAD_BYTES = 9;
 const SCRATCH_BYTES = 64 * KiB;
@@ -31,7 +31,7 @@ function resize(end: number, size: number): void {
   view = new DataView(scratch.buffer);
 }
 
-/** Makes room for a head and that many bytes. */
+/** Reserves space for a head and that many bytes. */
 function reserve(end: number, bytes: number): void {
   if (end + MAX_HEAD_BYTES + bytes > scratch.length) resize(end, 2 * end + bytes + SCRATCH_BYTES);
 }

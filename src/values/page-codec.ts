@@ -1,5 +1,5 @@
-// `#codec` in pages. Frames are only scalars in arrays, and cbor-x, which cannot be tree-shaken, would
-// add half again to the bundle. The tests hold the two codecs to the same results.
+// This is `#codec` in pages and in React Native. Frames are only scalars in arrays, and cbor-x, which cannot be tree-shaken, would
+// make the bundle much larger. The tests check that both codecs have the same results.
 import { isBytes } from "../base/kinds.js";
 import { KiB } from "../base/limits.js";
 import { toWellFormed } from "../base/text.js";
@@ -28,9 +28,9 @@ function resize(size: number): void {
   scratchView = new DataView(scratch.buffer);
 }
 
-/** Writes a head, and makes room for that many bytes after it. */
-function writeHead(major: number, argument: number, room = 0): void {
-  if (end + room + 9 > scratch.length) resize(2 * end + room + SCRATCH_BYTES);
+/** Writes a head, and reserves that many bytes after it. */
+function writeHead(major: number, argument: number, payload = 0): void {
+  if (end + payload + 9 > scratch.length) resize(2 * end + payload + SCRATCH_BYTES);
   const size = argument < 24 ? 0 : argument < 256 ? 1 : argument < 65_536 ? 2 : 4;
   scratch[end++] = (major << 5) | (size ? 24 + (size >> 1) : argument);
   for (let shift = 8 * size - 8; shift >= 0; shift -= 8) scratch[end++] = argument >>> shift;
@@ -105,7 +105,7 @@ function readText(bytes: Uint8Array, start: number, stop: number): string {
   return position === stop ? text : fromUtf8(bytes.subarray(start, stop));
 }
 
-/** Only for bytes that have passed the scan. */
+/** The bytes must have passed `scan`. */
 export function decodeItem(bytes: Uint8Array): unknown {
   const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
   let position = 0;

@@ -3,7 +3,7 @@
 import { MAX_FRAME_ENTRIES } from "./scan.js";
 import { BYTES_COST, type Budget, type Frame, type Token } from "./tokens.js";
 
-/** Bounds what is allocated before the budget is known to allow it, and the work that is lost by giving up. */
+/** Limits what is allocated before the budget is known to allow it, and the work that is lost by giving up. */
 const MAX_BYTES = 4096;
 /** Longer text is left to the platform's decoder. */
 const MAX_TEXT = 48;
@@ -16,10 +16,10 @@ const FALSE = 0xf4;
 const FLOAT64 = 0xfb;
 const SIMPLE_VALUES = [false, true, null, undefined];
 const float = new DataView(new ArrayBuffer(8));
-/** By a hash of three of its bytes. A method's name is then neither built nor hashed again for each call. */
+/** Recent strings, by a hash of three of their bytes. This saves building and hashing a method's name for each call. */
 const recentText = new Array<string>(256).fill("");
 
-/** Undefined unless it is short ASCII. */
+/** Returns undefined unless the text is short and ASCII. */
 function readText(bytes: Uint8Array, start: number, length: number): string | undefined {
   if (length === 0) return "";
   if (length > MAX_TEXT) return undefined;
@@ -38,7 +38,7 @@ function readFloat(bytes: Uint8Array, start: number): number {
   return float.getFloat64(0);
 }
 
-/** Undefined, with the budget untouched, unless the frame is small and sound, and has no text but short ASCII. */
+/** Decodes a small, valid frame whose only text is short ASCII. For any other, it returns undefined and charges nothing. */
 export function decodePlain(bytes: Uint8Array, budget: Budget): Frame | undefined {
   const end = bytes.length;
   if (end > MAX_BYTES) return undefined;
@@ -47,7 +47,7 @@ export function decodePlain(bytes: Uint8Array, budget: Budget): Frame | undefine
   /** The array that is being filled, and how much of it is. */
   let array: unknown[] = root;
   let filled = 0;
-  /** While that is a message: how much of the frame is filled. */
+  /** While that array is a message, this is how many entries of the frame are filled. */
   let entries = 0;
   let items = 0;
   let position = 0;

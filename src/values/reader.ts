@@ -18,7 +18,7 @@ export interface ReadContext {
   readonly fetchCodec?: FetchCodec | undefined;
 }
 
-/** Holds the number of an object that cannot exist before its contents do. */
+/** A placeholder for an object that cannot be created before its contents are read. */
 const UNFINISHED = Symbol();
 const LAST_INDEX = 2 ** 32 - 2;
 
@@ -26,14 +26,14 @@ function setField(target: object, key: string, value: unknown): void {
   define(target, key, value, true);
 }
 
-/** V8 gives `{ 1000: 0 }` room for a thousand elements. Once it has seen a huge index, it uses a hash table. */
+/** V8 allocates a thousand elements for `{ 1000: 0 }`. Once it has seen a huge index, it uses a hash table. */
 function useHashTable(target: object): void {
   (target as unknown[])[LAST_INDEX] = 0;
   Reflect.deleteProperty(target, LAST_INDEX);
 }
 
 /**
- * Raises a peer's tokens to values. An RMITransferError concerns this value alone; any other error means that the
+ * Turns a peer's tokens into values. An RMITransferError concerns this value alone; any other error means that the
  * peer broke the protocol or a limit.
  */
 export class ValueReader {
@@ -66,7 +66,7 @@ export class ValueReader {
     try {
       return this.#value(0);
     } catch (cause) {
-      // Such as a pattern that this engine does not know.
+      // One example is a regular expression that this engine cannot parse.
       throw cause instanceof RMIError ? cause : new RMITransferError(`cannot read a value: ${messageOf(cause)}`);
     }
   }
@@ -79,7 +79,7 @@ export class ValueReader {
   #value(depth: number): unknown {
     const token = this.#next();
     if (typeof token !== "number") {
-      return typeof token === "object" && token ? this.#keep(ownBytes(token), depth + 1) : token;
+      return typeof token === "object" && token ? this.#register(ownBytes(token), depth + 1) : token;
     }
     if (!(token < 0)) return token;
     expectOfPeer((token | 0) === token, "value");
@@ -111,7 +111,7 @@ export class ValueReader {
   }
 
   /** Numbers an object, in the order in which the writer did. */
-  #keep<V>(value: V, depth: number): V {
+  #register<V>(value: V, depth: number): V {
     if (depth > this.deepest) {
       const { maxDepth } = this.#context.limits;
       if (depth > maxDepth) throw limitError("maxDepth", depth, maxDepth);
@@ -128,7 +128,7 @@ export class ValueReader {
     return count;
   }
 
-  /** Nothing can nest in a primitive, so reading one at the deepest level keeps a peer from recursing through it. */
+  /** Reads a primitive. It is read at the maximum depth, so a peer cannot nest objects in its place. */
   #primitive(): unknown {
     const token = this.#tokens[this.#position];
     const nests = typeof token === "number" && token < 0 && (~token & 3) === T.SPECIAL && ~token >> 2 === T.PRE_ENCODED;
@@ -152,15 +152,15 @@ export class ValueReader {
   #array(length: number, depth: number): unknown[] {
     expectOfPeer(length <= this.#tokens.length - this.#position, "array");
     this.#charge(T.CONTAINER_COST);
-    // Nested arrays could each claim all the tokens left, so only short ones get their room in advance.
-    const array = this.#keep(length <= 64 ? new Array<unknown>(length) : [], depth);
+    // Nested arrays could each claim all the tokens left, so only short ones are allocated in advance.
+    const array = this.#register(length <= 64 ? new Array<unknown>(length) : [], depth);
     for (let index = 0; index < length; index++) array[index] = this.#value(depth);
     return array;
   }
 
   #record(keys: string[] | undefined, depth: number, record: Record<string, unknown>): object {
     expectOfPeer(keys, "object");
-    this.#keep(record, depth);
+    this.#register(record, depth);
     for (let index = 0; index < keys.length; index++) record[keys[index]] = this.#value(depth);
     return record;
   }
@@ -172,8 +172,8 @@ export class ValueReader {
     const shapes = (this.#shapes ??= []).push(keys);
     // If most objects so far had keys of their own, a hidden class for each is wasted. One without a prototype starts
     // as a hash table, and stays one.
-    const isOdd = shapes > 16 && 2 * shapes > this.#seen!.length;
-    return this.#record(keys, depth, isOdd ? Object.setPrototypeOf(Object.create(null), Object.prototype) : {});
+    const isUnique = shapes > 16 && 2 * shapes > this.#seen!.length;
+    return this.#record(keys, depth, isUnique ? Object.setPrototypeOf(Object.create(null), Object.prototype) : {});
   }
 
   #entries<V extends object>(target: V, depth: number, set = setField, reserved?: object): V {
@@ -232,7 +232,7 @@ export class ValueReader {
 
   #object(kind: number, depth: number): unknown {
     if (kind === T.SHAPE && depth <= this.#context.limits.maxDepth) return this.#firstOfShape(depth);
-    this.#keep(UNFINISHED, depth);
+    this.#register(UNFINISHED, depth);
     const seen = this.#seen!;
     const number = seen.length - 1;
 
@@ -277,10 +277,10 @@ export class ValueReader {
         return (seen[number] = fetchCodec.read(text, this.#value(depth)));
       }
       case T.RESIZABLE: {
-        const most = this.#next();
-        expectOfPeer(T.isCount(most), "value");
-        this.#charge(T.resizableCost(most));
-        return (seen[number] = toResizable(this.#bytes(), most));
+        const maxByteLength = this.#next();
+        expectOfPeer(T.isCount(maxByteLength), "value");
+        this.#charge(T.resizableCost(maxByteLength));
+        return (seen[number] = toResizable(this.#bytes(), maxByteLength));
       }
       default:
         return (seen[number] = this.#leaf(kind));
@@ -326,7 +326,7 @@ export class ValueReader {
     const name = this.#string();
     const message = this.#string();
     const registered = registeredName ? this.#context.resolver.getClass(registeredName) : undefined;
-    // A class with its own `read` checks its data there, so it is not to be had this way.
+    // A class with a `read` validates its data there, so a peer must not be able to build it this way.
     const usable = registered && builtInBase(registered.prototype, /^Error$/) && !valueClasses.get(registered)?.read;
     return createError(usable ? registered : base, name, message);
   }

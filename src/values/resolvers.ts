@@ -2,21 +2,21 @@ import { declareKin, shared } from "../base/copies.js";
 import type { AnyClass, ClassResolver } from "../values/classes.js";
 
 const classesByName = new Map<string, AnyClass>();
-/** Those of all the copies of farcall in the process, for a name that this one has not been given. */
-const everyonesClasses = shared("classesByName", new Map<string, AnyClass>());
+/** The classes of all copies of farcall in the process. They are used for a name that this copy does not know. */
+const sharedClasses = shared("classesByName", new Map<string, AnyClass>());
 const namesByClass = shared("namesByClass", new WeakMap<AnyClass, string>());
 
 /** @internal A later class takes the name over, so that a module can be reloaded while developing. */
 export function nameClass(type: AnyClass, name: string): void {
   classesByName.set(name, type);
-  everyonesClasses.set(name, type);
+  sharedClasses.set(name, type);
   namesByClass.set(type, name);
   declareKin(type, name);
 }
 
 /** Knows every class named by `@RMIStub`, `@RMISerialize`, `defineStub` or `defineValueClass`. */
 export const defaultClassResolver: ClassResolver = {
-  getClass: (name) => classesByName.get(name) ?? everyonesClasses.get(name),
+  getClass: (name) => classesByName.get(name) ?? sharedClasses.get(name),
   getName: (type) => namesByClass.get(type),
 };
 

@@ -6,7 +6,7 @@ import { isMarked, unmark } from "./marks.js";
 import { nameClass } from "./resolvers.js";
 
 export interface ValueCodec<Instance, Data> {
-  /** What travels in place of an instance. It may hold references. */
+  /** Returns what is sent in place of an instance. It may hold references. */
   write(instance: Instance): Data;
   /** Builds the instance. The data comes from the peer, so check it. */
   read(data: Data): Instance;
@@ -20,7 +20,7 @@ interface SubclassOption {
 type ValueClassOptions<Instance, Data> =
   (ValueCodec<Instance, Data> & SubclassOption) | (SubclassOption & { write?: undefined; read?: undefined });
 
-/** A mark that `write` put on its own instance would make that a bare proxy from the next message on. */
+/** Removes a mark that `write` puts on its own instance. Otherwise later messages would send only a proxy of it. */
 function guardedWrite(codec: ValueCodec<unknown, unknown>, sharingThemselves: WeakSet<object>): ValueClass["write"] {
   return (instance) => {
     const wasMarked = isMarked(instance as object);
@@ -48,7 +48,7 @@ export function defineValueClass<Factory extends (...args: never[]) => object, D
   name: string,
   codec?: ValueClassOptions<ReturnType<Factory>, Data>,
 ): Factory;
-/** Makes instances of a class be sent by value, and arrive as that class. Without a codec, their own fields are copied. */
+/** Registers a class whose instances are sent by value and arrive as that class. Without a codec, own fields are copied. */
 export function defineValueClass<Class extends AnyClass<object>, Data>(
   type: Class,
   name: string,
@@ -64,7 +64,7 @@ export function defineValueClass(type: AnyClass, name: string, codec?: ValueClas
     );
   }
   if (BY_REFERENCE in prototype) {
-    throw new RMIConfigurationError(`${name} cannot travel by value: it is a RemoteObject or a stub`);
+    throw new RMIConfigurationError(`${name} cannot be a value class: it is a RemoteObject or a stub`);
   }
   const base = builtInBase(prototype, /^(Array|Map|Set|Date|RegExp|URL|ArrayBuffer|TypedArray)$/);
   if (base && !codec?.write) {

@@ -10,12 +10,12 @@ export interface Shape {
   next: Shape | undefined;
 }
 
-/** Shapes further back are sent again, so that objects that all differ cost a constant each. */
+/** Older shapes are sent again, so that the search takes constant time even if all objects differ. */
 const SHAPES_SEARCHED = 8;
 
 /** The key lists that one message has sent. */
 export class Shapes {
-  /** By first key. Made only for a second shape, because many messages have just one object. */
+  /** The newest shape for each first key. It is created for the second shape, because many messages have only one. */
   #newest: Map<string | undefined, Shape> | undefined;
   #last: Shape | undefined;
   #count = 0;
@@ -41,7 +41,7 @@ export class Shapes {
     return undefined;
   }
 
-  /** For keys that `find` has just not found. */
+  /** Call this right after `find` has returned nothing for these keys. */
   add(keys: string[]): void {
     const shape = { keys, code: code(OBJECT, this.#count++), older: this.#newest?.get(keys[0]), next: undefined };
     this.#newest?.set(keys[0], shape);

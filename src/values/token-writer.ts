@@ -7,7 +7,7 @@ import { BULK_BYTES, BYTES_COST, SLICE, SPECIAL, SPECIAL_COST, TEXT, code, type 
 const PIECE_LENGTH = 2048;
 const MAX_JOINED_LENGTH = 128;
 const MAX_TOKEN_BYTES = 9;
-/** Bounds what a wrong guess wastes. */
+/** Limits the memory that a wrong estimate wastes. */
 const MAX_PRESIZED = 16_000;
 
 /**
@@ -23,11 +23,11 @@ function suitsUtf8(text: string): boolean {
 
 /** Collects the tokens of one message, and keeps it within the size and item limits. */
 export class TokenWriter {
-  /** After `finish`: at least the encoded size. */
+  /** After `finish`, an upper bound for the encoded size. */
   size = 0;
   /** After `finish`: what the message counts against maxItems. Until then, the part beyond one for each token. */
   items = 0;
-  /** Whether some byte string is large enough to travel beside the CBOR. */
+  /** Whether some byte string is large enough to be sent outside the CBOR. */
   bulky = false;
   readonly tokens: Token[];
   protected readonly sendLimits: Limits;
@@ -51,7 +51,7 @@ export class TokenWriter {
     this.put(token);
   }
 
-  /** The message so far is surely as large as this. */
+  /** A lower bound for the size of the message so far. */
   get leastSize(): number {
     return this.written + this.#characters + this.#piece.length + this.#bytes;
   }
@@ -99,7 +99,7 @@ export class TokenWriter {
     else this.#join(text);
   }
 
-  /** Gives it a token of its own, or a piece to join. */
+  /** Writes the text as a token of its own, or starts a piece for it. */
   #place(text: string, alone: boolean | undefined): void {
     const { length } = text;
     if (alone || length > MAX_JOINED_LENGTH) {

@@ -1,6 +1,6 @@
-// Values travel as a flat list of inert tokens, in prefix order. cbor-x therefore never builds an object from a
-// peer's keys, and never meets a value that it would change. A negative integer is a code; any other token stands
-// for itself. docs/protocol.md gives the grammar.
+// A value is sent as a flat list of scalar tokens, in prefix order. The CBOR decoder therefore never builds an object
+// from a peer's keys, and never meets a value that it would change. A negative integer is a code, and any other token
+// stands for itself. docs/internals/protocol.md has the grammar.
 
 export type Token = number | bigint | string | boolean | null | undefined | Uint8Array;
 export type Frame = (Token | Token[])[];
@@ -32,12 +32,12 @@ export const FIELDS = 16;
 export const CUSTOM = 17;
 export const PRE_ENCODED = 18;
 export const ABORTED = 19;
-// These are only for a peer whose greeting says that it knows them.
+// These two are sent only to a peer whose handshake says that it knows them.
 export const RESIZABLE = 20;
 export const FETCH = 21;
 /**
- * Likewise from here on, where the rest of the operand is a number of hundredths. Prices and scores then take three or
- * five bytes, not nine, and deflate better too.
+ * An operand from here on is this number plus a number of hundredths. Prices and scores then take three or five bytes
+ * instead of nine, and compress better. This too is sent only to a peer that knows it.
  */
 export const HUNDREDTHS = 64;
 const MAX_OPERAND = 2 ** 29 - 1;
@@ -52,15 +52,17 @@ export const BYTES_COST = 6;
 const BYTES_WEIGHT = 256;
 /** V8 may store an object with more keys than this as a hash table, where each key takes that much more memory. */
 const MAX_COMPACT_KEYS = 16;
-const HASHED_KEY_WEIGHT = 40;
+const HASHED_KEY_WEIGHT = 56;
+/** A string that is a slice of a piece of text is an object of its own, which points into the piece. */
+const SLICE_WEIGHT = 12;
 
 /** Objects with more keys are dictionaries, whose key lists are not worth sharing. */
 export const MAX_SHAPE_KEYS = 128;
 
-/** Byte strings of this size travel beside the CBOR. */
+/** Byte strings of at least this size are sent separately, outside the CBOR. */
 export const BULK_BYTES = 65_536;
 
-/** By special form. It and the functions come last, because bundlers inline only the constants before them. */
+/** The cost of each special form. Keep all plain constants above this one: bundlers do not inline those below it. */
 export const SPECIAL_COST: readonly number[] = [
   0, 0, 4, 0, 0, 2, 4, 4, 4, 4, 4, 16, 16, 2, 1, 32, 4, 4, 4, 32, 4096, 128,
 ];
@@ -88,12 +90,12 @@ export function urlCost(href: string): number {
   return Math.floor(length ** 2 / 32) + (href.length >> 2);
 }
 
-/** Whether it looks as a parser leaves a URL. One skips blanks and tabs, behind which a host could hide from its cost. */
+/** Whether the text looks like a parser's output. A parser skips blanks and tabs, which could hide a host from `urlCost`. */
 export function isParsedUrl(text: string): boolean {
   return /^[a-z][a-z\d+.-]*:/.test(text) && !/[^ -~]/.test(text);
 }
 
-/** A resizable buffer takes mappings of its own, and the address space for its greatest length. */
+/** A resizable buffer has its own memory mappings, and reserves address space for its maximum length. */
 export function resizableCost(maxByteLength: number): number {
   return Math.floor(maxByteLength / 4096);
 }
@@ -121,7 +123,7 @@ export interface Budget {
   slowBatches?: number;
 }
 
-/** Roughly the memory that tokens take. Both ends get the same figure, so stream credit is counted in it. */
+/** Roughly the memory that tokens take. Both ends compute the same number, so it is the unit of stream credit. */
 export function weigh(tokens: readonly Token[]): number {
   let weight = 16 * tokens.length;
   for (const token of tokens) {
@@ -151,6 +153,7 @@ export function weighValues(tokens: readonly Token[], extraItems: number): numbe
     if (typeof token === "number") {
       if (token >= 0) continue;
       if ((~token & 3) === OBJECT) weight += shapeWeights?.[~token >> 2] ?? 0;
+      else if ((~token & 3) === SLICE) weight += SLICE_WEIGHT;
       else if (token === code(SPECIAL, SHAPE)) {
         const keys = tokens[index + 1];
         if (isCount(keys) && keys <= MAX_SHAPE_KEYS)

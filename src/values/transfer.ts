@@ -4,7 +4,7 @@ import { RMIConfigurationError } from "../base/errors.js";
 import { tagOf } from "../base/kinds.js";
 import { lenders, loans } from "./binary.js";
 
-/** Gives the token for one sending. Only the first of a buffer's may move it, and only while there is no second. */
+/** Returns the token for one send. A buffer may be moved only by its first token, and only while it has no second one. */
 function lend(bytes: Uint8Array): Uint8Array {
   const { buffer } = bytes;
   // Another thread may write to a shared buffer, and any view of a resizable one may shrink it.

@@ -1,12 +1,12 @@
 import type { Limits } from "../base/limits.js";
 import type { ClassResolver, FetchCodec } from "./classes.js";
 
-/** How the writer sees what does not travel by value. */
+/** The settings of a writer, and how it recognizes what is not sent by value. */
 export interface WriteContext {
   readonly sendLimits: Limits;
   readonly resolver: ClassResolver;
   readonly exposeStacks: boolean;
-  /** Whether an instance that can travel in no other way goes by reference. */
+  /** Whether an instance of a class that is not registered is sent by reference. */
   readonly autoRemote: boolean;
   /** Whether references are allowed at all. */
   readonly byValueOnly?: boolean;

@@ -33,12 +33,12 @@ export type { WriteContext };
 
 type Fields = Record<string, unknown>;
 
-/** The first elements of an array, which tell how many tokens the rest will take. */
+/** How many elements of an array are written before the tokens for the rest are estimated. */
 const SAMPLE = 8;
 
-/** Lowers values to tokens. All user code, getters included, runs here and none in the encoder. */
+/** Turns values into tokens. All user code, getters included, runs here, so none runs in the encoder. */
 export class ValueWriter extends TokenWriter {
-  /** One for each occurrence, in order. Nothing is counted until the whole message is known to be good. */
+  /** Each occurrence of a reference, in order. None is exported until the whole message is known to be valid. */
   references: object[] | undefined;
   /** The classes that it has named, by those names. A snapshot needs them, since a resolver need not know them. */
   classes: Map<string, AnyClass> | undefined;
@@ -47,17 +47,17 @@ export class ValueWriter extends TokenWriter {
   declare outcome?: Outcome | undefined;
   readonly #context: ReportingWriteContext;
   #seen: Set<object> | undefined;
-  /** The positions in `#seen`, worked out only for values that do share something. */
+  /** The positions in `#seen`, computed only once an object occurs twice. */
   #numbers: Map<object, number> | undefined;
   #shapes: Shapes | undefined;
-  /** Where the failure lies, filled in as it unwinds. */
+  /** The path to the value that failed, which is built as the exception unwinds. */
   #path = "";
   /** Whether this writer only tries out a field of an error. It then shares `#fieldCheck` with the message's writer. */
   #probing = false;
   #fieldCheck: FieldCheck | undefined;
-  /** How many errors the value at hand is inside. Nothing in there is ever exported. */
+  /** How many errors contain the current value. Nothing inside an error is ever exported. */
   #withinErrors = 0;
-  /** The instances whose data is being written, and holds them by reference. */
+  /** The instances whose data is being written and refers back to them with `remote`. */
   #sharing: Set<object> | undefined;
 
   constructor(header: T.Token[], context: ReportingWriteContext) {
@@ -92,7 +92,7 @@ export class ValueWriter extends TokenWriter {
     } else if (typeof value === "bigint") {
       this.special(T.BIGINT);
       this.string(value.toString(16));
-    } else if (typeof value === "symbol") throw new RMITransferError("a symbol cannot travel");
+    } else if (typeof value === "symbol") throw new RMITransferError("a symbol cannot be sent");
     else this.put(value as boolean | null | undefined);
   }
 
@@ -194,7 +194,7 @@ export class ValueWriter extends TokenWriter {
     this.reserve(keys.length);
     let index = 0;
     try {
-      // Engines read fields fastest in this loop. The second is for an object that a getter has changed.
+      // Engines read fields fastest in this loop. The second loop is for an object that a getter has changed.
       for (const key in record) {
         if (key !== keys[index]) break;
         this.#value(record[key], depth);
@@ -247,11 +247,11 @@ export class ValueWriter extends TokenWriter {
     }
     if (!builtIn) {
       if (this.#withinErrors > 0) return this.#reference(value);
-      // Never in an error, whose request or response is some other service's, with its credentials.
-      if (isFetchType(tag) && !this.#probing && !this.#context.byValueOnly) return this.#fetched(value, tag, depth);
+      // A request or response in an error is never sent: it belongs to another service, and holds its credentials.
+      if (isFetchType(tag) && !this.#probing && !this.#context.byValueOnly) return this.#fetchValue(value, tag, depth);
       throw new RMITransferError(
-        `an instance of ${type?.name || "a nameless class"} travels neither by value nor by reference. Send a plain ` +
-          "object or use @RMISerialize to copy it; extend RemoteObject, or use remote() or autoRemote, to share it",
+        `an instance of ${type?.name || "a nameless class"} cannot be sent, because its class is not registered. ` +
+          "To copy it, send a plain object or use @RMISerialize. To share it, extend RemoteObject, or use remote() or autoRemote",
       );
     }
     if (!this.#enter(value, depth)) return;
@@ -277,7 +277,7 @@ export class ValueWriter extends TokenWriter {
     this.#sharing?.delete(value);
   }
 
-  #fetched(value: object, tag: string, depth: number): void {
+  #fetchValue(value: object, tag: string, depth: number): void {
     const { fetchCodec, peerFetches } = this.#context;
     if (!fetchCodec) throw missingFeature("liveValues");
     if (!peerFetches) {
@@ -308,7 +308,7 @@ export class ValueWriter extends TokenWriter {
       this.items += T.urlCost((value as URL).href);
       this.string((value as URL).href);
     } else if (tag === "AbortSignal") {
-      // One that has not fired yet is a live value, and does not come here.
+      // A signal that is not aborted yet is sent as a reference, and does not get here.
       this.special(T.ABORTED);
       this.#value(abortReason(value as AbortSignal), depth);
     } else if (isBinaryType(tag)) {
