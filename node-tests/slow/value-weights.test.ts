@@ -65,7 +65,7 @@ describe("the ledger, for calls that hold many small values", () => {
     const list = listOf(14_000, () => new Uint8Array(4));
     const calls: Promise<unknown>[] = [];
     for (let clients = 0; clients < 8; clients++) {
-      const client = await previous.farcall.connect(url, { reconnect: false });
+      const client: any = await previous.farcall.connect(url, { reconnect: false });
       afterTest(() => client.abort());
       for (let round = 0; round < 20; round++) {
         calls.push(client.root.hold(list).catch((error) => error.code));
@@ -73,6 +73,6 @@ describe("the ledger, for calls that hold many small values", () => {
       }
     }
     await until(async () => (await doctor.finish(), (await doctor.charged()) < CHARGED));
-    expect(new Set(await Promise.all(calls))).to.have.all.keys(14_000, "RMI_LIMIT");
+    expect(new Set(await Promise.all(calls))).to.deep.equal(new Set([14_000, "RMI_LIMIT"]));
   }).timeout(120_000);
 });

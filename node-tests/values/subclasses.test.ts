@@ -11,7 +11,7 @@ describe("a subclass of a built-in", () => {
     const values = [
       class Rows extends Array {}.from([1, { a: 2 }]),
       Object.assign(new (class Rows extends Array {})(2), { count: 2 }),
-      new (class Index extends Map {})([[1, 2]]),
+      new (class Index extends Map<number, number> {})([[1, 2]]),
       new (class Tags extends Set {})(["a"]),
       new (class Day extends Date {})(5),
       new (class Pattern extends RegExp {})("a", "g"),
@@ -26,7 +26,7 @@ describe("a subclass of a built-in", () => {
   });
 
   it("is sent by its entries, whatever it iterates over", async () => {
-    class Values extends Map {
+    class Values extends Map<number, any> {
       override [Symbol.iterator]() {
         return this.values();
       }
