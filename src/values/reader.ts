@@ -311,7 +311,7 @@ export class ValueReader {
     }
     if (kind === T.REGEXP) {
       if (this.#context.allowRegExp === false)
-        throw new RMITransferError("the receiver takes no RegExp; see allowRegExp");
+        throw new RMITransferError("the receiver does not accept a RegExp; see allowRegExp");
       const flags = this.#string();
       this.#charge(T.patternCost(text, flags));
       return new RegExp(text, flags);
@@ -337,7 +337,7 @@ export class ValueReader {
     const valueClass = valueClasses.get(type!);
     if (!valueClass || !valueClass.read === custom) {
       throw new RMITransferError(
-        `the receiver knows no such value class as ${quote(name)}. Define it there too, and add it to its \`resolver\``,
+        `the receiver does not know the value class ${quote(name)}. Define it there too, and add it to its \`resolver\``,
       );
     }
     return type!;

@@ -1,29 +1,13 @@
 import { capture } from "#codec";
 import { abortReason } from "../base/abort.js";
-import {
-  RMIError,
-  RMITransferError,
-  failureNameOf,
-  missingFeature,
-  quote,
-  restate,
-  type Outcome,
-} from "../base/errors.js";
-import { isError, isObject, prototypesOf, tagOf } from "../base/kinds.js";
+import { RMIError, RMITransferError, missingFeature, quote, restate, type Outcome } from "../base/errors.js";
+import { isError, isObject, tagOf } from "../base/kinds.js";
 import { limitError } from "../base/limits.js";
 import { appended } from "../base/lists.js";
 import { bytesOf, isBinaryType, lenders } from "./binary.js";
 import { builtInBehind, isBuiltIn, isDense, isFetchType } from "./built-ins.js";
-import {
-  PreEncoded,
-  SharedInstance,
-  builtInError,
-  valueClassOf,
-  valueClasses,
-  type AnyClass,
-  type ValueClass,
-} from "./classes.js";
-import { FieldCheck, reportOmission } from "./error-fields.js";
+import { PreEncoded, SharedInstance, valueClassOf, valueClasses, type AnyClass, type ValueClass } from "./classes.js";
+import { FieldCheck, classNamesOf, fieldNamesOf, reportOmission } from "./sent-errors.js";
 import { Shapes } from "./shapes.js";
 import { TokenWriter } from "./token-writer.js";
 import * as T from "./tokens.js";
@@ -345,37 +329,22 @@ export class ValueWriter extends TokenWriter {
   }
 
   #error(error: Error, depth: number): void {
-    let registered: string | undefined;
-    let base = "Error";
-    for (const prototype of prototypesOf(error)) {
-      const type = prototype.constructor as AnyClass;
-      const name = failureNameOf(prototype) ?? type.name;
-      if (builtInError(name)) {
-        base = name;
-        break;
-      }
-      registered ??= this.#nameOf(type, valueClasses.get(type));
-    }
+    const [base, registered] = classNamesOf(error, (type) => this.#nameOf(type, valueClasses.get(type)));
     const masked = !registered && !this.#probing && this.#context.maskError?.(error);
     if (masked && masked !== error) return this.#error(masked, depth);
     this.special(T.ERROR);
     for (const text of [base, registered ?? "", error.name, error.message]) this.string(`${text}`);
 
-    const visible = Object.keys(error).filter((key) => key !== "stack");
-    const hidden = ["cause", "errors"].filter((key) => Object.hasOwn(error, key) && !visible.includes(key));
-    // The receiver takes an empty message to mean that the error has none of its own.
-    if (error.message === "" && Object.hasOwn(error, "message") && !visible.includes("message")) hidden.push("message");
-    if (this.#context.exposeStacks && error.stack) hidden.push("stack");
     this.#withinErrors++;
     const outcome = (error as RMIError).outcome === "not-run" && this.outcome;
     const fields = outcome ? (Object.create(error, { outcome: { value: outcome } }) as object) : error;
-    for (const keys of [visible, hidden]) {
+    for (const keys of fieldNamesOf(error, this.#context.exposeStacks)) {
       this.#entries(fields, this.#probing ? [] : keys.filter((key) => this.#isByValue(error, key)), depth);
     }
     this.#withinErrors--;
   }
 
-  /** Whether a field of an error can be sent. See error-fields.ts. */
+  /** Whether a field of an error can be sent. See sent-errors.ts. */
   #isByValue(error: object, key: string): boolean {
     const probe = new ValueWriter([0], this.#context);
     probe.#probing = true;
