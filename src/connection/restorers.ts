@@ -1,11 +1,14 @@
 import type { Session } from "../session/session.js";
 
-/** Gets back, in a new session, what the program held in a lost one. The connection is open again once all have. */
+/** Fetches again, in a new session, what the program held in a lost one. The connection opens when all are done. */
 export interface Restorer {
   /** Whether some proxy waits for it. */
   readonly busy: boolean;
-  /** Set while its own code runs. The calls of that are not carried into a later session, where it will run again. */
-  readonly starting?: object | undefined;
+  /**
+   * Is set while its own code runs synchronously. The calls of that code leave before held calls. They are not carried
+   * into a later session, where the code will run again.
+   */
+  readonly starting?: { readonly rank: number } | undefined;
   /** The session is lost, or is only finishing its calls. */
   lost(): void;
   /** Never rejects. */
@@ -20,11 +23,15 @@ export function isUsable(session: Session): boolean {
   return session.peerReady && !session.over;
 }
 
-/** Those of one connection. The first of them brings this along, so the core does without it. */
+/** The restorers of one connection. The first of them creates this, so a bundle without any leaves it out. */
 export class Restorers extends Set<Restorer> {
-  some(test: (restorer: Restorer) => unknown): boolean {
-    for (const restorer of this) if (test(restorer)) return true;
-    return false;
+  /** Returns the first truthy value that `read` returns for one of them. */
+  find<T>(read: (restorer: Restorer) => T): T | undefined {
+    for (const restorer of this) {
+      const value = read(restorer);
+      if (value) return value;
+    }
+    return undefined;
   }
 
   lost(): void {

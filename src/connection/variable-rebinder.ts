@@ -2,9 +2,9 @@ import { RMILimitError, RMITimeoutError } from "../base/errors.js";
 import { after } from "../base/timers.js";
 import { resolveTarget } from "../calls/inbound.js";
 import { GET_VARIABLE } from "../link/protocol.js";
-import { addFinder, rebind } from "../objects/finders.js";
 import { release } from "../objects/proxy.js";
-import { handleOf, type Rebinder, type Handle } from "../objects/references.js";
+import { addRebinder, rebind } from "../objects/rebinding.js";
+import type { Handle, Rebinder } from "../objects/references.js";
 import type { Session } from "../session/session.js";
 import { endpointOf } from "./endpoint.js";
 import type { Restorer } from "./restorers.js";
@@ -15,57 +15,71 @@ const LONGEST_DELAY = 1000;
 
 /** Binds the proxies of context variables to their objects in each new session. */
 export class VariableRebinder implements Restorer, Rebinder {
-  busy = false;
-  readonly #names = new Map<Handle, string>();
+  /** Variables depend on no keep function, so they come before all of those. */
+  readonly rank = 0;
+  starting: this | undefined;
+  /** One object can be the value of several variables. */
+  readonly #names = new Map<Handle, Set<string>>();
+  /** The proxies that wait for the answers of a new session. */
+  #unconfirmed = new Set<Handle>();
+
+  get busy(): boolean {
+    return this.#unconfirmed.size > 0;
+  }
 
   add(handle: Handle, name: string): void {
-    if (this.#names.has(handle) || typeof handle.id === "string" || handle.dead) return;
-    this.#names.set(handle, name);
-    addFinder(handle, this);
+    if (typeof handle.id === "string" || handle.dead) return;
+    this.#names.set(handle, (this.#names.get(handle) ?? new Set<string>()).add(name));
+    addRebinder(handle, this);
+  }
+
+  delays(handle: Handle): boolean {
+    return this.#unconfirmed.has(handle);
   }
 
   dropped(handle: Handle): void {
     this.#names.delete(handle);
+    this.#unconfirmed.delete(handle);
   }
 
   lost(): void {
-    this.busy = true;
+    this.#unconfirmed = new Set(this.#names.keys());
   }
 
-  async restore(session: Session): Promise<void> {
-    await Promise.all(Array.from(this.#names.keys(), (handle) => this.#rebind(session, handle)));
-    if (!session.over) this.busy = false;
+  restore(session: Session): Promise<unknown> {
+    this.lost();
+    const restored = Array.from(this.#names, async ([handle, names]) => {
+      await Promise.all(Array.from(names, (name) => this.#rebind(session, handle, name)));
+      if (session.over) return;
+      this.#unconfirmed.delete(handle);
+      endpointOf(session)!.retryQueue?.flush();
+    });
+    return Promise.all(restored);
   }
 
-  async #rebind(session: Session, handle: Handle): Promise<void> {
+  async #rebind(session: Session, handle: Handle, name: string): Promise<void> {
     let proxy: unknown;
     let reason = "the new session has no such context variable";
     try {
-      proxy = await this.#fetch(session, handle);
+      proxy = await this.#fetch(session, handle, name);
     } catch (error) {
       if (session.over) return;
       session.report((handle.cause = error));
       reason = "its context variable could not be fetched in the new session";
     }
-    if (session.over) return release(proxy);
-    const fresh = handleOf(proxy);
-    const isLike = fresh?.scope.host === session && !fresh.remoteClass === !handle.remoteClass;
-    // A recipe may have bound it meanwhile.
-    const isBound = handle.scope.host === session;
-    if (isLike && !isBound) rebind(session.imports, handle, fresh);
-    else release(proxy);
-    if (!isLike && !isBound) handle.scope.host.imports.drop(handle, reason);
-    endpointOf(session)!.retryQueue?.flush();
+    if (session.over || rebind(session, handle, proxy, reason)) release(proxy);
   }
 
-  /** A server that has just started is often busy, so a time-out or a limit is no answer. */
-  async #fetch(session: Session, handle: Handle): Promise<unknown> {
+  /** A server that has just started is often busy, so it asks again after a time-out or a limit. */
+  async #fetch(session: Session, handle: Handle, name: string): Promise<unknown> {
     for (let delay = FIRST_DELAY; ; delay = Math.min(2 * delay, LONGEST_DELAY)) {
       const scope = resolveTarget(session, handle.scope.key)?.scope;
-      const name = this.#names.get(handle);
-      if (!scope || handle.scope.closed || session.over || name === undefined) return undefined;
+      if (!scope || handle.unavailable || session.over) return undefined;
+      this.starting = this;
+      const fetched = scope.host.outgoing.call(scope.rootHandle, this, GET_VARIABLE, [name]);
+      this.starting = undefined;
       try {
-        return await scope.host.outgoing.call(scope.rootHandle, this, GET_VARIABLE, [name]);
+        return await fetched;
       } catch (error) {
         if (!(error instanceof RMILimitError || error instanceof RMITimeoutError)) throw error;
         await new Promise<void>((resolve) => after(delay, resolve));

@@ -3,8 +3,8 @@ import { RMIConfigurationError, ignore } from "../base/errors.js";
 import type { RMIConnection } from "../connection/connection.js";
 import type { ConnectionState } from "../connection/endpoint.js";
 import { isStream } from "../connection/keep/places.js";
-import type { KeepOptions } from "../connection/keep/recipe.js";
-import { discard } from "../connection/keep/result.js";
+import type { KeepOptions } from "../connection/keep/keep-function.js";
+import { discard } from "../connection/keep/binding.js";
 import { toSource } from "../connection/keep/stream.js";
 import { keepInEffect } from "./keeping.js";
 import { useRemoteState, type RemoteState, type Retryable } from "./state.js";
@@ -61,5 +61,7 @@ export function useStream<Item>(
 function expectStream(result: unknown): object {
   if (isStream(result)) return result;
   discard(result);
-  throw new RMIConfigurationError("The function of useStream must give a stream; useRemote takes anything else");
+  throw new RMIConfigurationError(
+    "The function of useStream must return a stream. For any other result, use useRemote",
+  );
 }

@@ -3,7 +3,7 @@ import { RMIIOFailureError, RMITimeoutError, ignore } from "../base/errors.js";
 import { after } from "../base/timers.js";
 import type { RMIConnection } from "../connection/connection.js";
 import { keep } from "../connection/keep/keep.js";
-import type { KeepOptions } from "../connection/keep/recipe.js";
+import type { KeepOptions } from "../connection/keep/keep-function.js";
 import { isTemporaryLimit, retryDelay, wantsRetry } from "../connection/keep/retry.js";
 import type { Effect } from "./state.js";
 

@@ -8,14 +8,16 @@ import type { Invoke } from "../../objects/contracts.js";
 import { createView } from "../../objects/proxy.js";
 import { OPTIONS, handleOf, type Proxied } from "../../objects/references.js";
 import { endpointOf } from "../endpoint.js";
-import { Recipes, startRecipe } from "./recipe.js";
+import { startKeeping } from "./keep-function.js";
+import { KeepScheduler } from "./scheduler.js";
 
 function keeping(call: Invoke, name: string): Invoke {
   return (self, args) => {
     const handle = handleOf(self)!;
     const endpoint = endpointOf(handle.scope.host);
-    // There would be nothing to call it on again; or the recipe that makes this call will.
-    if (!handle.lasting || !endpoint || endpoint.finished || Recipes.of(endpoint).starting) return call(self, args);
+    // The call is not kept if its proxy ends with the session, or if a keep function makes it and so will repeat it.
+    if (!handle.lasting || !endpoint || endpoint.finished || KeepScheduler.of(endpoint).starting)
+      return call(self, args);
     const isOneWay = (self as Proxied)[OPTIONS]?.oneWay;
     const values = new DeferredCall({ handle, self, method: name, args, options: {} });
     try {
@@ -34,17 +36,17 @@ function keeping(call: Invoke, name: string): Invoke {
       target ??= createView(self, { signal: undefined, stage: undefined, since: undefined });
       return call(view, values.copy().args);
     };
-    const kept = startRecipe(endpoint, run, {
+    const kept = startKeeping(endpoint, run, {
       signal: values.references.find((reference) => liveKindOf(reference) === "signal") as AbortSignal | undefined,
       firstSignal: (self as Proxied)[OPTIONS]?.signal,
-      // The program has released the target, or has been told why it is dead.
+      // If the target is dead, the program has released it or has already been told why.
       onError: (error) => handle.unavailable ?? endpoint.report(error),
     });
     return isOneWay ? undefined : kept;
   };
 }
 
-/** Each call of the method is kept, as by `keep`, with the arguments as they were. A signal among them ends that. */
+/** Each call of the method is kept, as by `keep`, with the arguments as they were. Aborting a signal among them ends that. */
 export function RMIKeep(): RMIMethodDecorator {
   expectParentheses("RMIKeep", arguments.length);
   return recording("RMIKeep", { keep: keeping });

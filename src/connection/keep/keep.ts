@@ -1,18 +1,19 @@
 import { RMIConfigurationError } from "../../base/errors.js";
 import type { RMIConnection } from "../connection.js";
-import { startRecipe, type KeepOptions } from "./recipe.js";
+import { startKeeping, type KeepOptions } from "./keep-function.js";
 
 /**
- * Runs `recipe` now, and again in each new session. The proxies and streams in its first result, which this resolves
- * to, go on with those at the same places in the later ones. It ends once the program has let go of them all, or has
- * called the function that it gave.
+ * Calls `run` now, and again in each new session. It resolves to the first result. The proxies and streams in that result
+ * continue with those at the same places in each later one. The keeping ends when the program has released them all,
+ * or, if the result is a function, when the program calls that function.
  */
 export function keep<Result>(
   connection: RMIConnection<unknown>,
-  recipe: () => Result,
+  run: () => Result,
   options: KeepOptions = {},
 ): Promise<Awaited<Result>> {
-  if (connection?.endpoint && typeof recipe === "function")
-    return startRecipe(connection.endpoint, recipe, options) as never;
-  return Promise.reject(new RMIConfigurationError("keep() takes a connection, and a function that makes its calls"));
+  if (!connection?.endpoint || typeof run !== "function") {
+    return Promise.reject(new RMIConfigurationError("keep() takes a connection, and a function that makes its calls"));
+  }
+  return startKeeping(connection.endpoint, run, options) as never;
 }

@@ -3,6 +3,7 @@ import { makeIterable } from "../../base/iteration.js";
 import { liveKindOf } from "../../base/kinds.js";
 import { willReopen } from "../../base/reopening.js";
 import { whenCollected } from "../../objects/collector.js";
+import type { ScopeHost } from "../../objects/references.js";
 
 interface Source {
   next(): Promise<IteratorResult<unknown>>;
@@ -10,13 +11,11 @@ interface Source {
 }
 
 export interface StreamOwner {
-  /** Its last source has failed with its session, and its consumer asks for more. */
-  starved(): void;
-  /** An item has come, so the recipe works. */
-  fed(): void;
+  /** The last source has failed, and the consumer asks for more. */
+  needsSource(): void;
+  itemArrived(): void;
   /** Returns whether there will be another source. */
   streamFailed(error: unknown): boolean;
-  streamEnded(stream: KeptStream): void;
 }
 
 const DONE: IteratorResult<unknown> = { done: true, value: undefined };
@@ -34,39 +33,54 @@ export function stopStream(stream: object): void {
   guarded(() => toSource(stream).stop(), ignore);
 }
 
-/** The items of one stream after another, one for each run of a recipe. */
+/** The items of one stream after another, one for each run of a keep function. */
 export class KeptStream {
   readonly #owner: StreamOwner;
+  readonly #onEnd: () => void;
   readonly #sources: Source[] = [];
-  /** Once no more sources will come: what to throw when those that are left have failed, if anything. */
+  /** Is set once no more sources will come. Its `error` is thrown when the remaining sources have failed. */
   #end: { error?: unknown } | undefined;
   /** The session of the latest source. */
-  #session: object | undefined;
+  #session: ScopeHost | undefined;
   #wake: (() => void) | undefined;
+  /** Is set while a read waits for an item. It makes that read start again. */
+  #restartRead: (() => void) | undefined;
   /** Reads are served one at a time. */
   #lastRead: Promise<unknown> = Promise.resolve();
   /** The object that the program reads from, so that it is not collected while a read waits. */
   readonly #readers: object[] = [];
 
-  constructor(owner: StreamOwner) {
+  constructor(owner: StreamOwner, onEnd: () => void) {
     this.#owner = owner;
+    this.#onEnd = onEnd;
   }
 
-  /** Takes the first source, and gives a stream of the same kind for the program. Nothing here leads to that. */
-  open(first: object, session: object): object {
+  /** Takes the first source, and returns a stream of the same kind. It holds no reference to that, which can be collected. */
+  open(first: object, session: ScopeHost): object {
     this.add(first, session);
     const anchor = liveKindOf(first) === "readable" ? new ReadableSource(this) : new KeptIterator(this);
     whenCollected(anchor, this.stop.bind(this));
     return anchor instanceof KeptIterator ? anchor : makeIterable(new ReadableStream(anchor, { highWaterMark: 0 }));
   }
 
-  add(stream: object, session: object): void {
+  add(stream: object, session: ScopeHost): void {
     // The function ran again because another of its streams failed. This one must not repeat its items.
     if (session === this.#session && this.#sources.length > 0) return stopStream(stream);
     this.#session = session;
     willReopen(stream);
     this.#sources.push(toSource(stream));
     this.#wake?.();
+  }
+
+  /**
+   * Gives up a source on a server that is draining, if the consumer has read all that it sent. Otherwise the stream would
+   * miss the new server's events for as long as the old server has calls to finish.
+   */
+  leave(): void {
+    if (!this.#restartRead || !this.#session!.retired || this.#sources.length !== 1) return;
+    this.#restartRead();
+    this.#stopSources();
+    this.#owner.needsSource();
   }
 
   /** What has arrived can still be read. */
@@ -77,9 +91,9 @@ export class KeptStream {
 
   stop(): void {
     this.#end = {};
-    for (const source of this.#sources.splice(0)) guarded(() => source.stop(), ignore);
+    this.#stopSources();
     this.#wake?.();
-    this.#owner.streamEnded(this);
+    this.#onEnd();
   }
 
   next(reader: object): Promise<IteratorResult<unknown>> {
@@ -98,9 +112,9 @@ export class KeptStream {
           if ("error" in this.#end) throw this.#end.error;
           return DONE;
         }
-        const item = await (source?.next() ?? this.#nextSource());
+        const item = await (source ? this.#nextItem(source) : this.#nextSource());
         if (item?.done) this.stop();
-        else if (item) this.#owner.fed();
+        else if (item) this.#owner.itemArrived();
         if (item) return item;
       } catch (error) {
         if (source && this.#owner.streamFailed(error)) this.#sources.shift();
@@ -112,10 +126,25 @@ export class KeptStream {
     }
   }
 
+  #stopSources(): void {
+    for (const source of this.#sources.splice(0)) guarded(() => source.stop(), ignore);
+  }
+
+  async #nextItem(source: Source): Promise<IteratorResult<unknown> | undefined> {
+    try {
+      return await new Promise((resolve, reject) => {
+        this.#restartRead = () => resolve(undefined);
+        Promise.resolve(source.next()).then(resolve, reject);
+      });
+    } finally {
+      this.#restartRead = undefined;
+    }
+  }
+
   #nextSource(): Promise<undefined> {
     return new Promise((resolve) => {
       this.#wake = () => resolve(undefined);
-      this.#owner.starved();
+      this.#owner.needsSource();
     });
   }
 }
