@@ -1,5 +1,5 @@
 import { freshContext } from "../base/async-context.js";
-import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer, failureNameOf } from "../base/errors.js";
+import { RMICallForbiddenError, RMIError, RMITransferError, expectOfPeer } from "../base/errors.js";
 import { IdTable } from "../base/id-table.js";
 import { isObject, isThenable } from "../base/kinds.js";
 import { CALLS, TABLES } from "../base/ledger.js";
@@ -15,7 +15,7 @@ import { InboundMessage, closedScope, missingExport, resolveTarget, revokedError
 import { findMethod } from "./invocation.js";
 import { publicFailure, respond } from "./reply.js";
 import { Reply, ServedCall, type Callee, type Target } from "./served-call.js";
-import { asRan, publicError } from "./thrown.js";
+import { asRan, outcomeInside, publicError } from "./thrown.js";
 
 /** The memory of a call that waits or runs, without its arguments. */
 const CALL_BYTES = 700;
@@ -246,8 +246,7 @@ export class Incoming {
       // A call that was only passed on to a proxy has the outcome that the proxy's owner gave it.
       const hasRun = call.started && !handleOf(call.callee.target);
       if (call.id) reply.value = hasRun ? asRan(sent) : sent;
-      // An error of the program's own may wrap a failure, and callers then look for the outcome in its cause.
-      if (hasRun && !(isObject(sent) && failureNameOf(Object.getPrototypeOf(sent) as object))) reply.outcome = "ran";
+      if (hasRun) reply.outcome = outcomeInside(sent);
     }
     this.#finish(call, reply);
   }

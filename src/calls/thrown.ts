@@ -1,5 +1,6 @@
 // What becomes of an error that the program throws, on its way to the peer.
-import { RMIError, RMITransferError, guarded, messageOf } from "../base/errors.js";
+import { RMIError, RMITransferError, failureNameOf, guarded, messageOf, type Outcome } from "../base/errors.js";
+import { isObject } from "../base/kinds.js";
 import type { SessionContext } from "./feature.js";
 
 /** If `mapError` throws, the original must still not get out. */
@@ -49,4 +50,12 @@ export function asRan(error: unknown): unknown {
   ) as Error;
   const { cause: _, ...fields } = Object.getOwnPropertyDescriptors(error);
   return Object.defineProperties(copy, { ...fields, outcome: { value: "ran", enumerable: true } });
+}
+
+/**
+ * The outcome to send for the failures that such an error wraps. If the error is one of the program's own, callers look
+ * for the outcome in its cause, so that must not say "not-run". The library's own errors state it themselves.
+ */
+export function outcomeInside(error: unknown): Outcome | undefined {
+  return isObject(error) && failureNameOf(Object.getPrototypeOf(error) as object) ? undefined : "ran";
 }

@@ -1,6 +1,6 @@
 import { guarded, ignore } from "../base/errors.js";
 import { isObject, isPlain, liveKindOf, tagOf, type LiveKind } from "../base/kinds.js";
-import { releaseUnsent } from "../objects/exports.js";
+import { releaseUnsent } from "../objects/export-counts.js";
 import { isByReference } from "../objects/remote-object.js";
 import { isFetchType } from "../values/built-ins.js";
 import { valueClassOf } from "../values/classes.js";

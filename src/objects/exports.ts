@@ -1,5 +1,4 @@
-import { shared } from "../base/copies.js";
-import { expectOfPeer, guarded } from "../base/errors.js";
+import { expectOfPeer } from "../base/errors.js";
 import { IdTable } from "../base/id-table.js";
 import { TABLES, type Account } from "../base/ledger.js";
 import { MAX_CLASSES, MAX_CLASS_TEXT, boundError, limitError, type Limits } from "../base/limits.js";
@@ -11,8 +10,8 @@ import { TokenWriter } from "../values/token-writer.js";
 import { isCount, weigh, type Token } from "../values/tokens.js";
 import type { Description } from "./contracts.js";
 import { describe } from "./description.js";
+import { countExport, uncountExport } from "./export-counts.js";
 import { handleOf, type Export, type Scope, type ScopeHost } from "./references.js";
-import { onUnreferenced } from "./remote-object.js";
 
 export interface ExportHost {
   readonly link: SessionLink;
@@ -22,7 +21,6 @@ export interface ExportHost {
   readonly promptsCollections: boolean;
   /** Only with an observer are the entries' ages kept. */
   readonly owner: { readonly observer?: object | undefined };
-  report(error: unknown): void;
 }
 
 /** The memory of an entry, without its object, which is the program's. */
@@ -42,31 +40,6 @@ const SHORT_SHARE = 0.5;
 function isPageShortOfMemory(): boolean {
   const { memory } = performance as { memory?: { usedJSHeapSize: number; jsHeapSizeLimit: number } };
   return !!memory && memory.usedJSHeapSize > SHORT_SHARE * memory.jsHeapSizeLimit;
-}
-
-/** For objects with the hook: how many sessions and scopes hold each, in the whole process. */
-const holders = shared("holders", new WeakMap<object, number>());
-
-export function countHolder(object: object): void {
-  // A proxy may inherit the hook from its stub class, but only the owner can tell that the last peer has let go.
-  if (onUnreferenced in object && !handleOf(object)) holders.set(object, (holders.get(object) ?? 0) + 1);
-}
-
-export function uncountHolder(object: object, host: Pick<ExportHost, "report">): void {
-  const count = holders.get(object);
-  if (!count) return;
-  holders.set(object, count - 1);
-  if (count > 1) return;
-  guarded(
-    () => (object as { [onUnreferenced](): unknown })[onUnreferenced](),
-    (error) => host.report(error),
-  );
-}
-
-/** For a reference in a result that is never sent. As nobody will release it, it is as if that were done. */
-export function releaseUnsent(object: object, host: Pick<ExportHost, "report">): void {
-  countHolder(object);
-  uncountHolder(object, host);
 }
 
 /** One occurrence of an object in a message, and the position there of its id and class number. */
@@ -117,6 +90,11 @@ export class ExportTable {
     return this.#scopes ?? [];
   }
 
+  /** All that has not been released, or that a call still uses. */
+  entries(): Export[] {
+    return [...(this.#byId?.values() ?? []), ...(this.#stillInUse ?? [])];
+  }
+
   /** Asks the peer to find the proxies that it has dropped. With a `source`, only if some may have come from there. */
   askToCollect(hops = MAX_HOPS, source?: ScopeHost): void {
     const { link, peer, promptsCollections } = this.#host;
@@ -164,7 +142,7 @@ export class ExportTable {
     }
   }
 
-  /** Counts an object that needs no plan: the peer knows its class, and there is room. Gives its id and class number. */
+  /** Counts an object that needs no plan: the peer knows its class, and the table is not full. Returns its id and class number. */
   offer(object: object, scope: Scope): [id: number, classNumber: number] | undefined {
     const known = scope.exported?.get(object);
     const description = known?.description ?? describe(object)!;
@@ -187,7 +165,7 @@ export class ExportTable {
     const description = scope.exported?.get(object)?.description ?? describe(object);
     const entry = { id: 0, object, scope, description, count: 0, users: 1, revoked: false, since: undefined };
     (this.#stillInUse ??= new Set()).add(entry);
-    countHolder(object);
+    countExport(object, scope.host);
     return entry;
   }
 
@@ -196,9 +174,8 @@ export class ExportTable {
     if (--entry.users > 0) return;
     this.#stillInUse?.delete(entry);
     // Only a finalizer can free a relayed proxy, because the program might hold it too.
-    const relayed = handleOf(entry.object);
-    if (relayed) relayed.scope.host.imports.hurry();
-    else uncountHolder(entry.object, this.#host);
+    handleOf(entry.object)?.scope.host.imports.hurry();
+    uncountExport(entry.object, entry.scope.host);
   }
 
   removeAllIn(scope: Scope): void {
@@ -229,7 +206,7 @@ export class ExportTable {
     (this.#byId ??= new IdTable()).add(entry);
     account.charge(TABLES, EXPORT_BYTES);
     account.exported?.(this);
-    countHolder(object);
+    countExport(object, scope.host);
     const relayed = handleOf(object);
     if (relayed) (this.#sources ??= new WeakSet()).add(relayed.scope.host);
     if (entry.id % MEMORY_CHECK === 0 && isPageShortOfMemory()) this.askToCollect();

@@ -27,7 +27,7 @@ const IMPORT_BYTES = 640;
 const METHOD_BYTES = 300;
 /** Few enough to fit the lowest limits that a peer may have. */
 const RELEASE_TOKENS = 100;
-/** The milliseconds for which a proxy that is expected to be released stays young, out of the collector's sight. */
+/** The milliseconds for which a proxy stays young; see `#expectedReleases`. */
 const YOUTH = 100;
 
 // A loop can drop proxies faster than they are collected. So once the table is that full, messages wait...
@@ -57,9 +57,12 @@ export class ImportTable {
   #classText = 0;
   #releases: number[] | undefined;
   #collector: Collector<Handle> | undefined;
-  /** Each release by the program lets one more proxy start young. */
+  /**
+   * A program that has released proxies by hand will probably release the next ones too. So for each such release, one
+   * new proxy is "young" for a while: it is held strongly, and the collector does not watch it.
+   */
   #expectedReleases = 0;
-  /** While there may be young proxies: the lowest id among them, and the timer that ends their youth. */
+  /** While there may be young proxies: the lowest id among them, and the timer that hands them to the collector. */
   #firstYoung = 0;
   #youth: Timer | undefined;
 
@@ -82,7 +85,7 @@ export class ImportTable {
     this.#host.account.charge(TABLES, weighClass(message));
   }
 
-  /** Counts an arrival and returns the proxy. If it throws a failure, the arrival has been given back. */
+  /** Counts a reference that has been received, and returns its proxy. If this throws a failure, it has been released. */
   arrive(id: Token, classNumber: Token, scope: Scope): object {
     // Ids that a peer could choose freely could be chosen to collide in the table.
     expectOfPeer(isCount(id) && id > 0 && id <= this.#highestId + 1 && isCount(classNumber), "reference");
@@ -141,7 +144,7 @@ export class ImportTable {
     if (handle.rebinders) for (const finder of handle.rebinders) finder.dropped(handle);
   }
 
-  /** Lets go of the object, and leaves the proxy as it is. */
+  /** Releases the object at its owner, and leaves the proxy as it is. */
   giveBack(handle: Handle): void {
     const { twin } = handle;
     handle.twin = undefined;

@@ -166,11 +166,11 @@ export interface Rebinder {
 
 /** What stands behind a proxy. The import table holds it. */
 export class Handle {
-  /** The arrivals that the owner has counted and this side has yet to give back. */
+  /** How often the owner has sent it, less what this side has reported as released. */
   arrivals = 0;
-  /** The arrivals that the program has not released. */
+  /** The references that the program has not released. The proxy is dead when none is left. */
   holds = 0;
-  /** How many of those are the holds of calls that wait for a session or a recipe. */
+  /** How many of those belong to calls that wait to be sent; see `Pins`. */
   declare pins?: number;
   /** Its proxy is held strongly until the collector watches it, and weakly from then on. */
   strong: object | undefined;
@@ -180,7 +180,7 @@ export class Handle {
   /** The error that is behind `dead`, if any. */
   declare cause?: unknown;
   rebinders: Set<Rebinder> | undefined;
-  /** A proxy of the same object, whose arrival this one relies on. */
+  /** A proxy of the same object, whose reference this one relies on. */
   twin: object | undefined;
 
   constructor(

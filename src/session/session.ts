@@ -19,7 +19,8 @@ import type { Ending } from "../link/wire.js";
 import { takeRequest } from "../objects/collector.js";
 import { stubs, type Description } from "../objects/contracts.js";
 import { describe, readDescription } from "../objects/description.js";
-import { ExportTable, countHolder, uncountHolder } from "../objects/exports.js";
+import { countExport, uncountExport } from "../objects/export-counts.js";
+import { ExportTable } from "../objects/exports.js";
 import { ImportTable, weighClass } from "../objects/imports.js";
 import { unwrapPending } from "../objects/pending-result.js";
 import { createProxy } from "../objects/proxy.js";
@@ -187,8 +188,8 @@ export class Session<Link extends SessionLink = WiredLink> implements SessionCon
     if (!root) return;
     this.root = remote(handleOf(root)?.proxy ?? root);
     this.rootDescription = describe(root);
-    countHolder(root);
-    if (this.failure) uncountHolder(root, this);
+    countExport(this.root, this);
+    if (this.failure) uncountExport(this.root, this);
   }
 
   rootIn(scope: Scope): object | undefined {
@@ -334,7 +335,7 @@ export class Session<Link extends SessionLink = WiredLink> implements SessionCon
     this.incoming.abortAll(failure);
     for (const extension of this.#extensions()) extension.sessionEnded?.(failure);
     this.exports.removeAllIn(this.defaultScope);
-    if (this.root) uncountHolder(this.root, this);
+    if (this.root) uncountExport(this.root, this);
     if (this.incoming.active === 0) this.account.close();
   }
 

@@ -5,6 +5,7 @@ import type { Charge } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
 import { overweight } from "../../calls/admission.js";
 import { publicFailure } from "../../calls/reply.js";
+import { outcomeInside } from "../../calls/thrown.js";
 import type { SessionContext } from "../../calls/feature.js";
 import type { Inbound } from "../../calls/served-call.js";
 import { BLOB, ITERABLE, PROMISE, READABLE, SIGNAL, WRITABLE } from "../../link/protocol.js";
@@ -59,7 +60,7 @@ export function postLast(
   const send = (ok: boolean, last: unknown): void => {
     const writer = session.writer([...header, ok]);
     // The call that opened the channel has run, whatever a failure inside the source says of itself.
-    if (!ok && isSourceError) writer.outcome = "ran";
+    if (!ok && isSourceError) writer.outcome = outcomeInside(last);
     session.post(writer.write(last, ok ? "result" : "error"), scope);
   };
   try {
