@@ -32,9 +32,12 @@ const graph = new Map(files.map((file) => [file, specifiersIn(file).flatMap((spe
 const edges = [...graph].flatMap(([file, targets]) => targets.map((target) => [file, target]));
 
 const folderOf = (file: string) => file.split("/")[0];
-/** The files at the top are entry points, above every row. */
-const rankOf = (file: string) =>
-  file.includes("/") ? rows.findIndex((row) => row.includes(folderOf(file))) : rows.length;
+const rowOf = (folder: string) => rows.findIndex((row) => row.includes(folder));
+/** The files at the top are the entry points of the client, and what add-ons may use beside them. */
+const rankOf = (file: string) => (file.includes("/") ? rowOf(folderOf(file)) : rowOf("transports") + 0.5);
+const ADD_ONS = ["live", "query", "topics", "inspector", "otel", "pool"];
+const matching = (pattern: RegExp, among = files) =>
+  among.flatMap((file) => [...read(`src/${file}`).matchAll(pattern)].map(([text]) => `${file}: ${text}`));
 const featureOf = (file: string) => /^features\/([^/]+)/.exec(file)?.[1];
 const offending = (test: (file: string, target: string) => unknown) =>
   edges.filter(([file, target]) => test(file, target)).map((edge) => edge.join(" imports "));
@@ -43,7 +46,11 @@ describe("the layout of src/", () => {
   it("has every folder in the table, and every import in sight", () => {
     expect(files.filter((file) => rankOf(file) < 0)).to.deep.equal([]);
     expect(offending((_, target) => !graph.has(target))).to.deep.equal([]);
-    expect(graph.get("session/session.ts")).to.include.members(["calls/feature.ts", "link/link.ts", "link/protocol.ts"]);
+    expect(graph.get("session/session.ts")).to.include.members([
+      "calls/feature.ts",
+      "link/link.ts",
+      "link/protocol.ts",
+    ]);
   });
 
   it("has imports that point down the table only", () => {
@@ -62,8 +69,29 @@ describe("the layout of src/", () => {
 
   it("lets no feature import another, or see the whole session", () => {
     const isOutOfBounds = (file: string, target: string) =>
-      featureOf(target) ? featureOf(target) !== featureOf(file) : /^session\/|^calls\/context/.test(target);
+      featureOf(target) ? featureOf(target) !== featureOf(file) : target.startsWith("session/");
     expect(offending((file, target) => featureOf(file) && isOutOfBounds(file, target))).to.deep.equal([]);
+  });
+
+  it("names no feature in calls/ or session/", () => {
+    const names =
+      /pipelin\w*|mailbox\w*|live ?values|held ?calls|retry ?queue|observability|\bblobs?\b|mapRemote|\btopics?\b|"scopes"|namespace\w*/gi;
+    const core = files.filter((file) => /^(calls|session)\//.test(file));
+    expect(core.length).to.be.above(20);
+    expect(matching(names, core)).to.deep.equal([]);
+  });
+
+  it("never casts a narrow view of a session to the whole", () => {
+    expect(matching(/\bas (Session|SessionContext|Link)\b(?! \| undefined;)/g)).to.deep.equal([]);
+  });
+
+  it("lets add-ons import only the public API, base/ and addons.ts, and nothing in a page's entry points import them", () => {
+    const isAllowed = (file: string, target: string) =>
+      folderOf(target) === folderOf(file) || /^base\/|^(index|core|common|addons)\.ts$/.test(target);
+    expect(offending((file, target) => ADD_ONS.includes(folderOf(file)) && !isAllowed(file, target))).to.deep.equal([]);
+    const reached = new Set(["index.ts", "core.ts"]);
+    for (const file of reached) for (const target of graph.get(file)!) reached.add(target);
+    expect([...reached].filter((file) => ADD_ONS.includes(folderOf(file)))).to.deep.equal([]);
   });
 
   it("keeps Node's modules out of what runs elsewhere too, and WebSockets in the transports", () => {
