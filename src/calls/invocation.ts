@@ -11,7 +11,7 @@ const NO_ARGUMENTS: unknown[] = [];
 
 export function notOffered(what: string, name: unknown, hint = ""): never {
   throw new RMICallForbiddenError(
-    `the callee offers no ${what} ${typeof name === "string" ? quote(name) : "of that kind"}${hint}`,
+    `the peer has no callable ${what} ${typeof name === "string" ? quote(name) : "of that kind"}${hint}`,
   );
 }
 

@@ -135,12 +135,12 @@ export class Endpoint implements SessionOwner {
 
   /** Starts a session, which has no wire yet. Throws if the peer will not do. */
   begin({ version, greeting }: Handshake, parts: SessionParts): Session {
-    const earlier = this.session as Session | undefined;
+    const earlier: Session | undefined = this.session;
     const session = new Session(this, greeting, parts);
     this.session = session;
     this.protocolVersion = version;
     this.peerName = greeting.name ?? "";
-    this.peerVersion = greeting.version;
+    this.peerVersion = greeting.version ?? undefined;
     if (earlier) session.succeed(earlier);
     return session;
   }

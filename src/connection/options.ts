@@ -88,6 +88,7 @@ export function resolveOptions(options: ConnectionOptions, features: readonly Fe
     ...options,
     features: [...features, ...stagesFor(options)],
     name: `${name}`,
+    version: options.version?.toString(),
     resolver: options.resolver ?? defaultClassResolver,
     closeTimeout: checkDuration("closeTimeout", closeTimeout),
     limits: resolveLimits(options.limits),

@@ -126,7 +126,7 @@ export function readHandshake(wire: Wire, frame: Frame, budget: Budget, allowReg
 
   const { session = "", secret = "", name = "", received = 0, resumeWindow = 0, pieceSize = 0, root } = greeting;
   expectOfPeer(
-    [session, secret, name].every((text) => typeof text === "string") &&
+    [session, secret, name, greeting.version ?? ""].every((text) => typeof text === "string") &&
       isCount(received) &&
       isCount(pieceSize) &&
       typeof resumeWindow === "number" &&

@@ -222,7 +222,7 @@ export class Session<Link extends SessionLink = WiredLink> implements SessionCon
         'the proxy\'s session is gone. Fetch the object again on "session", or with keep()',
       );
     }
-    return new RMIIOFailureError("the connection is down, and is being dialled again", { cause: this.failure });
+    return new RMIIOFailureError("the connection is down, and is reconnecting", { cause: this.failure });
   }
 
   /** Lets the calls in flight finish, and then ends. `retry` says whether the client should connect again. */
