@@ -16,6 +16,9 @@ export interface SessionLink extends Pick<Link, Delivery | Capacity> {
 
 /** The link of a session that starts with a handshake on a `Wire`. */
 export type WiredLink = SessionLink &
-  Pick<Link, "sender" | "receiver" | "stuck" | "attach" | "sendControl" | "sayGoodbye" | "interrupt">;
+  Pick<
+    Link,
+    "sender" | "receiver" | "stuck" | "attach" | "outputHeld" | "ended" | "sendControl" | "sayGoodbye" | "interrupt"
+  >;
 
 export type LinkFactory<Kind extends SessionLink> = (handler: LinkHandler, settings: LinkSettings) => Kind;
