@@ -60,10 +60,11 @@ describe("a new user in an empty folder", function () {
     expect(await shell(runClient)).to.equal("3\n1\n");
   });
 
-  it("can follow the tutorial", async () => {
-    const steps = saveExamples(folder, read("docs/tutorial.md")).filter(({ name }) => name.startsWith("step-"));
-    expect(steps).to.have.length(6);
-    for (const { name, prints } of steps) {
+  it("can run the live list, and follow the tutorial", async () => {
+    const examples = saveExamples(folder, read("README.md") + read("docs/tutorial.md"));
+    const programs = examples.filter(({ name }) => /^(live|step)-/.test(name));
+    expect(programs).to.have.length(7);
+    for (const { name, prints } of programs) {
       expect((await shell(`npx tsx ${name}`)).split("\n"), name).to.include.members(prints);
     }
   });
