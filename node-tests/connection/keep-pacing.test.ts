@@ -75,7 +75,7 @@ describe("after a deploy, with no limit error,", () => {
   it("a subscription comes back beside three held calls of 1.5 MB", async () => {
     const topic = new Topic<number>();
     const { world, client, api, outage, expectNoTrouble } = await publicDeployment(() => ({
-      root: { watch: (listener) => topic.subscribe(listener), upload: (bytes) => void topic.publish(bytes.length) },
+      root: { watch: (listener) => topic.subscribe(listener), upload: (bytes) => topic.publish(bytes.length) },
     }));
     const sizes: number[] = [];
     await keep(client, () => api.watch((size) => void sizes.push(size)));
@@ -162,7 +162,7 @@ describe("a message that is typed during a deploy", () => {
             const watch = (listener) => topic.subscribe(listener);
             const stream = () =>
               new ReadableStream({ start: (items) => void topic.subscribe((text) => items.enqueue(text)) });
-            return { root: { watch, stream, room: () => remote({ watch }), say: (text) => void topic.publish(text) } };
+            return { root: { watch, stream, room: () => remote({ watch }), say: (text) => topic.publish(text) } };
           },
           { interceptors: {} },
         );
@@ -177,6 +177,27 @@ describe("a message that is typed during a deploy", () => {
       });
     }
   }
+
+  it("reaches its sender's stream, while the old server still finishes a call", async () => {
+    const [slow, stopped] = [deferred(), deferred()];
+    const { world, client, api } = await publicDeployment(() => {
+      const topic = new Topic<string>();
+      const stream = () =>
+        new ReadableStream({
+          start: (items) => void topic.subscribe((text) => items.enqueue(text)),
+          cancel: () => stopped.resolve(),
+        });
+      return { root: { stream, slow: () => slow.promise, say: (text) => topic.publish(text) } };
+    });
+    const read = (await keep(client, () => api.stream())).getReader().read();
+    const running = api.slow();
+    client.on("state", (state) => state === "reconnecting" && api.say("typed"));
+    await world.roll(client);
+    expect((await read).value).to.equal("typed");
+    await stopped.promise;
+    slow.resolve("done");
+    expect(await running).to.equal("done");
+  });
 
   it("does not wait for the result of a keep function, or for one that makes no call", async () => {
     const { world, client, api, outage } = await publicDeployment((generation) => ({

@@ -4,11 +4,6 @@ import type { Session } from "../session/session.js";
 export interface Restorer {
   /** Whether some proxy waits for it. */
   readonly busy: boolean;
-  /**
-   * Is set while its own code runs synchronously. The calls of that code leave before held calls. They are not carried
-   * into a later session, where the code will run again.
-   */
-  readonly starting?: { readonly rank: number } | undefined;
   /** The session is lost, or is only finishing its calls. */
   lost(): void;
   /** Never rejects. */
@@ -25,13 +20,9 @@ export function isUsable(session: Session): boolean {
 
 /** The restorers of one connection. The first of them creates this, so a bundle without any leaves it out. */
 export class Restorers extends Set<Restorer> {
-  /** Returns the first truthy value that `read` returns for one of them. */
-  find<T>(read: (restorer: Restorer) => T): T | undefined {
-    for (const restorer of this) {
-      const value = read(restorer);
-      if (value) return value;
-    }
-    return undefined;
+  some(test: (restorer: Restorer) => unknown): boolean {
+    for (const restorer of this) if (test(restorer)) return true;
+    return false;
   }
 
   lost(): void {

@@ -1,58 +1,48 @@
 // Calls that outlast a session: those that wait for the next session or for a proxy to be bound in it, and those that
 // may be sent again.
-import {
-  RMIConfigurationError,
-  RMIError,
-  RMIIOFailureError,
-  RMIResourceUnavailableError,
-  RMITimeoutError,
-} from "../base/errors.js";
 import { abortReason } from "../base/abort.js";
+import { RMIError, RMIIOFailureError, RMITimeoutError } from "../base/errors.js";
 import { limitError } from "../base/limits.js";
 import { after, type Timer } from "../base/timers.js";
 import { forCaller } from "../calls/caller-stack.js";
-import { DeferredCall, isSingleUse } from "../calls/deferred-call.js";
 import { failureOf, notSent } from "../calls/failures.js";
 import type { CallOwner, Feature } from "../calls/feature.js";
 import { ignoreRejections } from "../calls/unsent.js";
-import {
-  handleOf,
-  type Call,
-  type CallListener,
-  type CallResult,
-  type Handle,
-  type MethodKey,
-  type Scope,
-  type ScopeHost,
-  type Send,
-} from "../objects/references.js";
+import type { Call, CallResult, Handle, Send } from "../objects/references.js";
 import type { Session } from "../session/session.js";
-import type { Written } from "../values/snapshot.js";
 import { isUsable, type Restorers } from "./restorers.js";
-import { Connector } from "./retry-connector.js";
+import { HeldCall } from "./retry-call.js";
 import { Pacer } from "./retry-pacer.js";
 import type { Reconnect, Settings } from "./settings.js";
 
-/** A call that ends its server each time must not do so for ever. */
-const MAX_ATTEMPTS = 10;
 /** Milliseconds for which a call waits for a proxy to be bound. The keep function may be waiting for that very call. */
 const REBIND_PATIENCE = 30_000;
 /** Sessions that may be finishing their calls at once. A peer could start any number, and never end one. */
 const MAX_RETIRED = 4;
-/** Milliseconds between two looks at the calls that wait within a session. */
+/** Milliseconds between two looks at the calls that wait within a session, and at those that wait for a socket. */
 const POLL_INTERVAL = 15;
+const CONNECT_POLL_INTERVAL = 250;
+/** While calls wait, attempts to connect are this to twice this many milliseconds apart, unless `minDelay` is longer. */
+const CONNECT_INTERVAL = 1000;
+/** One more attempt starts about this many milliseconds before a call expires. */
+const LAST_ATTEMPT = 750;
 
-/** Starts the keep functions of a new session. The queue exists without it in a bundle that has no `keep`. */
+/** What `keep` adds to the queue. A bundle without `keep` has none of it. */
 export interface RunScheduler {
-  readonly hasDueRuns: boolean;
-  /** Starts as many as there is capacity for. */
-  startRuns(): void;
-  /** Whether held calls must still wait for the first calls of keep functions. */
-  holdsBack(isFirstCallWaiting: boolean): boolean;
-  /** Is called for every call. Returns whether it is among the first calls of a keep function. */
-  noteCall(method: MethodKey): boolean;
-  /** The rank of the keep function that is probably waiting for that call, or Infinity. */
-  guessRank(method: MethodKey, madeAt: number): number;
+  /** Is set while a keep function runs synchronously. It makes its calls again itself, so they do not outlast a session. */
+  readonly starting: object | undefined;
+  /** The callers of `keep` whose first run waits for a session. */
+  readonly callers: Iterable<{ readonly expires: number }>;
+  /** Whether calls on that proxy wait for the next session even without `holdCalls`. */
+  keeps(handle: Handle): boolean;
+  /** Is called for every call. Returns a rank if it is among the first calls of a keep function, which leave first. */
+  noteCall(call: Call): number | undefined;
+  /** Whether a call must wait, in a session that is ready. `isBound` says whether all its proxies are bound in it. */
+  delays(held: HeldCall, isBound: boolean): boolean;
+  /** The error for a call that could only wait for ever, because of these proxies that are not yet bound. */
+  refusal(unbound: Handle[]): RMIError | undefined;
+  /** Calls `sendWaiting`, and starts the keep functions that there is capacity for. Returns whether others still wait. */
+  flushWith(sendWaiting: () => void): boolean;
 }
 
 /** The endpoint, as its retry queue sees it. */
@@ -60,7 +50,6 @@ export interface RetryHost extends CallOwner {
   readonly options: Settings;
   readonly session: Session;
   readonly finished: boolean;
-  readonly state: string;
   readonly restorers: Restorers | undefined;
   readonly driver: { replace?(): void; dialNow?(): void };
   retryQueue: RetryQueue | undefined;
@@ -69,68 +58,6 @@ export interface RetryHost extends CallOwner {
   /** The connection goes on, though not in its present session. */
   lost(failure: RMIError): void;
   report(error: unknown): void;
-}
-
-class HeldCall extends DeferredCall implements CallListener {
-  #attempts = 0;
-  /** Whether some attempt may have run. */
-  mayHaveRun = false;
-  /** The session that was there to take it when it was made, if any. */
-  madeIn: ScopeHost | undefined;
-  /** The rank of the restorer that made it, if that is known. */
-  rank = Infinity;
-  /** Whether it is among the first calls of a restorer, which leave before held calls. */
-  isFirst = false;
-  /** When it stops waiting for a session. */
-  expires = Infinity;
-  /** The session that it was last sent in, unless it cannot be sent again. */
-  #sentIn: ScopeHost | undefined;
-  /** While it waits: the timer of the queue's own patience, and the function that sets that timer anew. */
-  timer: Timer | undefined;
-  review!: () => void;
-
-  constructor(
-    call: Call,
-    readonly next: Send,
-    readonly queue: RetryQueue,
-    /** Whether it may go on in a later session, and does not only wait for a proxy in this one. */
-    readonly outlasts: boolean,
-    readonly order: number,
-  ) {
-    super(call);
-  }
-
-  /** The proxies that must be bound before it can be sent. */
-  get needs(): Handle[] {
-    return [this.call.handle, ...this.references.flatMap((reference) => handleOf(reference) ?? [])];
-  }
-
-  send(call: Call): CallResult {
-    return this.next({ ...call, listeners: [this] });
-  }
-
-  sent(id: number, { host }: Scope, message: Written): boolean {
-    const mayRepeat = this.outlasts && ++this.#attempts < MAX_ATTEMPTS && !message.references?.some(isSingleUse);
-    // Nothing tells whether a one-way call has run, unless it was queued while there was no socket.
-    this.#sentIn = mayRepeat && (id > 0 || !host.link.connected) ? host : undefined;
-    if (!this.#sentIn) return false;
-    this.captureFrom(message);
-    if (id === 0) this.queue.unsentOneWay.push(this);
-    return true;
-  }
-
-  recover(failure: RMIError): Promise<unknown> | undefined {
-    const { handle, options } = this.call;
-    const session = this.#sentIn;
-    const mayHaveRun = failure.outcome !== "not-run";
-    // A gateway fails calls in these ways when its own link is lost, after it has told this side to start a new session.
-    const isLoss = failure instanceof RMIIOFailureError || failure instanceof RMIResourceUnavailableError;
-    // A session that either end has closed for good is not lost.
-    if (!isLoss || !session?.over || session.failure instanceof RMIResourceUnavailableError) return;
-    if (!handle.lasting || (mayHaveRun && !options.key)) return;
-    this.mayHaveRun ||= mayHaveRun;
-    return this.queue.add(this);
-  }
 }
 
 /** For the later attempts of a call that may have run. */
@@ -145,38 +72,24 @@ export class RetryQueue {
   readonly retired = new Set<Session>();
   /** One-way calls that were queued while the socket was down. */
   unsentOneWay: HeldCall[] = [];
-  readonly connector: Connector;
   scheduler: RunScheduler | undefined;
+  /** When the queue itself last delayed a call. Such time does not count against the calls that wait. */
+  pacedAt = -Infinity;
   readonly #host: RetryHost;
   readonly #settings: Required<Reconnect>;
   readonly #waiting = new Set<HeldCall>();
-  /** The number and size of the waiting calls, without the first calls of restorers. */
-  #count = 0;
   #bytes = 0;
   #made = 0;
-  #nextFlush: Timer | undefined;
   #pacer: Pacer | undefined;
   /** Whether a call waits for capacity. Later calls then wait behind it. */
   #isBackedUp = false;
-  /** The proxies whose held calls wait for the first calls of keep functions. Later calls on them wait too. */
-  readonly #heldBack = new Set<Handle>();
-  /** When a call last had to wait for one of those two reasons. */
-  #pacedAt = -Infinity;
+  #nextFlush: Timer | undefined;
+  #nextConnect: Timer | undefined;
 
   constructor(host: RetryHost, settings: Required<Reconnect>) {
     this.#host = host;
     this.#settings = settings;
-    this.connector = new Connector(settings.minDelay, () => {
-      const { session } = host;
-      const isNeeded = session.over
-        ? this.connector.waiters.size > 0
-        : !session.link.connected && this.size + session.outgoing.size > 0;
-      if (isNeeded) host.driver.dialNow!();
-      return isNeeded;
-    });
-    host.on("state", () =>
-      host.finished || host.state === "open" ? this.connector.stop() : this.connector.connectBefore(),
-    );
+    host.on("state", () => this.connectSooner());
   }
 
   /** How long a kept proxy, an idempotent call or a keep function waits for a session. */
@@ -201,24 +114,19 @@ export class RetryQueue {
   /** Its stage of the send chain. */
   send(call: Call, next: Send): CallResult {
     const { session, finished, restorers } = this.#host;
-    const starting = restorers?.find((restorer) => restorer.starting);
-    const isFirst = this.scheduler?.noteCall(call.method) || starting !== undefined;
-    const outlasts = !starting && this.#outlasts(call);
+    const rank = this.scheduler?.noteCall(call);
+    const outlasts = this.#outlasts(call);
     const mayWait = isUsable(session)
-      ? this.size > 0 || restorers?.find(({ busy }) => busy)
+      ? this.size > 0 || restorers?.some(({ busy }) => busy)
       : outlasts && !this.#servesCallback(session);
-    if (!session.link.connected && !finished) this.connector.connectBefore();
+    this.connectSooner();
     // A call on a pending result has a negative id, and is tied to the session of that result.
     if (finished || !(outlasts || mayWait) || (call.handle.id as number) < 0 || call.options.signal?.aborted) {
       return next(call);
     }
-    const held = new HeldCall(call, next, this, outlasts, ++this.#made);
+    const held = new HeldCall(call, next, this, outlasts, ++this.#made - (rank === undefined ? 0 : 2 ** 52), rank);
     if (!mayWait) return held.send(call);
-    if (isUsable(session)) {
-      held.madeIn = session;
-      held.isFirst = isFirst;
-      held.rank = starting?.rank ?? Infinity;
-    }
+    if (isUsable(session)) held.madeIn = session;
     try {
       held.capture();
     } catch (error) {
@@ -231,7 +139,7 @@ export class RetryQueue {
   /** Sends the call as soon as what it needs is there, which may be now. */
   add(held: HeldCall): Promise<unknown> {
     const { method, options } = held.call;
-    const canGo = this.#host.finished || (!this.#isHeldBack(held) && this.#canGo(held) && !this.isFull);
+    const canGo = this.#host.finished || (this.#canGo(held) && !this.isFull);
     const refusal = canGo ? undefined : this.#refusal(held);
     const result = refusal ? notSent(method, refusal) : canGo ? held.wait() : this.#enqueue(held);
     if (canGo) this.#transmit(held);
@@ -240,17 +148,28 @@ export class RetryQueue {
 
   /** Sends the calls that need wait no longer. Once the connection is closing, that fails them all. */
   flush(): void {
-    const { scheduler } = this;
-    this.#sendWaiting();
-    if (scheduler?.hasDueRuns) {
-      scheduler.startRuns();
-      if (!scheduler.hasDueRuns) this.#sendWaiting();
-    }
-    // Nothing tells when the rate allows another call, or the link has capacity again.
-    const { session, finished } = this.#host;
-    if (finished || !isUsable(session) || !(this.size > 0 || scheduler?.hasDueRuns)) return;
-    if (scheduler?.hasDueRuns) this.#pacedAt = performance.now();
-    this.#flushAfter(POLL_INTERVAL + this.size / 100);
+    const hasDueRuns = this.scheduler ? this.scheduler.flushWith(() => this.#sendWaiting()) : this.#sendWaiting();
+    // No event tells when the rate allows another call, or when the link has capacity again.
+    if ((this.size > 0 || hasDueRuns) && isUsable(this.#host.session))
+      this.#flushAfter(POLL_INTERVAL + this.size / 100);
+  }
+
+  /** While calls wait for a socket, the client tries to connect more often than its back-off would. */
+  connectSooner(lastAt = performance.now()): void {
+    const host = this.#host;
+    if (this.#nextConnect || host.finished || (host.session.link.connected && !host.session.over)) return;
+    this.#nextConnect = after(CONNECT_POLL_INTERVAL, () => {
+      const { session } = host;
+      const now = performance.now();
+      const waiters = [...this.#waiting, ...(this.scheduler?.callers ?? [])];
+      this.#nextConnect = undefined;
+      if (waiters.length === 0 && (session.over || session.outgoing.size === 0)) return;
+      const isDue =
+        now - lastAt > Math.max(CONNECT_INTERVAL, this.#settings.minDelay) * (1 + Math.random()) ||
+        waiters.some(({ expires }) => expires - LAST_ATTEMPT > lastAt && expires - LAST_ATTEMPT <= now);
+      if (isDue) host.driver.dialNow!();
+      this.connectSooner(isDue ? now : lastAt);
+    });
   }
 
   sessionReady(): void {
@@ -273,7 +192,7 @@ export class RetryQueue {
 
   /** What a gateway relays in that session is lost. */
   stale(session: Session): void {
-    if (this.#host.restorers?.find((restorer) => restorer.wantsNewSession?.())) session.close(true);
+    if (this.#host.restorers?.some((restorer) => restorer.wantsNewSession?.())) session.close(true);
   }
 
   lost(): void {
@@ -285,32 +204,26 @@ export class RetryQueue {
   }
 
   #outlasts({ handle, options }: Call): boolean {
-    if (!handle.lasting) return false;
-    return (
-      this.#settings.holdCalls > 0 ||
-      Boolean(options.key) ||
-      [...(handle.rebinders ?? [])].some(({ holdsCalls }) => holdsCalls)
-    );
+    const { scheduler } = this;
+    if (!handle.lasting || scheduler?.starting) return false;
+    return this.#settings.holdCalls > 0 || Boolean(options.key || scheduler?.keeps(handle));
   }
 
   #sendWaiting(): void {
     const { session, finished } = this.#host;
     const blocked = new Set<Handle>();
-    let isFirstCallWaiting = false;
     this.#isBackedUp = false;
-    this.#heldBack.clear();
-    for (const held of Array.from(this.#waiting).sort((a, b) => +b.isFirst - +a.isFirst || a.order - b.order)) {
+    for (const held of Array.from(this.#waiting).sort((a, b) => a.order - b.order)) {
       if (!this.#waiting.has(held)) continue;
       const { handle } = held.call;
       // A call that was made in this session may come from a keep function, for which a call before it is waiting.
       const isBehind = blocked.has(handle) && held.madeIn !== session;
-      if (!finished && (this.#isHeldBack(held, isFirstCallWaiting) || isBehind || !this.#canGo(held))) {
-        if (held.isFirst) isFirstCallWaiting = true;
-        else blocked.add(handle);
-      } else if (finished || !isUsable(session) || !this.#currentPacer.isFull) this.#transmit(held);
+      if (!finished && (!this.#canGo(held) || isBehind)) {
+        if (held.rank === undefined) blocked.add(handle);
+      } else if (finished || !isUsable(session) || !this.isFull) this.#transmit(held);
       else {
         this.#isBackedUp = true;
-        this.#pacedAt = performance.now();
+        this.pacedAt = performance.now();
         return;
       }
     }
@@ -319,25 +232,13 @@ export class RetryQueue {
   #transmit(held: HeldCall): void {
     const pacer = this.#currentPacer;
     // The program's own calls in this session are not the queue's load. They only share the rate with it.
-    const isOwnLoad = (held.isFirst || held.madeIn !== pacer.session) && !this.#host.finished;
+    const isOwnLoad = (held.rank !== undefined || held.madeIn !== pacer.session) && !this.#host.finished;
     pacer.tick();
     held.resume((call) => {
       const result = held.send(call);
       if (isOwnLoad) pacer.charge(held.weight, result);
       return result;
     });
-  }
-
-  /** A held call leaves after the first calls of the keep functions, so that a subscription sees what it causes. */
-  #isHeldBack(held: HeldCall, isFirstCallWaiting = false): boolean {
-    const { session } = this.#host;
-    const { handle } = held.call;
-    if (held.isFirst || !isUsable(session)) return false;
-    if (held.madeIn !== session && this.scheduler?.holdsBack(isFirstCallWaiting)) {
-      this.#heldBack.add(handle);
-      this.#pacedAt = performance.now();
-    }
-    return this.#heldBack.has(handle);
   }
 
   /** A draining server may be waiting for that callback, and the new server for the drain. */
@@ -352,34 +253,29 @@ export class RetryQueue {
   }
 
   #canGo(held: HeldCall): boolean {
-    const { handle, method, options } = held.call;
+    const { handle } = held.call;
     // There is nothing to wait for if it can only fail.
     if (!handle.lasting && handle.gone) return true;
-    if (!isUsable(this.#host.session) || this.#unbound(held).length > 0) return false;
-    const isUnconfirmed = (rank: number): boolean =>
-      held.needs.some((need) => need.lasting && [...(need.rebinders ?? [])].some((by) => by.delays?.(need, rank)));
-    return !isUnconfirmed(held.rank) || !isUnconfirmed(this.scheduler?.guessRank(method, options.since!) ?? Infinity);
+    if (!isUsable(this.#host.session)) return false;
+    const isBound = this.#unbound(held).length === 0;
+    return !this.scheduler?.delays(held, isBound) && isBound;
   }
 
   #refusal(held: HeldCall): RMIError | undefined {
     const { session } = this.#host;
     // A call that waits for capacity within a session must not fail because the peer's limits are reached.
     const { maxPendingCalls, maxBufferedBytes } = held.madeIn === session ? session.limits : session.sendLimits;
-    if (!held.isFirst) {
-      if (this.#count >= maxPendingCalls) return limitError("maxPendingCalls", this.#count + 1, maxPendingCalls);
+    if (held.rank === undefined) {
+      if (this.size >= maxPendingCalls) return limitError("maxPendingCalls", this.size + 1, maxPendingCalls);
       if (this.#bytes >= maxBufferedBytes) return limitError("maxBufferedBytes", this.#bytes, maxBufferedBytes);
     }
-    const isOwn = ({ rebinders }: Handle): boolean => [...rebinders!].every(({ isRunning }) => isRunning);
-    return this.#unbound(held).some(isOwn)
-      ? new RMIConfigurationError("a keep function cannot use its own result")
-      : undefined;
+    return this.scheduler?.refusal(this.#unbound(held));
   }
 
   #enqueue(held: HeldCall): Promise<unknown> {
     const host = this.#host;
-    const [count, size] = held.isFirst ? [0, 0] : [1, held.size];
+    const { size } = held;
     this.#waiting.add(held);
-    this.#count += count;
     this.#bytes += size;
     held.expires = performance.now() + this.patience;
     held.review = () => {
@@ -388,25 +284,21 @@ export class RetryQueue {
       const isForRebinding = isUsable(session) && left > REBIND_PATIENCE;
       clearTimeout(held.timer);
       held.timer = after(isForRebinding ? REBIND_PATIENCE : left, () => {
-        // The time in which the queue itself delays calls does not count against them.
         const wasPaced =
-          isUsable(host.session) && performance.now() - this.#pacedAt < Math.min(this.patience, REBIND_PATIENCE);
-        if (wasPaced) held.expires = Math.max(held.expires, this.#pacedAt + this.patience);
+          isUsable(host.session) && performance.now() - this.pacedAt < Math.min(this.patience, REBIND_PATIENCE);
+        if (wasPaced) held.expires = Math.max(held.expires, this.pacedAt + this.patience);
         if (wasPaced || (isForRebinding && !isUsable(session))) held.review();
         else held.fail(failureOf(held.call.method, this.#expiry(), "not-run"));
       });
     };
     held.review();
-    this.connector.waiters.add(held);
-    if (!isUsable(host.session)) this.connector.connectBefore(held.expires);
-    else {
-      this.#isBackedUp ||= this.#currentPacer.isFull;
+    this.connectSooner();
+    if (isUsable(host.session)) {
+      this.#isBackedUp = this.isFull;
       this.#flushAfter(POLL_INTERVAL);
     }
     return held.wait(() => {
       this.#waiting.delete(held);
-      this.connector.waiters.delete(held);
-      this.#count -= count;
       this.#bytes -= size;
       clearTimeout(held.timer);
       // The calls behind it may go now.
@@ -416,7 +308,8 @@ export class RetryQueue {
 
   /** A flush looks at every call, so one flush serves all the calls that come and go before it. */
   #flushAfter(delay: number): void {
-    this.#nextFlush ??= after(delay, () => {
+    if (this.#nextFlush) return;
+    this.#nextFlush = after(delay, () => {
       this.#nextFlush = undefined;
       this.flush();
     });

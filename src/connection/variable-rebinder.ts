@@ -15,9 +15,6 @@ const LONGEST_DELAY = 1000;
 
 /** Binds the proxies of context variables to their objects in each new session. */
 export class VariableRebinder implements Restorer, Rebinder {
-  /** Variables depend on no keep function, so they come before all of those. */
-  readonly rank = 0;
-  starting: this | undefined;
   /** One object can be the value of several variables. */
   readonly #names = new Map<Handle, Set<string>>();
   /** The proxies that wait for the answers of a new session. */
@@ -48,26 +45,21 @@ export class VariableRebinder implements Restorer, Rebinder {
 
   restore(session: Session): Promise<unknown> {
     this.lost();
-    const restored = Array.from(this.#names, async ([handle, names]) => {
-      await Promise.all(Array.from(names, (name) => this.#rebind(session, handle, name)));
-      if (session.over) return;
-      this.#unconfirmed.delete(handle);
-      endpointOf(session)!.retryQueue?.flush();
-    });
-    return Promise.all(restored);
+    return Promise.all(Array.from(this.#names, ([handle, names]) => this.#rebind(session, handle, names)));
   }
 
-  async #rebind(session: Session, handle: Handle, name: string): Promise<void> {
-    let proxy: unknown;
+  async #rebind(session: Session, handle: Handle, names: Set<string>): Promise<void> {
     let reason = "the new session has no such context variable";
-    try {
-      proxy = await this.#fetch(session, handle, name);
-    } catch (error) {
+    const failed = (error: unknown): void => {
       if (session.over) return;
       session.report((handle.cause = error));
       reason = "its context variable could not be fetched in the new session";
-    }
-    if (session.over || rebind(session, handle, proxy, reason)) release(proxy);
+    };
+    const found = await Promise.all(Array.from(names, (name) => this.#fetch(session, handle, name).catch(failed)));
+    for (const proxy of found) if (session.over || rebind(session, handle, proxy, reason)) release(proxy);
+    if (session.over) return;
+    this.#unconfirmed.delete(handle);
+    endpointOf(session)!.retryQueue?.flush();
   }
 
   /** A server that has just started is often busy, so it asks again after a time-out or a limit. */
@@ -75,11 +67,8 @@ export class VariableRebinder implements Restorer, Rebinder {
     for (let delay = FIRST_DELAY; ; delay = Math.min(2 * delay, LONGEST_DELAY)) {
       const scope = resolveTarget(session, handle.scope.key)?.scope;
       if (!scope || handle.unavailable || session.over) return undefined;
-      this.starting = this;
-      const fetched = scope.host.outgoing.call(scope.rootHandle, this, GET_VARIABLE, [name]);
-      this.starting = undefined;
       try {
-        return await fetched;
+        return await scope.host.outgoing.call(scope.rootHandle, this, GET_VARIABLE, [name]);
       } catch (error) {
         if (!(error instanceof RMILimitError || error instanceof RMITimeoutError)) throw error;
         await new Promise<void>((resolve) => after(delay, resolve));

@@ -215,7 +215,7 @@ class KeepFunction implements BindingOwner, Scheduled {
     this.#caller = undefined;
     clearTimeout(caller.timer);
     caller.stopListening?.();
-    this.#endpoint.retryQueue?.connector.waiters.delete(caller);
+    this.#scheduler.callers.delete(caller);
     return caller;
   }
 
@@ -265,14 +265,15 @@ class KeepFunction implements BindingOwner, Scheduled {
     const caller = this.#caller;
     if (caller?.overdue) return this.#giveUp(error);
     if (caller && !caller.timer) {
-      const { patience, connector } = this.#endpoint.retryQueue!;
+      const retryQueue = this.#endpoint.retryQueue!;
+      const { patience } = retryQueue;
       caller.expires = performance.now() + patience;
       caller.timer = after(patience, () => {
         if (isUsable(this.#endpoint.session) && !this.#backOff) caller.overdue = true;
         else this.#giveUp(error);
       });
-      connector.waiters.add(caller);
-      connector.connectBefore(caller.expires);
+      this.#scheduler.callers.add(caller);
+      retryQueue.connectSooner();
     }
     this.#invalidate();
   }

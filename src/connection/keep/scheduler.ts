@@ -1,6 +1,8 @@
-import type { MethodKey } from "../../objects/references.js";
+import { RMIConfigurationError, type RMIError } from "../../base/errors.js";
+import type { Call, Handle, MethodKey } from "../../objects/references.js";
 import type { Endpoint } from "../endpoint.js";
 import { Restorers, isUsable, type Restorer } from "../restorers.js";
+import type { HeldCall } from "../retry-call.js";
 import { startRetryQueue, type RunScheduler } from "../retry-queue.js";
 
 /** What the scheduler needs of a keep function. */
@@ -39,6 +41,13 @@ const FIRST_CALL_PATIENCE = 1000;
 /** A run stops counting against the buffer after these milliseconds, so that a slow one does not block the others. */
 const RESULT_PATIENCE = 1000;
 
+/** Whether every rebinder of the call's proxies that comes before that rank has answered in this session. */
+function isConfirmed({ needs }: HeldCall, rank: number): boolean {
+  return !needs.some(
+    (handle) => handle.lasting && [...(handle.rebinders ?? [])].some((by) => by.delays?.(handle, rank)),
+  );
+}
+
 /**
  * @internal The keep functions of one connection. It starts their later runs as the session has capacity for them.
  *
@@ -53,6 +62,7 @@ export class KeepScheduler implements Restorer, RunScheduler {
   readonly unbound = new Set<Scheduled>();
   /** The function whose synchronous start is executing. */
   starting: Scheduled | undefined;
+  readonly callers = new Set<{ readonly expires: number }>();
   readonly #endpoint: Endpoint;
   /** The functions that wait for a session or for capacity. */
   readonly #due = new Set<Scheduled>();
@@ -62,6 +72,9 @@ export class KeepScheduler implements Restorer, RunScheduler {
   /** From the loss of a session until the next is ready. */
   #isBetweenSessions = false;
   #firstCallsDueAt = 0;
+  /** What the last flush has found: whether a first call waits, and the proxies whose held calls therefore wait too. */
+  #isFirstCallWaiting = false;
+  readonly #heldBack = new Set<Handle>();
   #lastRank = 0;
   #bytesAtLastEnd = 0;
   /** While there are first runs: by method, the count of calls at its last call. */
@@ -106,7 +119,7 @@ export class KeepScheduler implements Restorer, RunScheduler {
   flush(): void {
     const { retryQueue } = this.#endpoint;
     if (retryQueue) retryQueue.flush();
-    else this.startRuns();
+    else this.#startRuns();
   }
 
   begin(owner: Scheduled): Run {
@@ -151,6 +164,7 @@ export class KeepScheduler implements Restorer, RunScheduler {
 
   lost(): void {
     this.#isBetweenSessions = true;
+    this.#silent.clear();
     for (const owner of this.all.keys()) owner.lost();
   }
 
@@ -176,13 +190,71 @@ export class KeepScheduler implements Restorer, RunScheduler {
 
   // For the retry queue.
 
-  get hasDueRuns(): boolean {
+  keeps({ rebinders }: Handle): boolean {
+    return [...(rebinders ?? [])].some(({ holdsCalls }) => holdsCalls);
+  }
+
+  noteCall({ self, method }: Call): number | undefined {
+    if (this.starting) {
+      this.#silent.delete(this.starting);
+      return this.starting.rank;
+    }
+    // This call fetches a context variable again, which keep functions may be waiting for.
+    if (this.#endpoint.restorers?.has(self as Restorer)) return 0;
+    if (this.#firstRuns > 0) this.#lastCalls.set(method, ++this.#calls);
+    if (this.#silent.size === 0 || performance.now() > this.#firstCallsDueAt) return undefined;
+    for (const owner of this.#silent) {
+      // The owner is only a guess, so the call gets the rank that waits for all keep functions to confirm its proxies.
+      if (this.all.get(owner)?.methods.has(method) && this.#silent.delete(owner)) return Infinity;
+    }
+    return undefined;
+  }
+
+  /** A held call leaves after the first calls of the keep functions, so that a subscription sees what it causes. */
+  delays(held: HeldCall, isBound: boolean): boolean {
+    const isReady = isBound && (isConfirmed(held, held.rank ?? Infinity) || isConfirmed(held, this.#guessRank(held)));
+    if (held.rank !== undefined) {
+      this.#isFirstCallWaiting ||= !isReady;
+      return !isReady;
+    }
+    const { session, retryQueue } = this.#endpoint;
+    const now = performance.now();
+    const awaitsFirstCall = now <= this.#firstCallsDueAt && (this.#isFirstCallWaiting || this.#silent.size > 0);
+    if (held.madeIn !== session && (this.#hasDueRuns || awaitsFirstCall)) {
+      this.#heldBack.add(held.call.handle);
+      retryQueue!.pacedAt = now;
+    }
+    // Later calls on the same proxy must not overtake it.
+    return !isReady || this.#heldBack.has(held.call.handle);
+  }
+
+  refusal(unbound: Handle[]): RMIError | undefined {
+    const isOwn = ({ rebinders }: Handle): boolean => [...rebinders!].every(({ isRunning }) => isRunning);
+    return unbound.some(isOwn) ? new RMIConfigurationError("a keep function cannot use its own result") : undefined;
+  }
+
+  flushWith(sendWaiting: () => void): boolean {
+    const { session, retryQueue, finished } = this.#endpoint;
+    const pass = (): void => {
+      this.#isFirstCallWaiting = false;
+      this.#heldBack.clear();
+      sendWaiting();
+    };
+    // The calls that wait already get the capacity before more functions do.
+    pass();
+    if (this.#due.size === 0 || this.#isBetweenSessions || finished || !isUsable(session)) return false;
+    this.#startRuns();
+    if (this.#due.size > 0) retryQueue!.pacedAt = performance.now();
+    else pass();
+    return this.#due.size > 0;
+  }
+
+  get #hasDueRuns(): boolean {
     return this.#isBetweenSessions || this.#due.size > 0;
   }
 
-  startRuns(): void {
+  #startRuns(): void {
     const { session, retryQueue, traffic } = this.#endpoint;
-    if (this.#isBetweenSessions || this.#due.size === 0) return;
     const startedAt = performance.now();
     const bytesOf = (owner: Scheduled): number => this.all.get(owner)?.bytes ?? 0;
     let expected = 0;
@@ -201,31 +273,13 @@ export class KeepScheduler implements Restorer, RunScheduler {
     }
   }
 
-  holdsBack(isFirstCallWaiting: boolean): boolean {
-    if (performance.now() > this.#firstCallsDueAt) {
-      this.#silent.clear();
-      return this.hasDueRuns;
-    }
-    return this.hasDueRuns || isFirstCallWaiting || this.#silent.size > 0;
-  }
-
-  noteCall(method: MethodKey): boolean {
-    if (this.starting) {
-      this.#silent.delete(this.starting);
-      return true;
-    }
-    if (this.#firstRuns > 0) this.#lastCalls.set(method, ++this.#calls);
-    if (this.#silent.size === 0 || performance.now() > this.#firstCallsDueAt) return false;
-    for (const owner of this.#silent) if (this.all.get(owner)?.methods.has(method)) return this.#silent.delete(owner);
-    return false;
-  }
-
-  guessRank(method: MethodKey, madeAt: number): number {
+  /** The rank of the keep function that is probably waiting for that call, or Infinity. */
+  #guessRank({ call: { method, options } }: HeldCall): number {
     const { session, retryQueue } = this.#endpoint;
     // A wrong guess could send a call to the wrong object, so there is none while a run may be waiting for a reply.
     if (session.outgoing.size > 0 || retryQueue!.isFull) return Infinity;
     for (const { owner, startedAt } of this.#runs.values()) {
-      if (startedAt <= madeAt && this.all.get(owner)?.methods.has(method)) return owner.rank;
+      if (startedAt <= options.since! && this.all.get(owner)?.methods.has(method)) return owner.rank;
     }
     return Infinity;
   }
