@@ -180,7 +180,7 @@ describe("the end of dialling", () => {
     expect(await client.root.add(0)).to.equal(0);
     expect((await told).message).to.contain("the database is down");
 
-    refusals.push(new Error("the token has expired"));
+    refusals.push(new Error("the token has expired"), new Error("the token has expired"));
     relay.cut();
     const [closed, call] = await Promise.all([nextEvent(client, "close"), rejection(client.root.add(1))]);
     expect(closed.code).to.equal("RMI_CONNECTION_REFUSED");

@@ -1,6 +1,7 @@
 import { onAbort, throwIfAborted } from "../base/abort.js";
 import {
   RMIConfigurationError,
+  RMIConnectionRefusedError,
   RMIError,
   RMIIOFailureError,
   RMIResourceUnavailableError,
@@ -8,12 +9,13 @@ import {
   guarded,
   ignore,
   messageOf,
+  toReason,
 } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
 import type { Feature } from "../calls/feature.js";
 import { readHandshake, sendHello, sendWelcome, welcomeLimits, type Handshake } from "../link/handshake.js";
 import { Link } from "../link/link.js";
-import { LEAVING } from "../link/protocol.js";
+import { LEAVING, LOGIN_REFUSED } from "../link/protocol.js";
 import type { Transport } from "../link/transport.js";
 import { Wire, type Ending } from "../link/wire.js";
 import type { Session } from "../session/session.js";
@@ -27,16 +29,21 @@ import { watchPage } from "./page.js";
 export type TransportFactory = () => Transport | Promise<Transport>;
 
 export interface DialOptions extends ConnectionOptions {
-  /** For the server's `authenticate`: a value, or a function that is asked before each attempt. */
-  auth?: unknown;
+  /**
+   * The credentials for the server's `authenticate`: a value, or a function that is called before each login. `refused`
+   * is true if the server has just refused the last credentials, so a cached token should be renewed.
+   */
+  auth?: ((attempt: { refused: boolean }) => unknown) | NonNullable<unknown> | null | undefined;
   /** Aborting gives up connecting. It does nothing once `connect` has resolved. */
   signal?: AbortSignal;
   /** Keeps dialling until the server is there, instead of rejecting when the first attempt fails. */
   waitForServer?: boolean;
 }
 
-export function credentialsOf({ auth }: DialOptions): unknown {
-  return typeof auth === "function" ? (auth as () => unknown)() : auth;
+/** A function whose parameter has a default keeps that default, except in a second attempt. */
+export function credentialsOf({ auth }: DialOptions, refused = false): unknown {
+  if (typeof auth !== "function") return auth;
+  return refused || auth.length > 0 ? auth({ refused }) : (auth as () => unknown)();
 }
 
 /** @internal */
@@ -70,6 +77,10 @@ class Dialler implements ConnectionDriver {
   #replacedAt = -Infinity;
   /** What resumes the current session. */
   #ticket: { session?: string; secret?: string } | undefined;
+  /** Set from a refused login until the second attempt has passed. */
+  #refusal: RMIError | undefined;
+  /** Whether that login was within a session. A new session could then run the program's calls as another user. */
+  #resumeOnly = false;
   #stopped = false;
   #pageIsAway = false;
   #stopWatchingPage: (() => void) | undefined;
@@ -154,6 +165,7 @@ class Dialler implements ConnectionDriver {
 
   ended(ending: Ending): boolean {
     this.#ticket = undefined;
+    if (this.#resumeOnly && ending.retry) this.#giveUp(this.#refusal);
     if (!this.#mayRetry(ending)) {
       this.#reject(ending.error ?? (ending.peerReason && closedFor(ending.peerReason)));
       return false;
@@ -167,7 +179,14 @@ class Dialler implements ConnectionDriver {
   }
 
   control(message: Token[], _budget: Budget, session: Session): void {
-    this.#login.control(message, session);
+    const [type, text, reason] = message;
+    if (type !== LOGIN_REFUSED) return this.#login.control(message, session);
+    if (session.retired) return;
+    this.#refusal = Object.assign(new RMIConnectionRefusedError(messageOf(text)), { reason: toReason(reason) });
+    this.#resumeOnly = true;
+    this.#login.refused();
+    session.link.interrupt("the login was refused");
+    this.dialNow();
   }
 
   closed(error: RMIError | undefined): void {
@@ -221,7 +240,13 @@ class Dialler implements ConnectionDriver {
     this.#attempt.wire?.abort();
     this.#cancelAttempt();
     this.#endpoint.observer?.event(`dialling failed: ${messageOf(cause)}`);
-    if (!this.#mayRetry(ending)) return this.#giveUp(cause, ending.peerReason);
+    if (!this.#mayRetry(ending)) {
+      if (this.#caller || this.#refusal || !(cause instanceof RMIConnectionRefusedError)) {
+        return this.#giveUp(cause ?? (ending.peerReason ? undefined : this.#refusal), ending.peerReason);
+      }
+      this.#refusal = cause;
+      return this.dialNow();
+    }
     this.#backOff();
     if (cause && !(cause instanceof RMIIOFailureError)) this.#endpoint.report(cause);
   }
@@ -235,12 +260,16 @@ class Dialler implements ConnectionDriver {
       this.#attemptFailed(attempt, { error, retry: true });
     });
     try {
-      const credentials = await credentialsOf(this.#options);
+      const credentials = await credentialsOf(this.#options, !!this.#refusal);
       if (attempt !== this.#attempt) return;
       const transport = typeof this.#target === "function" ? await this.#target() : this.#target;
       if (attempt !== this.#attempt) return guarded(() => transport.close(), ignore);
       const wire: Wire = (attempt.wire = new Wire(transport, welcomeLimits, {
-        frame: (frame, budget) => this.#greeted(wire, readHandshake(wire, frame, budget)),
+        frame: (frame, budget) => {
+          // The server has this session, and its goodbye follows.
+          if ((frame[2] as Token[])[0] === LOGIN_REFUSED) this.#resumeOnly = true;
+          else this.#greeted(wire, readHandshake(wire, frame, budget));
+        },
         ended: (ending) => this.#attemptFailed(attempt, ending),
       }));
       wire.open();
@@ -248,6 +277,8 @@ class Dialler implements ConnectionDriver {
         ...introduce(options, options.root),
         credentials,
         logins: true,
+        retriesLogin: true,
+        resumeOnly: this.#resumeOnly,
         resumeWindow: options.reconnect ? options.reconnect.resumeWindow : 0,
         ...(this.#ticket && { ...this.#ticket, received: this.#session?.link.receiver.sequence }),
       });
@@ -277,6 +308,8 @@ class Dialler implements ConnectionDriver {
       return endpoint.resumed();
     }
 
+    // An older server ignores `resumeOnly`.
+    if (this.#resumeOnly) return this.#giveUp(this.#refusal);
     this.#session?.link.end({ error: new RMIIOFailureError("the server no longer has this session"), retry: true });
     if (wire.closed) return;
     const { session: id, secret, resumeWindow = 0 } = greeting;
@@ -295,7 +328,8 @@ class Dialler implements ConnectionDriver {
   }
 
   #attempted(): void {
-    this.#attempt = undefined;
+    this.#attempt = this.#refusal = undefined;
+    this.#resumeOnly = false;
     clearTimeout(this.#timer);
   }
 }

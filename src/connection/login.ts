@@ -31,6 +31,8 @@ export class Login {
   readonly #endpoint: Endpoint;
   readonly #credentials: () => unknown;
   #pending: Outstanding | undefined;
+  /** The login that the server refused. The handshake of the second attempt takes its place. */
+  #refused: Outstanding | undefined;
   #serverTakesThem = false;
   /** Counts wires and tries, so that credentials that come late are not sent twice. */
   #tries = 0;
@@ -49,7 +51,12 @@ export class Login {
   /** A login is a control message, which a resume does not send again. */
   attached(serverTakesThem = this.#serverTakesThem): void {
     this.#serverTakesThem = serverTakesThem;
-    if (this.#pending) void this.#send();
+    if (this.#pending === this.#refused) this.#end()?.resolve();
+    else if (this.#pending) void this.#send();
+  }
+
+  refused(): void {
+    this.#refused = this.#pending;
   }
 
   control([type]: Token[], session: Session): void {

@@ -18,7 +18,7 @@ import { mappingFeature } from "../../features/pipelining/map/serving.js";
 import { outstanding, type Outstanding } from "../../connection/login.js";
 import { resolveOptions } from "../../connection/options.js";
 import { readHandshake, sendWelcome, type Greeting, type Handshake } from "../../link/handshake.js";
-import { READY } from "../../link/protocol.js";
+import { LOGIN_REFUSED, READY } from "../../link/protocol.js";
 import { plainMessage } from "../../link/sender.js";
 import type { Transport } from "../../link/transport.js";
 import { Wire, type Ending } from "../../link/wire.js";
@@ -27,6 +27,7 @@ import { weighValues } from "../../values/tokens.js";
 import { AddressLimits } from "./address-limits.js";
 import { Client, type ClientHost, type ServerSettings, type Visit } from "../sessions/client.js";
 import type { Admission, Door } from "./door.js";
+import { fingerprint } from "../sessions/guesses.js";
 import { Dismissals } from "../sessions/dismissals.js";
 import { ServerErrors } from "../errors/error-policy.js";
 import { Gate } from "../capacity/inbound-throttle.js";
@@ -139,11 +140,7 @@ export class Acceptor<Request> implements ClientHost {
         // A session keeps its name, which can be a slice of all the text that came with it.
         account.charge(TABLES, size);
         void inContext(context, () => this.#admit(admission, request, handshake, check))
-          .catch((error: unknown) => {
-            // Even if the client has left: how long the verdict takes may have told it enough.
-            if (admission.stage !== "setup" && isWrongGuess(error)) this.#countGuess(admission, handshake.greeting);
-            this.#refuse(admission, error);
-          })
+          .catch((cause: unknown) => this.#failed(admission, handshake.greeting, cause))
           .finally(() => account.charge(INBOX, -weight));
       },
       ended: ({ error }, deliberate) => {
@@ -219,10 +216,19 @@ export class Acceptor<Request> implements ClientHost {
     this.addresses.handshakes.add((admission.address = address), 1);
   }
 
-  #countGuess({ address }: Admission, greeting: Greeting): void {
-    this.addresses.failedLogins.add(address);
+  /** A check or a hook has thrown. */
+  #failed(admission: Admission, greeting: Greeting, cause: unknown): void {
+    if (admission.stage === "setup" || !isWrongGuess(cause)) return this.#refuse(admission, cause);
+    // The guess counts even if the client has left, because the time until a verdict may have told it enough.
     const client = this.#resumable(greeting);
-    if (client) client.hasGuessed = true;
+    if (client) client.logins.countFailure(admission.fingerprint, admission.address);
+    else this.addresses.failedLogins.add(admission.address);
+    if (!client || !this.#admissions.has(admission)) return this.#refuse(admission, cause);
+
+    const ending = refusalFor(cause, this.#settings.errorPolicy);
+    if (greeting.retriesLogin && !greeting.resumeOnly) admission.wire.sendControl([LOGIN_REFUSED]);
+    this.#refuse(admission, cause, ending);
+    if (greeting.resumeOnly && !client.endpoint.session.link.connected) client.logins.refuse(cause, ending);
   }
 
   /** Returns false if the admission was over already. */
@@ -258,8 +264,14 @@ export class Acceptor<Request> implements ClientHost {
     const isOver = (): boolean => !this.#admissions.has(admission);
     check?.();
     // Who has a session's secret need not suffer for the others at that address, until refused too.
-    const isSpared = this.#resumable(greeting)?.hasGuessed === false;
+    const isSpared = this.#resumable(greeting)?.logins.isTrusted;
     if (!isSpared) this.addresses.check(this.addresses.failedLogins, admission.address, request);
+    if (options.authenticate && greeting.logins) {
+      const headers = this.#surroundings.headersOf?.(request) ?? [];
+      // The key is random in each WebSocket request.
+      const stable = headers.filter((_, index) => headers[index - 1]?.toLowerCase() !== "sec-websocket-key");
+      admission.fingerprint = fingerprint(greeting.credentials, [(request as { url?: string }).url, ...stable]);
+    }
     if ((await options.validateSocket?.(request)) === false && options.strictHooks) {
       throw Object.assign(new Error("validateSocket gave false"), { code: "forbidden" });
     }
@@ -267,7 +279,7 @@ export class Acceptor<Request> implements ClientHost {
     if (greeting.intent !== undefined) return this.#answerRequest(admission, request, greeting);
 
     const earlier = this.#resumable(greeting);
-    if (!earlier && this.dismissals.has(greeting.session)) {
+    if (!earlier && (greeting.resumeOnly || this.dismissals.has(greeting.session))) {
       return this.#refuse(admission, undefined, this.dismissals.endingOf(greeting.session));
     }
     if (!earlier) this.#checkRoom(admission, request);
@@ -296,7 +308,7 @@ export class Acceptor<Request> implements ClientHost {
     this.#clients.set(client.id, (admission.client = client));
     this.addresses.sessions.add(client.address, 1);
     this.#ledger.add(SESSION_BYTES);
-    client.arrive(visit, identity);
+    client.arrive(visit, admission.fingerprint, identity);
     return this.#setUp(admission, client, request, version);
   }
 
@@ -322,7 +334,8 @@ export class Acceptor<Request> implements ClientHost {
     };
     sendWelcome(admission.wire, version, admission.door?.trim?.(greeting) ?? greeting);
     endpoint.attach(admission.wire, 0);
-    client.welcomed();
+    // A login may have become due while the root was being made.
+    client.logins.ask();
     if (options.setupConnection) {
       await options.setupConnection(connection, request);
       session.link.send(plainMessage([READY]));
@@ -362,7 +375,7 @@ export class Acceptor<Request> implements ClientHost {
     const { link } = endpoint.session;
     // An attempt that was overtaken by a later one, while its hooks ran.
     if (!link.sender.canResumeFrom(greeting.received!)) throw temporary(new Error("the session has moved on"));
-    client.arrive(visit, identity);
+    client.arrive(visit, admission.fingerprint, identity);
     if (endpoint.session.failure) throw endedMeanwhile();
     this.#settle(admission);
     this.#parked.delete(client);

@@ -4,6 +4,7 @@ import type { Timer } from "../../base/timers.js";
 import type { Greeting } from "../../link/handshake.js";
 import type { Ending, Wire } from "../../link/wire.js";
 import type { Client, ServerSettings } from "../sessions/client.js";
+import type { Fingerprint } from "../sessions/guesses.js";
 import type { Gate, Tenant } from "../capacity/inbound-throttle.js";
 import type { WorkerRequest } from "../runtimes/worker-request.js";
 
@@ -36,6 +37,8 @@ export interface Admission extends Tenant {
   readonly timer: Timer;
   gate: Gate;
   address?: string | undefined;
+  /** Absent if the client cannot resume a session or log in again. */
+  fingerprint?: Fingerprint;
   /** Once it has a session, until that is set up. */
   client?: Client;
   /** In the setup, what goes wrong is the server's fault, so the client may dial again. */

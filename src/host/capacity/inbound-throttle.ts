@@ -62,6 +62,11 @@ export class Gate implements TransportEvents {
     tenant.account.ledger.add(SOCKET_BYTES);
   }
 
+  /** The bytes of the messages that have begun to arrive, and have not reached the wire in full. */
+  get incompleteBytes(): number {
+    return this.#waitingBytes + Math.max(this.#arrivedBytes, this.#wire.missingBytes);
+  }
+
   get #charged(): number {
     return this.#waitingBytes + this.#partialBytes + this.#unreadBytes + this.#parcelBytes;
   }

@@ -1,25 +1,22 @@
 import type { AsyncContext } from "../../base/async-context.js";
-import { RMIResourceUnavailableError, expectOfPeer, ignore, type RMIError } from "../../base/errors.js";
+import type { RMIError } from "../../base/errors.js";
 import { TABLES } from "../../base/ledger.js";
-import { checkDuration, handshakeLimits } from "../../base/limits.js";
 import { randomId } from "../../base/platform.js";
-import { after, type Timer } from "../../base/timers.js";
 import { RMIConnection } from "../../connection/connection.js";
 import { Endpoint, type ConnectionDriver } from "../../connection/endpoint.js";
 import type { Settings } from "../../connection/settings.js";
-import { readValue, type Greeting, type Handshake } from "../../link/handshake.js";
+import type { Greeting, Handshake } from "../../link/handshake.js";
 import { Link } from "../../link/link.js";
-import { LOGIN } from "../../link/protocol.js";
 import type { LinkFactory, WiredLink } from "../../link/session-link.js";
-import { weigh, type Budget, type Token } from "../../values/tokens.js";
+import type { Budget, Token } from "../../values/tokens.js";
 import type { AddressLimits } from "../admission/address-limits.js";
 import type { Dismissals } from "./dismissals.js";
 import type { ServerErrors } from "../errors/error-policy.js";
 import type { Gate, Tenant } from "../capacity/inbound-throttle.js";
 import type { Holder, ServerAccount } from "../capacity/ledger.js";
 import type { AcceptOptions } from "../options.js";
-import { Reauthentication, type LoginHost } from "./reauthentication.js";
-import { authenticate, isWrongGuess, refusalFor } from "../admission/refusals.js";
+import type { Fingerprint } from "./guesses.js";
+import { Logins } from "./logins.js";
 import type { ConnectionTurn, Turns } from "../capacity/scheduler.js";
 import { ServerPolicy } from "./policy.js";
 
@@ -64,7 +61,7 @@ interface Entrance {
 }
 
 /** A session that the server holds: the driver of its connection, with its logins. */
-export class Client implements ConnectionDriver, Tenant, Holder, LoginHost {
+export class Client implements ConnectionDriver, Tenant, Holder {
   readonly id = randomId();
   readonly secret = randomId();
   readonly endpoint: Endpoint;
@@ -74,14 +71,9 @@ export class Client implements ConnectionDriver, Tenant, Holder, LoginHost {
   /** There from `begin` on. */
   policy!: ServerPolicy;
   readonly resumeWindow: number;
-  readonly takesLogins: boolean;
-  /** Whether a resume has been refused for its credentials. */
-  hasGuessed = false;
-  readonly #errors: ServerErrors;
-  readonly #logsInOnce: boolean;
-  #visit: Visit | undefined;
-  #login: Reauthentication | undefined;
-  #nextLogin: Timer | undefined;
+  readonly logins: Logins;
+  readonly errors: ServerErrors;
+  socket: Visit | undefined;
 
   constructor(
     readonly host: ClientHost,
@@ -95,15 +87,14 @@ export class Client implements ConnectionDriver, Tenant, Holder, LoginHost {
     this.account = account;
     this.turn = turn;
     this.resumeWindow = settings.reconnect ? Math.min(settings.reconnect.resumeWindow, greeting.resumeWindow ?? 0) : 0;
-    this.takesLogins = greeting.logins === true;
-    this.#errors = settings.errorPolicy;
-    this.#logsInOnce = door?.logsInOnce === true;
+    this.errors = settings.errorPolicy;
+    this.logins = new Logins(this, greeting, door?.logsInOnce === true);
   }
 
   /** Starts its session. Throws if the peer will not do. */
   begin(handshake: Handshake, door: Entrance | undefined): void {
     const { account, turn: timeSlice, resumeWindow, host } = this;
-    const parts = { account, timeSlice, errors: this.#errors, asyncContext: door?.asyncContext, counts: host.counts };
+    const parts = { account, timeSlice, errors: this.errors, asyncContext: door?.asyncContext, counts: host.counts };
     this.endpoint.begin(handshake, {
       resumeWindow,
       createLink: door?.createLink ?? ((handler, settings) => new Link(handler, settings)),
@@ -116,21 +107,16 @@ export class Client implements ConnectionDriver, Tenant, Holder, LoginHost {
   }
 
   /** The session has a socket, its first or a later one, whose client has passed `authenticate`. */
-  arrive(visit: Visit, identity: unknown): void {
-    this.loggedIn(identity);
+  arrive(visit: Visit, login: Fingerprint | undefined, identity: unknown): void {
+    this.logins.passed(login, identity);
     // First, because a socket whose close was still waiting for its turn now interrupts the session.
     this.#leaveSocket();
     // That ends one that was closing.
     if (this.endpoint.session.failure) return;
-    this.#visit = visit;
+    this.socket = visit;
     this.account.charge(TABLES, visit.requestBytes);
     this.account.holder = this;
     visit.gate.moveTo(this);
-  }
-
-  /** A login may have fallen due while the root was being made. */
-  welcomed(): void {
-    this.#login?.ask();
   }
 
   // As the driver.
@@ -150,10 +136,9 @@ export class Client implements ConnectionDriver, Tenant, Holder, LoginHost {
   }
 
   closed(error: RMIError | undefined): void {
-    clearTimeout(this.#nextLogin);
     this.policy.close();
-    this.#login?.end(error ?? new RMIResourceUnavailableError("The connection is closed"));
-    this.#login = this.account.holder = undefined;
+    this.logins.closed(error);
+    this.account.holder = undefined;
     this.#leaveSocket();
     this.host.forget(this);
   }
@@ -162,66 +147,12 @@ export class Client implements ConnectionDriver, Tenant, Holder, LoginHost {
     this.host.report(error, this.connection);
   }
 
-  async reauthenticate(): Promise<void> {
-    if (this.endpoint.state === "closed") throw new RMIResourceUnavailableError("The connection is closed");
-    if (this.#login) return this.#login.promise;
-    const login = this.#startLogin();
-    login.ask();
-    return login.promise;
+  reauthenticate(): Promise<void> {
+    return this.logins.start();
   }
 
   control(message: Token[], budget: Budget): void {
-    const isSmall =
-      message.length <= handshakeLimits.maxItems && weigh(message) <= 17 * handshakeLimits.maxMessageBytes;
-    expectOfPeer(message[0] === LOGIN && this.takesLogins && isSmall, "control message");
-    const items = Math.min(budget.items, handshakeLimits.maxItems);
-    const credentials = readValue(message, 1, { items }, handshakeLimits, this.endpoint.options.allowRegExp);
-    (this.#login ?? this.#startLogin()).check(credentials);
-  }
-
-  // For a later login.
-
-  get loginTimeout(): number {
-    return this.host.timeout;
-  }
-
-  async checkLogin(credentials: unknown): Promise<unknown> {
-    const request = this.#visit!.recallRequest?.() as never;
-    try {
-      return await authenticate(this.host.options, credentials, request, this.endpoint.identity);
-    } catch (cause) {
-      if (isWrongGuess(cause)) this.host.addresses.failedLogins.add(this.address);
-      throw cause;
-    }
-  }
-
-  /** Throws, and changes nothing, if `reauthenticateAfter` does. */
-  loggedIn(identity: unknown): void {
-    const { reauthenticateAfter = Infinity } = this.host.options;
-    const given = typeof reauthenticateAfter === "function" ? reauthenticateAfter(identity) : reauthenticateAfter;
-    // A token may have expired by now. Anything but a number must not turn into "never".
-    const delay = checkDuration(
-      "What reauthenticateAfter gives",
-      typeof given === "number" ? Math.max(given, 1) : given,
-    );
-    this.endpoint.identity = identity;
-    clearTimeout(this.#nextLogin);
-    if (delay < Infinity) this.#nextLogin = after(delay, () => this.#loginExpired());
-    if (!this.#login) return;
-    this.#login.end();
-    this.#login = undefined;
-    this.policy.releaseCalls();
-  }
-
-  refuse(cause: unknown): void {
-    const { link } = this.endpoint.session;
-    const ending = refusalFor(cause, this.#errors);
-    this.host.counts.refusals++;
-    if (!ending.retry) this.host.dismissals.add(this.id, ending.reason);
-    this.#login?.end(Object.assign(ending.error!, { cause }, ending.reason && { reason: ending.reason }));
-    link.sayGoodbye(ending);
-    this.report(cause);
-    link.end({ retry: false });
+    this.logins.receive(message, budget);
   }
 
   evict(error: RMIError): void {
@@ -229,21 +160,10 @@ export class Client implements ConnectionDriver, Tenant, Holder, LoginHost {
     this.endpoint.session.link.end({ error, retry: true });
   }
 
-  #startLogin(): Reauthentication {
-    this.policy.holdCalls();
-    return (this.#login = new Reauthentication(this));
-  }
-
-  /** A batch cannot be asked. If all its calls have arrived, they may finish, for up to `closeTimeout`. */
-  #loginExpired(): void {
-    if (this.#logsInOnce) this.endpoint.session.close(true);
-    else this.reauthenticate().catch(ignore);
-  }
-
   #leaveSocket(): void {
-    const visit = this.#visit;
+    const visit = this.socket;
     if (!visit) return;
-    this.#visit = undefined;
+    this.socket = undefined;
     this.account.charge(TABLES, -visit.requestBytes);
     visit.gate.leave();
   }

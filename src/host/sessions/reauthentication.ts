@@ -1,75 +1,83 @@
-import { RMITimeoutError, expectOfPeer, type RMIError } from "../../base/errors.js";
+import { RMITimeoutError, type RMIError } from "../../base/errors.js";
+import { KiB } from "../../base/limits.js";
 import { after, type Timer } from "../../base/timers.js";
 import type { Endpoint } from "../../connection/endpoint.js";
 import { outstanding } from "../../connection/login.js";
-import { ASK_LOGIN, LOGGED_IN } from "../../link/protocol.js";
 import { temporary } from "../admission/refusals.js";
 
-/** What a later login needs of its session and its server. */
-export interface LoginHost {
-  readonly endpoint: Endpoint;
-  readonly resumeWindow: number;
-  /** Whether the client can log in within a session. A released one cannot. */
-  readonly takesLogins: boolean;
-  /** Milliseconds that a login may take. */
-  readonly loginTimeout: number;
-  /** Gives the identity, or throws. */
-  checkLogin(credentials: unknown): Promise<unknown>;
-  loggedIn(identity: unknown): void;
-  /** Ends the session. */
-  refuse(cause: unknown): void;
+/** The slowest link on which a login survives the data that is queued before it. */
+const SLOWEST_BYTES_PER_MS = (8 * KiB) / 1000;
+
+interface Timing {
+  /** The `connectionTimeout`. */
+  readonly timeout: number;
+  /** The bytes of a message that has been announced or has partly arrived. */
+  incompleteBytes(): number;
+  timedOut(error: Error): void;
 }
 
-/** One login within a session, from when either end starts it. The client's calls wait until it has passed. */
+/**
+ * One login within a session, from when either end starts it until it has passed or failed.
+ *
+ * The request and its answer each wait behind the data that is already in the socket, so the deadline allows for that
+ * data. A client could use this to put its login off. Therefore it is served nothing once `timeout` has passed.
+ */
 export class Reauthentication {
-  readonly #host: LoginHost;
+  /** Whether the client's credentials have arrived. */
+  isAnswered = false;
+  isOverdue = false;
+  readonly #endpoint: Endpoint;
+  readonly #timing: Timing;
   readonly #verdict = outstanding();
-  readonly #deadline: Timer;
-  #checking = false;
-  #over = false;
+  readonly #receivedAtStart: number;
+  /** The last frame that is ahead of the request, and the bytes up to it while the client has yet to acknowledge it. */
+  readonly #lastFrameAhead: number;
+  #bytesAhead: number;
+  #waited = 0;
+  #timer: Timer | undefined;
 
-  constructor(host: LoginHost) {
-    this.#host = host;
-    this.#deadline = after(host.loginTimeout, () => {
-      // Without a wire nothing is served, and only a resume can bring one, which logs in too.
-      if (!host.endpoint.session.link.connected) return;
-      const error = new RMITimeoutError(`the login took longer than connectionTimeout (${host.loginTimeout} ms)`);
-      host.refuse(temporary(error));
-    });
+  constructor(endpoint: Endpoint, timing: Timing) {
+    const { link } = endpoint.session;
+    this.#endpoint = endpoint;
+    this.#timing = timing;
+    this.#receivedAtStart = endpoint.traffic.bytesReceived;
+    this.#lastFrameAhead = link.sender.sequence;
+    this.#bytesAhead = link.buffered;
+    this.#wait(timing.timeout);
   }
 
   get promise(): Promise<void> {
     return this.#verdict.promise;
   }
 
-  /** A released client asks its `auth` only when it dials, so it is made to. */
-  ask(): void {
-    const { endpoint, takesLogins, resumeWindow } = this.#host;
-    const { link } = endpoint.session;
-    if (takesLogins) link.sendControl([ASK_LOGIN]);
-    else if (resumeWindow > 0) link.interrupt("the client must log in again");
-    else this.#host.refuse(temporary(new Error("the client is too old to log in again within a session")));
-  }
-
-  check(credentials: unknown): void {
-    const host = this.#host;
-    expectOfPeer(!this.#checking, "login: it did not wait for the answer");
-    this.#checking = true;
-    host
-      .checkLogin(credentials)
-      .then((identity) => {
-        if (this.#over) return;
-        host.loggedIn(identity);
-        host.endpoint.session.link.sendControl([LOGGED_IN]);
-      })
-      .catch((cause: unknown) => this.#over || host.refuse(cause));
-  }
-
-  /** With an error if the client has not passed. */
+  /** Takes an error if the client has not passed. */
   end(error?: RMIError): void {
-    this.#over = true;
-    clearTimeout(this.#deadline);
-    if (error) this.#verdict.reject(error);
-    else this.#verdict.resolve();
+    clearTimeout(this.#timer);
+    if (error) return this.#verdict.reject(error);
+    this.#endpoint.session.link.outputHeld = false;
+    this.#verdict.resolve();
+  }
+
+  #wait(delay: number): void {
+    this.#waited += delay;
+    this.#timer = after(delay, () => this.#checkDeadline());
+  }
+
+  #checkDeadline(): void {
+    const { session, traffic, options } = this.#endpoint;
+    const { link } = session;
+    const { timeout } = this.#timing;
+    // Without a socket nothing is served, and only a resume can bring one, which includes a login.
+    if (!link.connected) return;
+    const received = traffic.bytesReceived - this.#receivedAtStart + this.#timing.incompleteBytes();
+    const mostReceived = options.limits.maxBufferedBytes + options.limits.maxMessageBytes;
+    const left = timeout + (this.#bytesAhead + Math.min(received, mostReceived)) / SLOWEST_BYTES_PER_MS - this.#waited;
+    if (left <= 0) {
+      const error = new RMITimeoutError(`the login took longer than connectionTimeout (${timeout} ms)`);
+      return this.#timing.timedOut(temporary(error));
+    }
+    if (link.sender.acknowledged >= this.#lastFrameAhead) this.#bytesAhead = 0;
+    this.isOverdue = link.outputHeld = true;
+    this.#wait(Math.min(timeout, Math.ceil(left)));
   }
 }
