@@ -8,25 +8,23 @@ import { launchChromium, launchFirefox } from "../../scripts/browsers.mjs";
 import { launchWebKit } from "../../scripts/webkit.mjs";
 import { afterTest, cleanUp } from "../support/clean-up.js";
 import { startClient } from "../support/connections.js";
-import { INSTALL_TIMEOUT, app, node, run, startInApp } from "../support/package.js";
-import { projectRoot } from "../support/processes.js";
+import { INSTALL_TIMEOUT, app, run, startInApp } from "../support/package.js";
 import { RawPeer } from "../support/raw-peer.js";
 import { Relay } from "../support/relay.js";
 import { checks, type Addresses } from "./checks.js";
+import { installRuntimes, nodes, programs } from "./programs.js";
 
 const here = import.meta.dirname;
-const installed = (path: string) => join(here, "node_modules", path);
-
-// No runtime is to look for updates or to send crash reports.
-Object.assign(process.env, { DENO_NO_UPDATE_CHECK: "1", DO_NOT_TRACK: "1" });
 
 const ownNode = `Node ${process.versions.node}`;
 const runtimes: Record<string, [program: string, ...flags: string[]]> = {
   [ownNode]: [process.execPath, "--expose-gc"],
-  "Node 22": [installed("node22/bin/node"), "--expose-gc"],
-  "Node 24": [installed("node24/bin/node"), "--expose-gc"],
-  Bun: [installed("bun/bin/bun.exe"), "--no-install"],
-  Deno: [installed("deno/deno"), "run", "--allow-net=127.0.0.1", "--allow-env", "--v8-flags=--expose-gc"],
+  "Node 22": [programs.node22, "--expose-gc"],
+  "Node 24": [programs.node24, "--expose-gc"],
+  "Node 22.3": [nodes["Node 22.3"], "--expose-gc"],
+  "Node 26": [nodes["Node 26"], "--expose-gc"],
+  Bun: [programs.bun, "--no-install"],
+  Deno: [programs.deno, "run", "--allow-net=127.0.0.1", "--allow-env", "--v8-flags=--expose-gc"],
 };
 /** Each server's runtime and module. */
 const servers: Record<string, [runtime: string, module: string]> = {
@@ -99,7 +97,7 @@ function describePair(client: string, server: string) {
 describe("other runtimes", function () {
   this.timeout(INSTALL_TIMEOUT);
   before(async () => {
-    await node(projectRoot, "scripts/install.mjs", here, "--with-scripts");
+    await installRuntimes();
     folder = await app();
     await build({
       entryPoints: ["client", "page", "server", "bun", "deno", "hono"].map((name) => join(here, `${name}.ts`)),
