@@ -87,6 +87,16 @@ describe("a client that was admitted before, and whose login is refused,", () =>
       await until(() => world.server.statistics.heldBytes === 0, undefined, 10_000);
     });
 
+    it(`gets no second attempt if the error has retry: false, after a login ${occasion}`, async () => {
+      const world = await serve();
+      const { auth, asked } = cachedToken();
+      const client = await startClient(world.relay.url, { auth, reconnect });
+      world.faults.push(Object.assign(expired(), { retry: false }));
+      logIn(world, client).catch(() => {});
+      expect(await nextEvent(client, "close")).to.include({ reason: "expired" });
+      expect([asked, world.server.connections]).to.deep.equal([[false, false], []]);
+    });
+
     for (const [age, Server] of Object.entries(servers)) {
       it(`starts no new session on another server of ${age} version, after a login ${occasion}`, async () => {
         const world = await serve();

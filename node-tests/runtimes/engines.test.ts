@@ -12,13 +12,17 @@ const readJson = (path: string) => JSON.parse(readFileSync(join(projectRoot, pat
 /** These test a bundler, nginx or workerd, and the runtime that starts those makes no difference. */
 const OTHER_PROGRAMS = /bundles|nginx|workerd/;
 const files = ["server", "transports"]
-  .flatMap((folder) => readdirSync(join(projectRoot, "node-tests", folder)).map((name) => `node-tests/${folder}/${name}`))
+  .flatMap((folder) =>
+    readdirSync(join(projectRoot, "node-tests", folder)).map((name) => `node-tests/${folder}/${name}`),
+  )
   .filter((file) => file.endsWith(".test.ts") && !OTHER_PROGRAMS.test(file));
 
 /** Deno does not read the `paths` of tsconfig.json. */
 function importMap() {
   const paths = Object.entries<string[]>(readJson("tsconfig.json").compilerOptions.paths);
-  const imports = Object.fromEntries(paths.map(([name, [path]]) => [name, pathToFileURL(join(projectRoot, path)).href]));
+  const imports = Object.fromEntries(
+    paths.map(([name, [path]]) => [name, pathToFileURL(join(projectRoot, path)).href]),
+  );
   return `data:application/json,${encodeURIComponent(JSON.stringify({ imports }))}`;
 }
 

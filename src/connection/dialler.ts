@@ -60,6 +60,12 @@ interface Caller {
   reject(error: unknown): void;
 }
 
+interface Attempt {
+  wire?: Wire;
+  /** Whether the server has said that its refusal allows no second attempt. */
+  isLast?: boolean;
+}
+
 /** The client's side of getting a session, resuming it, and replacing it. */
 class Dialler implements ConnectionDriver {
   readonly #target: Transport | TransportFactory;
@@ -69,8 +75,7 @@ class Dialler implements ConnectionDriver {
   readonly #login: Login;
   /** Until `connect` has settled. */
   #caller: Caller | undefined;
-  /** The attempt under way, and its wire once it has one. */
-  #attempt: { wire?: Wire } | undefined;
+  #attempt: Attempt | undefined;
   /** The backoff, or the attempt's time-out. */
   #timer: Timer | undefined;
   #failures = 0;
@@ -179,7 +184,7 @@ class Dialler implements ConnectionDriver {
   }
 
   control(message: Token[], _budget: Budget, session: Session): void {
-    const [type, text, reason] = message;
+    const [type, , text, reason] = message;
     if (type !== LOGIN_REFUSED) return this.#login.control(message, session);
     if (session.retired) return;
     this.#refusal = Object.assign(new RMIConnectionRefusedError(messageOf(text)), { reason: toReason(reason) });
@@ -235,13 +240,13 @@ class Dialler implements ConnectionDriver {
     this.#attempt = undefined;
   }
 
-  #attemptFailed(attempt: object, ending: Ending, cause: unknown = ending.error): void {
+  #attemptFailed(attempt: Attempt, ending: Ending, cause: unknown = ending.error): void {
     if (attempt !== this.#attempt) return;
     this.#attempt.wire?.abort();
     this.#cancelAttempt();
     this.#endpoint.observer?.event(`dialling failed: ${messageOf(cause)}`);
     if (!this.#mayRetry(ending)) {
-      if (this.#caller || this.#refusal || !(cause instanceof RMIConnectionRefusedError)) {
+      if (this.#caller || this.#refusal || attempt.isLast || !(cause instanceof RMIConnectionRefusedError)) {
         return this.#giveUp(cause ?? (ending.peerReason ? undefined : this.#refusal), ending.peerReason);
       }
       this.#refusal = cause;
@@ -253,7 +258,7 @@ class Dialler implements ConnectionDriver {
 
   async #dial(): Promise<void> {
     const { options } = this.#endpoint;
-    const attempt: { wire?: Wire } = (this.#attempt = {});
+    const attempt: Attempt = (this.#attempt = {});
     clearTimeout(this.#timer);
     this.#timer = after(options.heartbeat.timeout, () => {
       const error = new RMIIOFailureError(`No handshake within heartbeat.timeout (${options.heartbeat.timeout} ms)`);
@@ -266,9 +271,11 @@ class Dialler implements ConnectionDriver {
       if (attempt !== this.#attempt) return guarded(() => transport.close(), ignore);
       const wire: Wire = (attempt.wire = new Wire(transport, welcomeLimits, {
         frame: (frame, budget) => {
-          // The server has this session, and its goodbye follows.
-          if ((frame[2] as Token[])[0] === LOGIN_REFUSED) this.#resumeOnly = true;
-          else this.#greeted(wire, readHandshake(wire, frame, budget));
+          const [type, mayResume] = frame[2] as Token[];
+          if (type !== LOGIN_REFUSED) this.#greeted(wire, readHandshake(wire, frame, budget));
+          // The goodbye, with the error, comes next.
+          else if (mayResume) this.#resumeOnly = true;
+          else attempt.isLast = true;
         },
         ended: (ending) => this.#attemptFailed(attempt, ending),
       }));

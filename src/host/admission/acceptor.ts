@@ -45,6 +45,7 @@ import {
   authenticate,
   checkRequest,
   endedMeanwhile,
+  isFinal,
   isWrongGuess,
   ownRefusal,
   refusalFor,
@@ -223,12 +224,14 @@ export class Acceptor<Request> implements ClientHost {
     const client = this.#resumable(greeting);
     if (client) client.logins.countFailure(admission.fingerprint, admission.address);
     else this.addresses.failedLogins.add(admission.address);
-    if (!client || !this.#admissions.has(admission)) return this.#refuse(admission, cause);
+    if (!this.#admissions.has(admission)) return;
 
     const ending = refusalFor(cause, this.#settings.errorPolicy);
-    if (greeting.retriesLogin && !greeting.resumeOnly) admission.wire.sendControl([LOGIN_REFUSED]);
+    const isLast = isFinal(cause) || greeting.resumeOnly === true;
+    // Without this message, a client makes a second attempt that may start a new session.
+    if (greeting.retriesLogin && (client || isLast)) admission.wire.sendControl([LOGIN_REFUSED, !isLast]);
     this.#refuse(admission, cause, ending);
-    if (greeting.resumeOnly && !client.endpoint.session.link.connected) client.logins.refuse(cause, ending);
+    if (greeting.retriesLogin && isLast && client?.endpoint.session.link.connected === false) client.logins.refuse(cause, ending);
   }
 
   /** Returns false if the admission was over already. */

@@ -50,6 +50,11 @@ export function isTemporary(cause: unknown): boolean {
   return ((cause as { retry?: unknown } | undefined)?.retry ?? isNetworkError(cause)) === true;
 }
 
+/** Whether the error forbids even the second attempt that a refused client otherwise gets. */
+export function isFinal(cause: unknown): boolean {
+  return (cause as { retry?: unknown } | undefined)?.retry === false;
+}
+
 /** Whether what a hook has thrown says that the client's credentials are wrong. */
 export function isWrongGuess(cause: unknown): boolean {
   return !isOwnRefusal(cause) && !isTemporary(cause);

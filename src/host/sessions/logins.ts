@@ -1,11 +1,11 @@
-import { RMIResourceUnavailableError, expectOfPeer, ignore, type RMIError } from "../../base/errors.js";
+import { RMIResourceUnavailableError, expectOfPeer, ignore, toReason, type RMIError } from "../../base/errors.js";
 import { checkDuration, handshakeLimits } from "../../base/limits.js";
-import { after, soon, type Timer } from "../../base/timers.js";
+import { after, type Timer } from "../../base/timers.js";
 import { readValue, type Greeting } from "../../link/handshake.js";
 import { ASK_LOGIN, LOGGED_IN, LOGIN, LOGIN_REFUSED } from "../../link/protocol.js";
 import type { Ending } from "../../link/wire.js";
 import { weigh, type Budget, type Token } from "../../values/tokens.js";
-import { authenticate, isTemporary, isWrongGuess, refusalFor, temporary } from "../admission/refusals.js";
+import { authenticate, isFinal, isTemporary, isWrongGuess, refusalFor, temporary } from "../admission/refusals.js";
 import { isNetworkError } from "../errors/network-errors.js";
 import type { Client } from "./client.js";
 import { Guesses, fingerprint, type Fingerprint } from "./guesses.js";
@@ -33,16 +33,6 @@ export class Logins {
     this.#canLogIn = greeting.logins === true;
     this.#retries = greeting.retriesLogin === true;
     this.#logsInOnce = logsInOnce;
-  }
-
-  /** While a login is under way, the client's calls wait. */
-  get isUnderWay(): boolean {
-    return this.#current !== undefined;
-  }
-
-  /** While it is overdue, all the client's messages wait. */
-  get isOverdue(): boolean {
-    return this.#current?.isOverdue === true;
   }
 
   /**
@@ -92,7 +82,7 @@ export class Logins {
 
   /** Records a login that has passed, in a handshake or later. If `reauthenticateAfter` throws, nothing changes. */
   passed(login: Fingerprint | undefined, identity: unknown): void {
-    const { endpoint } = this.#client;
+    const { endpoint, policy } = this.#client;
     const lifetime = this.#lifetimeOf(identity);
     endpoint.identity = identity;
     if (login) (this.#guesses ??= new Guesses()).passed(login);
@@ -101,10 +91,7 @@ export class Logins {
     if (!this.#current) return;
     this.#current.end();
     this.#current = this.#refusal = undefined;
-    soon(() => {
-      endpoint.session.link.resumeDelivery();
-      endpoint.session.link.scheduleFlush();
-    });
+    policy.release();
   }
 
   /** Counts a failed login against the address and the session, if it was a guess. */
@@ -131,9 +118,11 @@ export class Logins {
 
   #begin(): Reauthentication {
     const client = this.#client;
+    client.policy.holdCalls();
     return (this.#current = new Reauthentication(client.endpoint, {
       timeout: client.host.timeout,
       incompleteBytes: () => client.socket?.gate.incompleteBytes ?? 0,
+      overdue: () => client.policy.holdEverything(),
       timedOut: (error) => this.#fail(error),
     }));
   }
@@ -186,10 +175,10 @@ export class Logins {
     const ending = refusalFor(cause, client.errors);
     const canResume = client.resumeWindow > 0 && !closing;
     if (canResume && isNetworkError(cause) && isTemporary(cause)) return link.interrupt("authenticate failed for now");
-    if (!canResume || ending.retry || !this.#retries) return this.refuse(cause, ending);
+    if (!canResume || ending.retry || isFinal(cause) || !this.#retries) return this.refuse(cause, ending);
     this.#setRefusal(cause, ending);
     if (!link.connected) return;
-    link.sendControl([LOGIN_REFUSED, ending.error!.message.slice(0, 300).toWellFormed(), ending.reason ?? null]);
+    link.sendControl([LOGIN_REFUSED, true, toReason(ending.error!.message)!, ending.reason ?? null]);
     // A goodbye closes the socket only after that message has left. For the session, this is a broken socket.
     link.sayGoodbye(ending);
     link.ended(ending, false);

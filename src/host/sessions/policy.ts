@@ -49,18 +49,26 @@ export class ServerPolicy extends DefaultPolicy {
     return this.#heldStarts !== undefined;
   }
 
-  /** No call starts until `releaseCalls`. */
+  /** No call starts until `release`. */
   holdCalls(): void {
     this.#heldStarts ??= [];
   }
 
+  /** No message is delivered or sent until `release`. */
+  holdEverything(): void {
+    this.session.link.outputHeld = true;
+  }
+
   /** The calls that were waiting go first, because they arrived before those that are still undelivered. */
-  releaseCalls(): void {
+  release(): void {
+    const { link } = this.session;
     const held = this.#heldStarts;
     if (!held) return;
     this.#heldStarts = undefined;
+    link.outputHeld = false;
+    link.scheduleFlush();
     for (const start of held) this.timeSlice.later(() => this.resumeCall(start));
-    this.timeSlice.later(() => this.session.link.resumeDelivery());
+    this.timeSlice.later(() => link.resumeDelivery());
   }
 
   /** The program has closed the connection, so only the calls that were on their way are still served. */
@@ -71,11 +79,14 @@ export class ServerPolicy extends DefaultPolicy {
   /** The connection has closed. The calls that are held must still start, to be refused and to free what they hold. */
   close(): void {
     this.#upstreams?.clear();
-    this.releaseCalls();
+    this.release();
   }
 
   override mayDeliver(isCall: boolean): boolean {
-    if (this.timeSlice.isOpen) return !(isCall && this.#heldStarts) && super.mayDeliver(isCall);
+    if (this.timeSlice.isOpen) {
+      const isHeld = this.#heldStarts && (isCall || this.session.link.outputHeld);
+      return !isHeld && super.mayDeliver(isCall);
+    }
     if (!this.paused) {
       this.paused = this.#waitsForSlice = true;
       this.timeSlice.deliverLater(() => this.#resumeInSlice());

@@ -13,6 +13,7 @@ interface Timing {
   readonly timeout: number;
   /** The bytes of a message that has been announced or has partly arrived. */
   incompleteBytes(): number;
+  overdue(): void;
   timedOut(error: Error): void;
 }
 
@@ -25,7 +26,6 @@ interface Timing {
 export class Reauthentication {
   /** Whether the client's credentials have arrived. */
   isAnswered = false;
-  isOverdue = false;
   readonly #endpoint: Endpoint;
   readonly #timing: Timing;
   readonly #verdict = outstanding();
@@ -53,9 +53,8 @@ export class Reauthentication {
   /** Takes an error if the client has not passed. */
   end(error?: RMIError): void {
     clearTimeout(this.#timer);
-    if (error) return this.#verdict.reject(error);
-    this.#endpoint.session.link.outputHeld = false;
-    this.#verdict.resolve();
+    if (error) this.#verdict.reject(error);
+    else this.#verdict.resolve();
   }
 
   #wait(delay: number): void {
@@ -77,7 +76,7 @@ export class Reauthentication {
       return this.#timing.timedOut(temporary(error));
     }
     if (link.sender.acknowledged >= this.#lastFrameAhead) this.#bytesAhead = 0;
-    this.isOverdue = link.outputHeld = true;
+    this.#timing.overdue();
     this.#wait(Math.min(timeout, Math.ceil(left)));
   }
 }
