@@ -1,6 +1,6 @@
 import { expect } from "chai";
 import { oneWay } from "farcall";
-import { ConnectionTurn, Turns } from "../../src/host/capacity/scheduler.js";
+import { ConnectionSlice, Scheduler } from "../../src/host/capacity/scheduler.js";
 import { afterTest } from "../support/clean-up.js";
 import { startClient, startServer } from "../support/connections.js";
 
@@ -61,15 +61,15 @@ it("a connection's slice is 8 ms while it is alone, and 1 ms for a second after 
   let now = 0;
   performance.now = () => now;
   afterTest(() => Reflect.deleteProperty(performance, "now"));
-  function slice(turn: ConnectionTurn) {
+  function slice(turn: ConnectionSlice) {
     const start = now;
     expect(turn.begin()).to.equal(true);
     while (turn.isOpen) now += 0.25;
     turn.end();
     return now - start - 0.25;
   }
-  const turns = new Turns();
-  const [first, second] = [new ConnectionTurn(turns), new ConnectionTurn(turns)];
+  const turns = new Scheduler();
+  const [first, second] = [new ConnectionSlice(turns), new ConnectionSlice(turns)];
   const slices = [first, second, first, first, first, first].map((turn) => ((now += 400), slice(turn)));
   now += 400;
   first.spend(() => {});

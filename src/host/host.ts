@@ -1,4 +1,3 @@
-import { guarded } from "../base/errors.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
 import type { Greeting } from "../link/handshake.js";
 import type { Transport } from "../link/transport.js";
@@ -99,12 +98,7 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
   close(): void {
     this.#adoptHooks();
     const acceptor = this.#acceptor;
-    this.#closing ??= acceptor.close().then(() => {
-      guarded(
-        () => acceptor.options.onClose?.(),
-        (error) => acceptor.report(error),
-      );
-    });
+    this.#closing ??= acceptor.close().then(() => acceptor.notifyClosed());
   }
 
   /** Closes, and resolves when that is done. It resolves at once in the synchronous start of a call that it serves. */
@@ -166,8 +160,8 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
   #accept(transport: Transport, request: Request, home?: WorkerRequest): void {
     const origin = request.headers.get("origin") ?? undefined;
     // Outside a Durable Object, a session cannot outlive the request of its first socket.
-    const door = home && { home, narrow: this.#birthplace?.isCurrent ? undefined : withoutResume };
-    this.#acceptor.accept(transport, request, () => this.#checkOrigin(origin), door);
+    const hooks = home && { home, narrow: this.#birthplace?.isCurrent ? undefined : withoutResume };
+    this.#acceptor.accept(transport, request, () => this.#checkOrigin(origin), hooks);
   }
 
   #meet(request: Request, address: string | undefined): void {

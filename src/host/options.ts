@@ -68,7 +68,7 @@ export interface ServerStatistics {
 }
 
 /** @internal What the runtime and the kind of transport add to the options. */
-export interface Surroundings<Request> {
+export interface RuntimeAdapter<Request> {
   /** The default of limits.maxTotalBytes. */
   readonly memory?: number;
   /** The address of the other end of the socket. */

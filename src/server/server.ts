@@ -6,7 +6,7 @@ import type { AddressInfo } from "node:net";
 import type { Duplex } from "node:stream";
 import { Server as TlsServer } from "node:tls";
 import { WebSocketServer, type WebSocket } from "ws";
-import { RMIConfigurationError, RMIIOFailureError, guarded, ignore, messageOf } from "../base/errors.js";
+import { RMIConfigurationError, RMIIOFailureError, ignore, messageOf } from "../base/errors.js";
 import { KiB, checkDuration, handshakeLimits, limitError } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
 import { Acceptor } from "../host/admission/acceptor.js";
@@ -17,7 +17,7 @@ import { LARGE_PIECE, type Wire } from "../link/wire.js";
 import { encodePath } from "../host/admission/paths.js";
 import { NodeSocketTransport, socketOptions } from "../transports/node/node-socket.js";
 import { routeBatches } from "./batches.js";
-import { httpSurroundings } from "./surroundings.js";
+import { nodeAdapter } from "./surroundings.js";
 import { routeUpgrades } from "./upgrades.js";
 
 export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends AcceptOptions<
@@ -126,7 +126,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     });
     if (options.compression && "Bun" in globalThis) warn("RMIServer cannot compress on Bun.");
     this.#checkOrigin = originCheck(options.origins);
-    this.#acceptor = new Acceptor(options, () => this.close(), httpSurroundings());
+    this.#acceptor = new Acceptor(options, () => this.close(), nodeAdapter());
   }
 
   /** Throws until the server listens. */
@@ -190,7 +190,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
   async #start(): Promise<this> {
     const { httpServer, port = 0, host = "127.0.0.1", httpBatch, httpJson, keepAliveTimeout } = this.#options;
     const adopted = withMethods(this.#acceptor.options, this);
-    if (adopted) this.#acceptor = new Acceptor(adopted, () => this.close(), httpSurroundings());
+    if (adopted) this.#acceptor = new Acceptor(adopted, () => this.close(), nodeAdapter());
     const http = (this.#http =
       (httpServer as Server | undefined) ?? createOwnServer(this.#acceptor.timeout, keepAliveTimeout));
     this.#stopRouting = routeUpgrades(http, this.#path, (request, raw, head) => {
@@ -247,9 +247,6 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     await drained;
     this.#stopRouting?.();
     await stopped;
-    guarded(
-      () => this.#acceptor.options.onClose?.(),
-      (error) => this.#acceptor.report(error),
-    );
+    this.#acceptor.notifyClosed();
   }
 }

@@ -1,6 +1,6 @@
 import { IncomingMessage } from "node:http";
 import { getHeapStatistics } from "node:v8";
-import type { Surroundings } from "../host/options.js";
+import type { RuntimeAdapter } from "../host/options.js";
 
 /** @internal The rest of the heap is for the program, and for the message that is being read. */
 export function defaultMemory(): number {
@@ -13,7 +13,7 @@ function remember({ socket, method, url, headers, rawHeaders }: IncomingMessage)
 }
 
 /** @internal */
-export function httpSurroundings(): Surroundings<IncomingMessage> {
+export function nodeAdapter(): RuntimeAdapter<IncomingMessage> {
   return {
     memory: defaultMemory(),
     addressOf: (request) => request.socket.remoteAddress,

@@ -1,7 +1,7 @@
 import { RMIConfigurationError } from "../../base/errors.js";
 import { limitError, type Limits } from "../../base/limits.js";
 import { warnOnce } from "../errors/log.js";
-import type { AcceptOptions, Surroundings } from "../options.js";
+import type { AcceptOptions, RuntimeAdapter } from "../options.js";
 import { addressGroup, lastForwarded } from "./addresses.js";
 import { addressRefusal, ownRefusal } from "./refusals.js";
 
@@ -18,8 +18,8 @@ interface Counter {
   countOf(address: string): number;
 }
 
-/** How many handshakes or sessions each address has. */
-class OpenCounter implements Counter {
+/** @internal How many handshakes or sessions each address has. */
+export class OpenCounter implements Counter {
   readonly #counts = new Map<string, number>();
 
   constructor(
@@ -73,20 +73,20 @@ export class AddressLimits<Request> {
   readonly sessions: OpenCounter;
   readonly failedLogins: FailedLogins;
   readonly #options: AcceptOptions<Request>;
-  readonly #surroundings: Surroundings<Request>;
+  readonly #runtime: RuntimeAdapter<Request>;
   readonly #warn = warnOnce();
 
-  constructor(options: AcceptOptions<Request>, limits: Limits, surroundings: Surroundings<Request>) {
+  constructor(options: AcceptOptions<Request>, limits: Limits, runtime: RuntimeAdapter<Request>) {
     this.handshakes = new OpenCounter("maxHandshakesPerAddress", limits.maxHandshakesPerAddress);
     this.sessions = new OpenCounter("maxConnectionsPerAddress", limits.maxConnectionsPerAddress);
     this.failedLogins = new FailedLogins(limits.maxRefusalsPerAddress);
     this.#options = options;
-    this.#surroundings = surroundings;
+    this.#runtime = runtime;
   }
 
   /** The key under which the request's client is counted. */
   addressOf(request: Request): Address {
-    const given: unknown = this.#options.clientAddress?.(request) ?? this.#surroundings.addressOf?.(request);
+    const given: unknown = this.#options.clientAddress?.(request) ?? this.#runtime.addressOf?.(request);
     if (given === undefined) return undefined;
     const text = Array.isArray(given) ? given.join() : given;
     if (typeof text !== "string") {
@@ -109,7 +109,7 @@ export class AddressLimits<Request> {
     if (address === undefined) return;
     const count = counter.countOf(address);
     if (count < counter.limit) return;
-    if (!this.#options.clientAddress && this.#surroundings.isProxied?.(request)) {
+    if (!this.#options.clientAddress && this.#runtime.isProxied?.(request)) {
       this.#warn(
         `An address has reached limits.${counter.name}. All the clients behind a proxy have the proxy's address, ` +
           "unless the server has the clientAddress option.",

@@ -1,4 +1,4 @@
-// Why a client is turned away, and what it is told.
+// The kinds of refusal, and what a refused client is told.
 import {
   RMIConnectionRefusedError,
   RMIError,
@@ -6,53 +6,61 @@ import {
   messageOf,
   toReason,
 } from "../../base/errors.js";
-import type { Greeting } from "../../link/handshake.js";
 import type { Ending } from "../../link/wire.js";
 import type { ServerErrors } from "../errors/error-policy.js";
 import { isNetworkError } from "../errors/network-errors.js";
-import type { AcceptOptions } from "../options.js";
 
-/** The server's own words, which are never masked and do not count as a failed login. */
-const ownRefusals = new WeakSet<object>();
+/** The errors that the library has made, whose messages are never masked. Only a "result" is a failed login. */
+const kinds = new WeakMap<object, "own" | "address" | "result">();
 
+/** Marks a refusal that no hook has caused. */
 export function ownRefusal<E extends Error>(error: E): E {
-  ownRefusals.add(error);
+  kinds.set(error, "own");
   return error;
 }
 
-export function isOwnRefusal(cause: unknown): boolean {
-  return ownRefusals.has(cause as object);
-}
-
-/** The client may dial again. */
+/** Marks a refusal of the server's own, after which the client may try again. */
 export function temporary(error: Error): Error {
   return Object.assign(ownRefusal(error), { retry: true });
 }
 
-const addressRefusals = new WeakSet<object>();
-
 export function addressRefusal(error: Error): Error {
-  addressRefusals.add(error);
-  return temporary(error);
+  kinds.set(temporary(error), "address");
+  return error;
+}
+
+/** The error for a hook that has refused by its result, with `strictHooks`. */
+export function refusalByResult(message: string, code: string): Error {
+  const error = Object.assign(new Error(message), { code });
+  kinds.set(error, "result");
+  return error;
+}
+
+export function serverIsClosing(): Error {
+  return temporary(new Error("it is closing"));
+}
+
+export function isOwnRefusal(cause: unknown): boolean {
+  return kinds.get(cause as object) === "own" || isAddressRefusal(cause);
 }
 
 /** Whether the client was refused by one of the limits for each address. */
 export function isAddressRefusal(cause: unknown): boolean {
-  return addressRefusals.has(cause as object);
+  return kinds.get(cause as object) === "address";
 }
 
-export function endedMeanwhile(): Error {
-  return temporary(new Error("the session ended while it was being resumed"));
+function retryOf(cause: unknown): unknown {
+  return (cause as { retry?: unknown } | undefined)?.retry;
 }
 
 /** Whether the error says that the client may try again, or is a network error that does not forbid it. */
 export function isTemporary(cause: unknown): boolean {
-  return ((cause as { retry?: unknown } | undefined)?.retry ?? isNetworkError(cause)) === true;
+  return (retryOf(cause) ?? isNetworkError(cause)) === true;
 }
 
 /** Whether the error forbids even the second attempt that a refused client otherwise gets. */
 export function isFinal(cause: unknown): boolean {
-  return (cause as { retry?: unknown } | undefined)?.retry === false;
+  return retryOf(cause) === false;
 }
 
 /** Whether what a hook has thrown says that the client's credentials are wrong. */
@@ -60,71 +68,26 @@ export function isWrongGuess(cause: unknown): boolean {
   return !isOwnRefusal(cause) && !isTemporary(cause);
 }
 
-/** What a hook has thrown, as the peer may read it. An error with a `code` is an expected one, and is not printed. */
-export function publicMessage(cause: unknown, errors: ServerErrors): string {
-  if (isOwnRefusal(cause)) return messageOf(cause);
-  const code = codeOf(cause);
-  const masked = errors.conceal(cause, code ? undefined : "a hook threw");
-  // Its message names the server's own hosts, in either profile.
-  if (isNetworkError(cause)) return masked?.message ?? "it cannot reach a service that it needs";
-  return masked ? (code ?? masked.message) : messageOf(cause);
-}
-
-/** The library's own codes stand in `error.code` already. Those of the system, such as ECONNREFUSED, are accidents. */
-function codeOf(cause: unknown): string | undefined {
+/** The `code` that the program has given an error. Those of the library, the system and the network are not passed on. */
+export function reasonOf(cause: unknown): string | undefined {
   const { code, syscall } = (cause ?? {}) as { code?: unknown; syscall?: unknown };
   return cause instanceof RMIError || syscall !== undefined || isNetworkError(cause) ? undefined : toReason(code);
 }
 
-/** `mayRetry` holds unless the error says otherwise. */
+/** The text that a client may read of what a hook has thrown. An error with a reason is expected, and is not printed. */
+export function publicMessage(cause: unknown, errors: ServerErrors): string {
+  if (kinds.has(cause as object)) return messageOf(cause);
+  const reason = reasonOf(cause);
+  const masked = errors.conceal(cause, reason ? undefined : "a hook threw");
+  if (masked) return reason ?? masked.message;
+  // The message of a network error names the server's own hosts.
+  return isNetworkError(cause) ? "it cannot reach a service that it needs" : messageOf(cause);
+}
+
+/** `mayRetry` applies unless the error says otherwise. */
 export function refusalFor(cause: unknown, errors: ServerErrors, mayRetry?: boolean): Ending {
-  const retry = ((cause as { retry?: unknown } | undefined)?.retry ?? (mayRetry || isNetworkError(cause))) === true;
+  const retry = (retryOf(cause) ?? (mayRetry || isNetworkError(cause))) === true;
   if (cause instanceof RMIShutdownRequestDeniedError) return { error: cause, retry, reason: cause.reason };
   const error = new RMIConnectionRefusedError(`The server refused the connection: ${publicMessage(cause, errors)}`);
-  return { error, retry, reason: codeOf(cause) };
-}
-
-/** Runs `authenticate`, which refuses by throwing. With `strictHooks`, also by giving no identity. */
-export async function authenticate<Request>(
-  options: AcceptOptions<Request>,
-  credentials: unknown,
-  request: Request,
-  earlierIdentity: unknown,
-): Promise<unknown> {
-  if (!options.authenticate) return undefined;
-  const identity = await options.authenticate(credentials, request, earlierIdentity);
-  if (!options.strictHooks || (identity !== false && identity !== null && identity !== undefined)) return identity;
-  throw Object.assign(new Error("authenticate gave no identity"), { code: "unauthenticated" });
-}
-
-/** Throws unless the request for a ping or a shutdown is granted. */
-export async function checkRequest<Request>(
-  options: AcceptOptions<Request>,
-  errors: ServerErrors,
-  { intent, credentials }: Greeting,
-  request: Request,
-): Promise<void> {
-  // A hook that refuses by throwing returns nothing otherwise. Any other falsy result is a test that failed.
-  const agrees = (verdict: unknown): boolean =>
-    options.strictHooks ? verdict === true : verdict === undefined || Boolean(verdict);
-  if (intent !== "shutdown") {
-    if (
-      intent === "ping" &&
-      (!options.validatePingRequest || agrees(await options.validatePingRequest(credentials, request)))
-    )
-      return;
-    throw Object.assign(new Error("it does not answer that request"), options.maskErrors && { code: "forbidden" });
-  }
-  let why = "its validateShutdownRequest hook must allow that";
-  let reason: string | undefined;
-  try {
-    if (options.validateShutdownRequest && agrees(await options.validateShutdownRequest(credentials, request))) return;
-  } catch (error) {
-    why = publicMessage(error, errors);
-    reason = codeOf(error);
-  }
-  throw Object.assign(
-    new RMIShutdownRequestDeniedError(`The server refused to shut down: ${why}`),
-    reason && { reason },
-  );
+  return { error, retry, reason: reasonOf(cause) };
 }

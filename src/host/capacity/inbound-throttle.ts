@@ -4,7 +4,7 @@ import { Queue } from "../../base/queue.js";
 import type { TransportEvents } from "../../link/transport.js";
 import { FRAME_WEIGHT, LARGE_PIECE, type Wire } from "../../link/wire.js";
 import { ServerAccount } from "./ledger.js";
-import type { ConnectionTurn } from "./scheduler.js";
+import type { ConnectionSlice } from "./scheduler.js";
 
 /** A larger message may be costly, and so waits in line even if its connection has time left. */
 const SMALL_MESSAGE = 4 * KiB;
@@ -20,7 +20,8 @@ const SOCKET_BYTES = 4 * KiB;
 /** Whose memory and time a socket uses: its own until it has a session, and again afterwards. */
 export interface Tenant {
   readonly account: ServerAccount;
-  readonly turn: ConnectionTurn;
+  readonly timeSlice: ConnectionSlice;
+  readonly turn: ConnectionSlice;
 }
 
 function weigh(data: unknown): number {
@@ -31,7 +32,7 @@ function weigh(data: unknown): number {
  * Stands between a server's transport and its wire. It lets messages through in their connection's turn, and large
  * ones when there is room for them; and it charges what the socket holds.
  */
-export class Gate implements TransportEvents {
+export class InboundThrottle implements TransportEvents {
   readonly #wire: Wire;
   #tenant: Tenant;
   /** Whether the account is the gate's own, to close with the socket. */
@@ -79,19 +80,19 @@ export class Gate implements TransportEvents {
   }
 
   /** The wire is done with. Its socket may take a while to close, and holds what the peer has not read until then. */
-  leave(): void {
+  detach(): void {
     if (this.#closed || this.#ownsAccount) return;
     const { transport } = this.#wire;
     this.#dropInput();
     if (!transport.pause || this.#closing) return this.#finish();
     const account = new ServerAccount(this.#tenant.account.ledger);
-    account.holder = {
+    account.owner = {
       evict: () => {
         transport.abort?.();
         this.#finish();
       },
     };
-    this.moveTo({ account, turn: this.#tenant.turn });
+    this.moveTo({ account, timeSlice: this.#tenant.timeSlice, turn: this.#tenant.timeSlice });
     this.#ownsAccount = true;
     this.#chargeUnread();
     this.#flow();
@@ -102,13 +103,13 @@ export class Gate implements TransportEvents {
     this.#sawMessage = true;
     if (this.#arrivedBytes > 0) this.#setArrived(0);
     if (this.#wire.closed) return this.#signal();
-    const { turn } = this.#tenant;
+    const { timeSlice } = this.#tenant;
     const weight = weigh(data);
-    if (!this.#waiting && weight <= SMALL_MESSAGE && this.#wire.missingBytes === 0 && turn.begin()) {
+    if (!this.#waiting && weight <= SMALL_MESSAGE && this.#wire.missingBytes === 0 && timeSlice.begin()) {
       try {
         return this.#pass(data);
       } finally {
-        turn.end();
+        timeSlice.end();
       }
     }
     (this.#waiting ??= new Queue()).push(data);
@@ -150,7 +151,8 @@ export class Gate implements TransportEvents {
       this.#paused = pauses;
       transport[pauses ? "pause" : "resume"]?.();
     }
-    if (!this.#withdraw && (pauses || this.#waiting || this.#closing)) this.#tenant.turn.readLater(() => this.#read());
+    if (!this.#withdraw && (pauses || this.#waiting || this.#closing))
+      this.#tenant.timeSlice.readLater(() => this.#read());
   }
 
   /** One message at a time, so that what it has put off goes on before the next. */
@@ -172,7 +174,7 @@ export class Gate implements TransportEvents {
     // From its last piece on, the message pays for itself.
     if (this.#parcelBytes > 0 && weigh(data) - FRAME_WEIGHT >= wire.missingBytes) this.#dropParcel();
     wire.message(data);
-    if (wire.closed) return this.leave();
+    if (wire.closed) return this.detach();
     this.#chargeUnread();
     if (wire.missingBytes > 0 && this.#parcelBytes === 0) this.#reserve(wire.missingBytes);
   }

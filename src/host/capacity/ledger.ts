@@ -3,7 +3,7 @@ import { RMILimitError, type RMIError } from "../../base/errors.js";
 import { Account, OUTBOX, SOCKET, type Exported, type Purpose } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
 import { after, soon, type Timer } from "../../base/timers.js";
-import { Shortage } from "./shortage.js";
+import { MemoryPressure } from "./memory-pressure.js";
 
 // Shares of the limit. Past each, a heavy connection...
 /** ...gets no more results or stream items until it has taken those that it was sent. */
@@ -25,7 +25,7 @@ const LEAST_THROTTLED = 256 * KiB;
 const PATIENCE = 5000;
 
 /** What can be ended to free an account. */
-export interface Holder {
+export interface AccountOwner {
   evict(error: RMIError): void;
 }
 
@@ -38,13 +38,17 @@ interface Reservation {
 /** The account of a session, or of a socket that has none. */
 export class ServerAccount extends Account {
   /** Absent once it has been ended, though calls may still be running. */
-  holder: Holder | undefined;
+  owner: AccountOwner | undefined;
   exports: Exported | undefined;
   #closed = false;
 
   constructor(readonly ledger: Ledger) {
     super();
     ledger.accounts.add(this);
+  }
+
+  set holder(owner: AccountOwner) {
+    this.owner = owner;
   }
 
   override get throttled(): boolean {
@@ -67,13 +71,13 @@ export class ServerAccount extends Account {
 
   override exported(table: Exported): void {
     if (!this.#closed) this.exports = table;
-    this.ledger.shortage?.check();
+    this.ledger.pressure?.check();
   }
 
   override close(): void {
     if (this.#closed) return;
     this.#closed = true;
-    this.holder = this.exports = undefined;
+    this.owner = this.exports = undefined;
     this.ledger.accounts.delete(this);
     this.ledger.add(-this.total);
   }
@@ -83,7 +87,7 @@ export class Ledger {
   total = 0;
   readonly accounts = new Set<ServerAccount>();
   /** Absent without `promptCollections`. */
-  readonly shortage: Shortage | undefined;
+  readonly pressure: MemoryPressure | undefined;
   /** Large messages that wait for room, oldest first. */
   readonly #reservations = new Set<Reservation>();
   /** How many charges cover each large byte string that is being sent. */
@@ -95,7 +99,7 @@ export class Ledger {
     readonly limit: number,
     promptCollections = true,
   ) {
-    if (promptCollections) this.shortage = new Shortage(this, PAUSE);
+    if (promptCollections) this.pressure = new MemoryPressure(this, PAUSE);
   }
 
   /** Without an account, for what each socket costs by being there. */
@@ -106,7 +110,7 @@ export class Ledger {
     } else if (total > END * this.limit) {
       // Each review looks at every account, so there is one only if it may find something new to end.
       const crossed = total - bytes <= END * this.limit;
-      if (crossed || (account?.holder && account.total > NEVER_ENDED)) this.#reviewSoon();
+      if (crossed || (account?.owner && account.total > NEVER_ENDED)) this.#reviewSoon();
     }
   }
 
@@ -128,7 +132,7 @@ export class Ledger {
     if (total <= REFUSE * this.limit || this.isLight(account, bytes)) return undefined;
     // Nobody else needs the room.
     if (this.total - account.total <= this.limit / 16 && total <= STOP_READING * this.limit) return undefined;
-    this.shortage?.relieve();
+    this.pressure?.relieve();
     return this.#error("is among the heaviest, and is refused more for now");
   }
 
@@ -201,7 +205,7 @@ export class Ledger {
     const weightOf = (account: ServerAccount): number =>
       account.total + (account === wanted?.account ? wanted.bytes : 0);
     const heavy = [...this.accounts].filter(
-      (account) => account.holder && (account.total > NEVER_ENDED || account === wanted?.account),
+      (account) => account.owner && (account.total > NEVER_ENDED || account === wanted?.account),
     );
     const earlier = new Set(this.accounts);
     const error = (): RMIError => this.#error("was among the heaviest, and was ended");
@@ -209,12 +213,12 @@ export class Ledger {
     for (const account of heavy.sort((a, b) => weightOf(b) - weightOf(a))) {
       if (left <= 0) break;
       left -= weightOf(account);
-      account.holder?.evict(error());
+      account.owner?.evict(error());
     }
     // What their peers have not read has passed to their closing sockets, and would stay there.
     for (const account of this.accounts) {
-      if (!earlier.has(account) && account.total > NEVER_ENDED) account.holder?.evict(error());
+      if (!earlier.has(account) && account.total > NEVER_ENDED) account.owner?.evict(error());
     }
-    this.shortage?.relieve();
+    this.pressure?.relieve();
   }
 }

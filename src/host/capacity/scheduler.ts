@@ -15,21 +15,21 @@ const RECOVERY = 1 / 16;
 const clock = performance;
 
 /** The line of the connections that wait. */
-export class Turns {
+export class Scheduler {
   /** Whether a connection has overrun its slice since the last round. */
   overrun = false;
-  readonly #line = new Queue<ConnectionTurn>();
+  readonly #line = new Queue<ConnectionSlice>();
   #scheduled = false;
   #skipped = false;
   /** The connection that worked last, and when it took over from another. */
-  #latest: ConnectionTurn | undefined;
+  #latest: ConnectionSlice | undefined;
   #sharedAt = -Infinity;
 
   /** `later` runs a round once the event loop has turned. */
   constructor(readonly later = nextTask) {}
 
   /** For a connection that starts working. */
-  sliceFor(turn: ConnectionTurn, now: number): number {
+  sliceFor(turn: ConnectionSlice, now: number): number {
     if (this.#latest !== turn) {
       if (this.#latest) this.#sharedAt = now;
       this.#latest = turn;
@@ -42,7 +42,7 @@ export class Turns {
     this.#sharedAt = now;
   }
 
-  join(turn: ConnectionTurn): void {
+  join(turn: ConnectionSlice): void {
     this.#line.push(turn);
     this.#schedule();
   }
@@ -70,8 +70,8 @@ export class Turns {
 }
 
 /** One connection's time. In its turn, what was put off earliest goes on first: tasks, then delivery, then reading. */
-export class ConnectionTurn implements TimeSlice {
-  readonly #turns: Turns;
+export class ConnectionSlice implements TimeSlice {
+  readonly #turns: Scheduler;
   /** Milliseconds used, as of `#since`: when it last started or stopped working. */
   #used = 0;
   #since = 0;
@@ -82,7 +82,7 @@ export class ConnectionTurn implements TimeSlice {
   #deliver: (() => void) | undefined;
   #read: (() => void) | undefined;
 
-  constructor(turns: Turns) {
+  constructor(turns: Scheduler) {
     this.#turns = turns;
   }
 

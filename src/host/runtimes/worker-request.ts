@@ -59,13 +59,13 @@ export class WorkerRequest extends IoContext {
 
   #call(): void {
     const account = this.#account!;
-    if (account.holder && !this.#silent) {
+    if (account.owner && !this.#silent) {
       this.#silent = true;
       return this.run(() => (this.#silent = false));
     }
     roll.residents.delete(this);
-    if (!account.holder) return;
-    account.holder.evict(new RMIIOFailureError("the request that held the connection has ended"));
+    if (!account.owner) return;
+    account.owner.evict(new RMIIOFailureError("the request that held the connection has ended"));
     // Its running calls will never finish.
     account.close();
   }

@@ -1,4 +1,3 @@
-import type { AsyncContext } from "../../base/async-context.js";
 import type { RMIError } from "../../base/errors.js";
 import { TABLES } from "../../base/ledger.js";
 import { randomId } from "../../base/platform.js";
@@ -7,36 +6,33 @@ import { Endpoint, type ConnectionDriver } from "../../connection/endpoint.js";
 import type { Settings } from "../../connection/settings.js";
 import type { Greeting, Handshake } from "../../link/handshake.js";
 import { Link } from "../../link/link.js";
-import type { LinkFactory, WiredLink } from "../../link/session-link.js";
 import type { Budget, Token } from "../../values/tokens.js";
 import type { AddressLimits } from "../admission/address-limits.js";
-import type { Dismissals } from "./dismissals.js";
+import type { AdmissionHooks } from "../admission/hooks.js";
+import type { InboundThrottle, Tenant } from "../capacity/inbound-throttle.js";
+import type { AccountOwner, ServerAccount } from "../capacity/ledger.js";
+import type { ConnectionSlice } from "../capacity/scheduler.js";
 import type { ServerErrors } from "../errors/error-policy.js";
-import type { Gate, Tenant } from "../capacity/inbound-throttle.js";
-import type { Holder, ServerAccount } from "../capacity/ledger.js";
 import type { AcceptOptions } from "../options.js";
 import type { Fingerprint } from "./guesses.js";
 import { Logins } from "./logins.js";
-import type { ConnectionTurn, Turns } from "../capacity/scheduler.js";
 import { ServerPolicy } from "./policy.js";
+import type { SessionTable } from "./session-table.js";
 
-/** Takes the same time wherever they differ. */
+/** Takes the same time wherever the two differ. */
 function sameSecret(secret: string, guess: string): boolean {
   let difference = secret.length ^ guess.length;
   for (let index = 0; index < secret.length; index++) difference |= secret.charCodeAt(index) ^ guess.charCodeAt(index);
   return difference === 0;
 }
 
-/** The server, as one of its sessions sees it. */
+/** What a session needs of its server. */
 export interface ClientHost {
   readonly options: AcceptOptions<never>;
   readonly timeout: number;
-  readonly turns: Turns;
-  readonly dismissals: Dismissals;
+  readonly sessions: SessionTable;
   readonly counts: { calls: number; refusals: number };
   readonly addresses: Pick<AddressLimits<never>, "failedLogins">;
-  park(client: Client): void;
-  forget(client: Client): void;
   report(error: unknown, connection?: RMIConnection): void;
 }
 
@@ -45,59 +41,59 @@ export interface ServerSettings extends Settings {
 }
 
 /** The socket that a session is on, and what is kept of its handshake. */
-export interface Visit {
-  readonly gate: Gate;
-  /** Gives the request again, for a later login. Absent without `authenticate`. */
+export interface ClientSocket {
+  readonly throttle: InboundThrottle;
+  readonly address: string | undefined;
+  /** Returns the upgrade request again, for a later login. Absent without `authenticate`. */
   readonly recallRequest: (() => unknown) | undefined;
-  /** The memory that this takes. */
+  /** The memory that the kept request takes. */
   readonly requestBytes: number;
 }
 
-/** What lasts of a client's door. */
-interface Entrance {
-  readonly asyncContext?: AsyncContext | undefined;
-  readonly logsInOnce?: boolean | undefined;
-  readonly createLink?: LinkFactory<WiredLink> | undefined;
-}
+/** A session that can never be resumed needs no random id. */
+let oneShotSessions = 0;
 
-/** A session that the server holds: the driver of its connection, with its logins. */
-export class Client implements ConnectionDriver, Tenant, Holder {
-  readonly id = randomId();
-  readonly secret = randomId();
+/** The server's end of one session. It drives the connection, and ties it to its socket, its logins and its account. */
+export class Client implements ConnectionDriver, Tenant, AccountOwner {
+  readonly id: string;
+  readonly secret: string;
+  readonly resumeWindow: number;
   readonly endpoint: Endpoint;
   readonly connection: RMIConnection;
   readonly account: ServerAccount;
-  readonly turn: ConnectionTurn;
-  /** There from `begin` on. */
-  policy!: ServerPolicy;
-  readonly resumeWindow: number;
-  readonly logins: Logins;
+  readonly timeSlice: ConnectionSlice;
+  readonly turn: ConnectionSlice;
   readonly errors: ServerErrors;
-  socket: Visit | undefined;
+  readonly logins: Logins;
+  policy!: ServerPolicy;
+  socket: ClientSocket | undefined;
+  /** The address against which the session counts. */
+  address: string | undefined;
 
+  /** Starts the session. Throws if the client's greeting is not acceptable. */
   constructor(
     readonly host: ClientHost,
     settings: ServerSettings,
-    greeting: Greeting,
-    { account, turn, door }: Tenant & { readonly door?: Entrance | undefined },
-    readonly address: string | undefined,
+    handshake: Handshake,
+    { account, timeSlice }: Tenant,
+    hooks: AdmissionHooks | undefined,
   ) {
+    const { greeting } = handshake;
+    const logsInOnce = hooks?.logsInOnce === true;
+    this.id = logsInOnce ? `#${++oneShotSessions}` : randomId();
+    this.secret = logsInOnce ? "" : randomId();
+    const { reconnect } = settings;
+    this.resumeWindow = reconnect && !logsInOnce ? Math.min(reconnect.resumeWindow, greeting.resumeWindow ?? 0) : 0;
     this.endpoint = new Endpoint(settings, this);
     this.connection = new RMIConnection(this.endpoint);
     this.account = account;
-    this.turn = turn;
-    this.resumeWindow = settings.reconnect ? Math.min(settings.reconnect.resumeWindow, greeting.resumeWindow ?? 0) : 0;
+    this.timeSlice = this.turn = timeSlice;
     this.errors = settings.errorPolicy;
-    this.logins = new Logins(this, greeting, door?.logsInOnce === true);
-  }
-
-  /** Starts its session. Throws if the peer will not do. */
-  begin(handshake: Handshake, door: Entrance | undefined): void {
-    const { account, turn: timeSlice, resumeWindow, host } = this;
-    const parts = { account, timeSlice, errors: this.errors, asyncContext: door?.asyncContext, counts: host.counts };
+    this.logins = new Logins(this, greeting, logsInOnce);
+    const parts = { account, timeSlice, errors: this.errors, asyncContext: hooks?.asyncContext, counts: host.counts };
     this.endpoint.begin(handshake, {
-      resumeWindow,
-      createLink: door?.createLink ?? ((handler, settings) => new Link(handler, settings)),
+      resumeWindow: this.resumeWindow,
+      createLink: hooks?.createLink ?? ((handler, linkSettings) => new Link(handler, linkSettings)),
       createPolicy: (session) => (this.policy = new ServerPolicy(session, parts)),
     });
   }
@@ -106,29 +102,34 @@ export class Client implements ConnectionDriver, Tenant, Holder {
     return this.resumeWindow > 0 && received !== undefined && sameSecret(this.secret, secret);
   }
 
-  /** The session has a socket, its first or a later one, whose client has passed `authenticate`. */
-  arrive(visit: Visit, login: Fingerprint | undefined, identity: unknown): void {
+  /** Moves the session to a socket, its first or a later one, whose client has passed `authenticate`. */
+  takeSocket(socket: ClientSocket, login: Fingerprint | undefined, identity: unknown): void {
     this.logins.passed(login, identity);
-    // First, because a socket whose close was still waiting for its turn now interrupts the session.
-    this.#leaveSocket();
-    // That ends one that was closing.
+    // If the old socket's close was still waiting for a time slice, this interrupts the session.
+    this.#dropSocket();
+    // An interruption ends a session that was closing.
     if (this.endpoint.session.failure) return;
-    this.socket = visit;
-    this.account.charge(TABLES, visit.requestBytes);
-    this.account.holder = this;
-    visit.gate.moveTo(this);
+    this.socket = socket;
+    this.account.charge(TABLES, socket.requestBytes);
+    this.account.owner = this;
+    socket.throttle.moveTo(this);
   }
 
-  // As the driver.
+  evict(error: RMIError): void {
+    this.host.counts.refusals++;
+    this.endpoint.session.link.end({ error, retry: true });
+  }
+
+  // The methods of a ConnectionDriver.
 
   interrupted(): void {
-    this.#leaveSocket();
-    this.host.park(this);
+    this.#dropSocket();
+    this.host.sessions.park(this);
   }
 
   dismissed(reason: string | undefined): void {
     this.policy.guardClosing();
-    this.host.dismissals.add(this.id, reason);
+    if (this.secret) this.host.sessions.dismiss(this, reason);
   }
 
   ended(): boolean {
@@ -138,9 +139,9 @@ export class Client implements ConnectionDriver, Tenant, Holder {
   closed(error: RMIError | undefined): void {
     this.policy.close();
     this.logins.closed(error);
-    this.account.holder = undefined;
-    this.#leaveSocket();
-    this.host.forget(this);
+    this.account.owner = undefined;
+    this.#dropSocket();
+    this.host.sessions.remove(this);
   }
 
   report(error: unknown): void {
@@ -155,16 +156,11 @@ export class Client implements ConnectionDriver, Tenant, Holder {
     this.logins.receive(message, budget);
   }
 
-  evict(error: RMIError): void {
-    this.host.counts.refusals++;
-    this.endpoint.session.link.end({ error, retry: true });
-  }
-
-  #leaveSocket(): void {
-    const visit = this.socket;
-    if (!visit) return;
+  #dropSocket(): void {
+    const { socket } = this;
+    if (!socket) return;
     this.socket = undefined;
-    this.account.charge(TABLES, -visit.requestBytes);
-    visit.gate.leave();
+    this.account.charge(TABLES, -socket.requestBytes);
+    socket.throttle.detach();
   }
 }

@@ -5,7 +5,8 @@ import { readValue, type Greeting } from "../../link/handshake.js";
 import { ASK_LOGIN, LOGGED_IN, LOGIN, LOGIN_REFUSED } from "../../link/protocol.js";
 import type { Ending } from "../../link/wire.js";
 import { weigh, type Budget, type Token } from "../../values/tokens.js";
-import { authenticate, isFinal, isTemporary, isWrongGuess, refusalFor, temporary } from "../admission/refusals.js";
+import { isFinal, isTemporary, isWrongGuess, refusalFor, temporary } from "../admission/refusals.js";
+import { authenticate } from "../admission/verdicts.js";
 import { isNetworkError } from "../errors/network-errors.js";
 import type { Client } from "./client.js";
 import { Guesses, fingerprint, type Fingerprint } from "./guesses.js";
@@ -111,7 +112,7 @@ export class Logins {
     const refusal = this.#refusal;
     clearTimeout(this.#expiry);
     // A client that has not seen the refusal must not come back with a new session.
-    if (refusal && !refusal.retry) this.#client.host.dismissals.add(this.#client.id, refusal.reason);
+    if (refusal && !refusal.retry) this.#client.host.sessions.dismiss(this.#client, refusal.reason);
     this.#current?.end(refusal?.error ?? error ?? new RMIResourceUnavailableError("The connection is closed"));
     this.#current = undefined;
   }
@@ -121,7 +122,7 @@ export class Logins {
     client.policy.holdCalls();
     return (this.#current = new Reauthentication(client.endpoint, {
       timeout: client.host.timeout,
-      incompleteBytes: () => client.socket?.gate.incompleteBytes ?? 0,
+      incompleteBytes: () => client.socket?.throttle.incompleteBytes ?? 0,
       overdue: () => client.policy.holdEverything(),
       timedOut: (error) => this.#fail(error),
     }));
@@ -148,7 +149,7 @@ export class Logins {
   }
 
   async #check(login: Reauthentication, credentials: unknown): Promise<void> {
-    const { host, endpoint, socket, address } = this.#client;
+    const { host, endpoint, socket } = this.#client;
     const presented = fingerprint(credentials);
     try {
       const request = socket?.recallRequest?.() as never;
@@ -157,7 +158,7 @@ export class Logins {
       this.passed(presented, identity);
       endpoint.session.link.sendControl([LOGGED_IN]);
     } catch (cause) {
-      if (isWrongGuess(cause)) this.countFailure(presented, address);
+      if (isWrongGuess(cause)) this.countFailure(presented, socket?.address);
       if (login === this.#current) this.#fail(cause);
     }
   }

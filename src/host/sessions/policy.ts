@@ -6,13 +6,13 @@ import type { ServedCall } from "../../calls/served-call.js";
 import type { ScopeHost } from "../../objects/references.js";
 import { BURST, DefaultPolicy } from "../../session/default-policy.js";
 import type { Session } from "../../session/session.js";
-import type { ConnectionTurn } from "../capacity/scheduler.js";
+import type { ConnectionSlice } from "../capacity/scheduler.js";
 import { ClosingGuard } from "./closing-guard.js";
 import { Upstreams } from "./upstreams.js";
 
 export interface PolicyParts {
   readonly account: Account;
-  readonly timeSlice: ConnectionTurn;
+  readonly timeSlice: ConnectionSlice;
   readonly errors: ErrorPolicy;
   readonly asyncContext: AsyncContext | undefined;
   /** The totals of the server. */
@@ -21,7 +21,7 @@ export interface PolicyParts {
 
 /** What a server adds to the policy of a session: time slices, its ledger, the masking of errors, and logins. */
 export class ServerPolicy extends DefaultPolicy {
-  readonly timeSlice: ConnectionTurn;
+  readonly timeSlice: ConnectionSlice;
   readonly errors: ErrorPolicy;
   readonly asyncContext: AsyncContext | undefined;
   declare protected readonly session: Session;

@@ -25,7 +25,7 @@ function residentBytes(): number {
 }
 
 /** Driven by what the peers do, so that an idle server has no timer. */
-export class Shortage {
+export class MemoryPressure {
   readonly #ledger: Holdings;
   readonly #share: number;
   #checkedAt = -Infinity;
