@@ -44,7 +44,7 @@ async function listenOn(port: number) {
 }
 
 /** A free port. Until the test ends, a listener on the next one keeps the tests of every process off it. */
-async function reservePort() {
+export async function reservePort() {
   for (;;) {
     const port = FIRST_PORT + 2 * randomInt(PORT_PAIRS);
     const unlock = await listenOn(port + 1);
