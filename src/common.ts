@@ -4,6 +4,7 @@ export type { ConnectionState } from "./connection/endpoint.js";
 export { RMIKeep } from "./connection/keep/decorator.js";
 export { keep } from "./connection/keep/keep.js";
 export type { KeepOptions } from "./connection/keep/recipe.js";
+export { namespace, type NamespaceOptions } from "./connection/namespace.js";
 export type { ConnectionOptions, RMICall, RMIInterceptor } from "./connection/options.js";
 export { revoke } from "./connection/revoke.js";
 export type { RMIStatistics } from "./connection/statistics.js";
@@ -44,7 +45,15 @@ export {
 export { release } from "./objects/proxy.js";
 export { RemoteObject } from "./objects/remote-base.js";
 export { onUnreferenced, remote, type ByReference } from "./objects/remote-object.js";
-export type { Received, Remote, RemoteProxy, Sendable } from "./objects/remote-types.js";
+export type {
+  Namespace,
+  NamespaceWrapper,
+  Received,
+  Remote,
+  RemoteNamespace,
+  RemoteProxy,
+  Sendable,
+} from "./objects/remote-types.js";
 export { checked } from "./features/stubs/checked.js";
 export {
   RMICacheResult,

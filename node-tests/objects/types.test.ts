@@ -34,6 +34,7 @@ describe("Remote<T>", () => {
     recursion: "takes recursive types without depth errors",
     arguments: "takes callbacks, live values and proxies that go home, and refuses what would not work",
     generics: "keeps overloads, and type parameters where it can",
+    namespaces: "has namespaces, in pipelines and stubs too",
     stubs: "makes a stub's proxy assignable to its class",
     exported: "can be named in a user's declarations",
   })) {

@@ -134,3 +134,29 @@ export function prototypeFor(remoteClass: RemoteClass, resolver: ClassResolver, 
   remoteClass.stub = stub;
   return (remoteClass.prototype = buildPrototype(remoteClass, resolver, stub));
 }
+
+/** The most text that the names of a class may take, together with those of methods that its peer has removed. */
+const MAX_KEPT_TEXT = 1_000_000;
+
+/** The key is an earlier class. All its proxies then share one merged class, and so one prototype. */
+const mergedClasses = new WeakMap<RemoteClass, [fresh: RemoteClass, merged: RemoteClass]>();
+
+function withEarlierMethods(fresh: RemoteClass, earlier: RemoteClass): RemoteClass {
+  if (mergedClasses.get(earlier)?.[0] !== fresh) {
+    const methods = [...new Set([...fresh.methods, ...earlier.methods])];
+    const isMerged = methods.length > fresh.methods.length && methods.join().length < MAX_KEPT_TEXT;
+    mergedClasses.set(earlier, [fresh, isMerged ? { stubs: fresh.stubs, methods } : fresh]);
+  }
+  return mergedClasses.get(earlier)![1];
+}
+
+/**
+ * Gives a proxy the class that its object has in a new session. Once the peer has stated a version, the proxy also keeps
+ * the methods that the peer has removed, so that an older page gets the peer's refusal and not a TypeError.
+ */
+export function changeClass(handle: Handle, fresh: RemoteClass, wanted?: AnyClass): void {
+  const { remoteClass: earlier, proxy, scope } = handle;
+  const { statedVersion, peerVersion = statedVersion } = scope.host.owner;
+  handle.remoteClass = earlier && peerVersion !== undefined ? withEarlierMethods(fresh, earlier) : fresh;
+  Reflect.setPrototypeOf(proxy!, prototypeFor(handle.remoteClass, scope.host.resolver, wanted));
+}

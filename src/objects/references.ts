@@ -75,6 +75,9 @@ export interface ProxyOwner {
   readonly features: readonly { readonly name: string }[];
   /** `resend` is the part of `send` that a call may go through more than once. */
   readonly chains: { readonly send: Send; readonly resend: Send };
+  /** The version that the current peer states, and the last one that any peer has stated. */
+  readonly peerVersion?: string | undefined;
+  readonly statedVersion?: string | undefined;
   /** Whether calls may wait for a later session. */
   readonly waitsForSessions?: boolean;
 }

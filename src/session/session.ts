@@ -23,7 +23,7 @@ import { countExport, uncountExport } from "../objects/export-counts.js";
 import { ExportTable } from "../objects/exports.js";
 import { ImportTable, weighClass } from "../objects/imports.js";
 import { unwrapPending } from "../objects/pending-result.js";
-import { createProxy } from "../objects/proxy.js";
+import { changeClass, createProxy } from "../objects/proxy.js";
 import { DEFAULT_SCOPE, Scope, handleOf, type RemoteClass, type ScopeHost } from "../objects/references.js";
 import { isReference, remote } from "../objects/remote-object.js";
 import type { ClassResolver } from "../values/classes.js";
@@ -203,8 +203,7 @@ export class Session<Link extends SessionLink = WiredLink> implements SessionCon
     rootHandle.scope = scope;
     Object.assign(scope, { rootHandle, root });
     if (!root || !this.#peerRoot || typeof root === "function") return;
-    rootHandle.remoteClass = this.#peerRoot;
-    Reflect.setPrototypeOf(root, this.imports.prototypeFor(this.#peerRoot, this.owner.options.stub)!);
+    changeClass(rootHandle, this.#peerRoot, this.owner.options.stub);
   }
 
   // Closing.

@@ -75,7 +75,7 @@ export class Answers implements Extension {
       answer.prepare(message);
       return message.placeholder(() => {
         const { weight } = copies;
-        const copy = answer.copyAt(path, copies);
+        const copy = this.copyPart(answer, path, copies, message);
         if (copies.weight > weight) message.charge.add(copies.weight - weight);
         return copy;
       });
@@ -84,6 +84,10 @@ export class Answers implements Extension {
 
   sessionEnded(): void {
     for (const answer of this.#kept.values()) this.#forget(answer);
+  }
+
+  protected copyPart(answer: Answer, path: readonly unknown[], copies: Copies, _message: Inbound): unknown {
+    return answer.copyAt(path, copies);
   }
 
   #get(id: unknown): Answer {

@@ -8,7 +8,7 @@ import { describe } from "../../objects/description.js";
 import type { Export, MethodKey } from "../../objects/references.js";
 import { isByReference } from "../../objects/remote-object.js";
 import { isBuiltByRead } from "../../values/snapshot.js";
-import { follow } from "./follow.js";
+import { followToReference } from "./follow.js";
 
 /** A copy of a result, in which a call looks for its target. */
 export interface Reachable {
@@ -16,6 +16,11 @@ export interface Reachable {
   isReference(value: unknown): boolean;
   /** Throws if the reference may no longer be used. */
   exportOf(reference: object): Export | undefined;
+}
+
+/** Follows a path in a result up to the first reference, and returns that with the keys that are left. */
+export function findReference(result: Reachable, path: readonly unknown[]): [target: unknown, keys: unknown[]] {
+  return followToReference(result.at([]), path, (value) => result.isReference(value), isBuiltByRead);
 }
 
 function descriptionOf(session: SessionContext, result: Reachable, object: object): Description | undefined {
@@ -31,12 +36,10 @@ export function findCallee(
   key: MethodKey,
 ): Callee {
   let method = key;
-  let target = result.at([]);
-  let depth = 0;
-  while (depth < path.length && !result.isReference(target)) target = follow(target, [path[depth++]], isBuiltByRead);
-  if (depth < path.length) {
+  let [target, namespaces] = findReference(result, path);
+  if (namespaces.length > 0) {
     // The rest of the path names a namespace of the reference. If it does not, `at` throws.
-    const keys = [...path.slice(depth), key];
+    const keys = [...namespaces, key];
     method = keys.every((each) => typeof each === "string") ? keys.join(".") : null;
     if (!descriptionOf(session, result, target as object)?.methods.has(method)) result.at(path);
   } else if (!result.isReference(target) && typeof method === "string") {
@@ -51,6 +54,6 @@ export function findCallee(
   const callee = findMethod(object, descriptionOf(session, result, object), method);
   callee.entry = result.exportOf(object);
   // A relayed proxy has only the dotted name, which interceptors must see as well.
-  if (depth < path.length) Object.assign(callee, { name: method });
+  if (namespaces.length > 0) Object.assign(callee, { name: method });
   return callee;
 }

@@ -6,9 +6,9 @@ import { release } from "../../objects/proxy.js";
 import { isByReference } from "../../objects/remote-object.js";
 import { snapshotOf } from "../../values/snapshot.js";
 import type { WriteContext } from "../../values/writer.js";
-import { follow } from "./follow.js";
+import { followToReference } from "./follow.js";
 
-/** A part of a result that may be still to come. */
+/** A part of a result that may not have arrived yet. */
 interface Coming {
   readonly step: { withResult(use: (value: unknown) => unknown): Promise<unknown> };
   readonly path: readonly string[];
@@ -32,10 +32,11 @@ export class PendingPins extends Pins {
     for (const pending of values.map(pendingBehind)) if (pending) this.addComing(pending as unknown as Coming);
   }
 
-  /** This runs before the program is given the result. What fails here fails the call too. */
+  /** This runs before the program is given the result. An error here is ignored, because the call fails for the same reason. */
   addComing({ step, path }: Coming): void {
-    const isOpaque = (part: unknown): boolean => isObject(part) && isByReference(part);
-    const pin = (result: unknown): void => this.add(referencesIn(follow(result, path, isOpaque), this.#context));
+    const isReference = (part: unknown): boolean => isObject(part) && isByReference(part);
+    const pin = (result: unknown): void =>
+      this.add(referencesIn(followToReference(result, path, isReference)[0], this.#context));
     step.withResult((result) => this.proxies && pin(result)).catch(ignore);
   }
 

@@ -37,13 +37,14 @@ type PipelinedFunction<F> = F extends (...args: infer Args) => infer Result
   : never;
 
 /** A proxy whose calls return pending results. */
-export type Pipeline<T> = T extends SomeFunction
-  ? PipelinedFunction<T>
-  : {
-      readonly [Name in keyof T as MemberName<T, Name>]-?: 0 extends 1 & T[Name]
-        ? PipelinedFunction<T[Name]>
-        : Pipeline<NonNullable<T[Name]>>;
-    };
+export type Pipeline<T> = T extends SomeFunction ? PipelinedFunction<T> : PipelineOf<T>;
+
+/** This has a name so that a compiler's message does not list all the methods. */
+type PipelineOf<T> = {
+  readonly [Name in keyof T as MemberName<T, Name>]-?: 0 extends 1 & T[Name]
+    ? PipelinedFunction<T[Name]>
+    : Pipeline<NonNullable<T[Name]>>;
+};
 
 /** A call in an optional namespace fails if the namespace is absent, so the type need not say `undefined`. */
 type MemberName<T, Name extends keyof T> = Name extends string

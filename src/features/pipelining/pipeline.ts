@@ -7,7 +7,7 @@ import { describe } from "../../objects/description.js";
 import { NAMESPACE, createView, type NamespaceOfProxy } from "../../objects/proxy.js";
 import { Handle, OPTIONS, handleOf, type CallOptions, type MethodKey, type Proxied } from "../../objects/references.js";
 import { isByReference } from "../../objects/remote-object.js";
-import { follow } from "./follow.js";
+import { follow, followToReference } from "./follow.js";
 import type { Pipeline } from "./pipeline-types.js";
 import { Step, StepResult, deferCall, type CallLocally } from "./step.js";
 
@@ -27,20 +27,21 @@ function isPending(value: unknown): value is Promise<unknown> {
   return pendingBehind(value) !== undefined;
 }
 
-export function followLocally(value: unknown, path: string[]): unknown {
+/** Marks what `read` throws as the library's own failure. */
+function failing<T>(read: () => T): T {
   try {
-    return follow(value, path, isRemote);
+    return read();
   } catch (error) {
     throw asFailure(error as RMICallForbiddenError);
   }
 }
 
-/** Follows a path up to the first reference, and returns that with the keys that are left. */
+export function followLocally(value: unknown, path: string[]): unknown {
+  return failing(() => follow(value, path, isRemote));
+}
+
 export function splitAtReference(value: unknown, path: string[]): [target: unknown, keys: string[]] {
-  let target = value;
-  let depth = 0;
-  while (depth < path.length && !isRemote(target)) target = followLocally(target, [path[depth++]]);
-  return [target, path.slice(depth)];
+  return failing(() => followToReference(value, path, isRemote));
 }
 
 /** Calls the method through its namespaces, as the program would, so that the decorators of their stubs apply. */
@@ -171,6 +172,8 @@ class StandIn extends StepResult implements ProxyHandler<AnyFunction> {
       };
     }
     if (key === BEHIND) return this;
+    // MobX replaces any other function in its state with a wrapper.
+    if (key === "isMobxAction") return true;
     if (key === Symbol.toPrimitive) return () => step.toText();
     if (typeof key === "symbol" || key === "toJSON" || key in Object.prototype) return undefined;
     return standIn(step, [...path, key]);

@@ -27,22 +27,39 @@ type Each<List extends Schemas, Side extends "input" | "output"> = {
   -readonly [Index in keyof List]: TypeOf<List[Index], Side>;
 };
 
-/** The last arguments may be left out if their schemas take `undefined`. */
-type Omissible<Args extends unknown[], Tail extends unknown[] = []> = Args extends [...infer Head, infer Last]
+/** The schemas' input types. They get the names of the function's parameters, if it has one for each schema. */
+type Inputs<List extends Schemas, Named extends unknown[]> = Required<Named>["length"] extends List["length"]
+  ? { [Index in keyof Named]-?: TypeOf<List[Index & keyof List], "input"> }
+  : Each<List, "input">;
+
+/** The last arguments may be left out if their schemas accept `undefined`. Slicing the tuple keeps its names. */
+type Omissible<Args extends unknown[], Head extends unknown[] = Args> = Head extends [...infer Rest, infer Last]
   ? undefined extends Last
-    ? Omissible<Head, [Last?, ...Tail]>
-    : [...Args, ...Tail]
-  : [...Args, ...Tail];
+    ? Omissible<Args, Rest>
+    : Args extends [...Head, ...infer Tail]
+      ? [...Head, ...Partial<Tail>]
+      : never
+  : Partial<Args>;
+
+type CallerArguments<List extends Schemas, Named extends unknown[]> =
+  Inputs<List, Named> extends infer Args extends unknown[] ? Omissible<Args> : never;
+
+type Implementation<List extends Schemas, Result, This> = (this: This, ...args: Each<List, "output">) => Result;
 
 /** The result may be a promise, because a schema's type does not say whether it is asynchronous. */
 type Eventually<Result> = [Result] extends [Promise<unknown>] ? Result : Result | Promise<Awaited<Result>>;
 
 /** Checks each argument with its schema, in remote and in local calls. `fn` is called with the schemas' output only. */
-export function checked<const List extends Schemas, Result, This = unknown>(
+export function checked<
+  const List extends Schemas,
+  Result,
+  This = unknown,
+  Fn extends Implementation<List, unknown, This> = Implementation<List, unknown, This>,
+>(
   schemas: List,
-  fn: (this: This, ...args: Each<List, "output">) => Result,
+  fn: Fn & Implementation<List, Result, This>,
   { description, returns }: CheckedOptions = {},
-): (this: This, ...args: Omissible<Each<List, "input">>) => Eventually<Result> {
+): (this: This, ...args: CallerArguments<List, Parameters<Fn>>) => Eventually<Result> {
   if (!Array.isArray(schemas) || typeof fn !== "function") {
     throw new RMIConfigurationError("checked() takes an array of schemas, then a function");
   }

@@ -63,13 +63,13 @@ export class Holdings {
     return follow(value, path, (part) => this.isOpaque(part));
   }
 
-  find(holder: unknown, method: string | null): Callee {
+  find(start: unknown, path: readonly unknown[], method: string | null): Callee {
     const reachable = {
-      at: (path: readonly unknown[]) => this.at(holder, path),
+      at: (keys: readonly unknown[]) => this.at(start, keys),
       isReference: (value: unknown) => this.isHeld(value),
       exportOf: (reference: object) => this.#exportOf(reference),
     };
-    return findCallee(this.#session, reachable, [], method);
+    return findCallee(this.#session, reachable, path, method);
   }
 
   /** A copy of its own for a method, as it would have come back from the peer. */

@@ -28,9 +28,9 @@ function start(list: Source, body: RecordedBody, step: Step, context: WriteConte
   if (!id || !scope!.host.peer.maps) return callLocally();
   const writer = new PlanWriter(list.step);
   const plan = writer.body(body);
-  if (!writer.travels) return callLocally();
+  if (!writer.canBeSent) return callLocally();
   // An interceptor may hold the call up until the callee has forgotten a result.
-  step.divert = () => (writer.travels ? undefined : callLocally());
+  step.divert = () => (writer.canBeSent ? undefined : callLocally());
   return sendAfter(list.step, list.path, MAP, [plan, writer.captures], step, callLocally);
 }
 

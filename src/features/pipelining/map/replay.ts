@@ -20,7 +20,20 @@ import { PlanReader, type Body, type Part, type Template } from "./read-plan.js"
 interface Cell {
   ready: boolean;
   value?: unknown;
+  /** For a capture that is a namespace of the reference in `value`: the keys that lead to it. */
+  keys?: readonly unknown[];
   waiting?: (() => void)[] | undefined;
+}
+
+/**
+ * A capture whose path leads into a reference. The caller could not know where the reference is in a pending result, so
+ * it sent the whole path. A map can only call the methods of such a capture.
+ */
+export class NamespacePath {
+  constructor(
+    readonly target: unknown,
+    readonly keys: readonly unknown[],
+  ) {}
 }
 
 type Done = (value: unknown) => void;
@@ -79,7 +92,8 @@ export class Replay implements Paced {
     expectOfPeer(Array.isArray(captures) && captures.length <= this.#call.references.length, "map");
     this.#captures = Array.from(captures, (capture: unknown) => {
       expectOfPeer(!isObject(capture) || references.delete(capture) || this.#holdings.isHeld(capture), "map");
-      return { ready: true, value: this.#holdings.keep(capture, false) };
+      const { target, keys } = capture instanceof NamespacePath ? capture : { target: capture, keys: undefined };
+      return { ready: true, value: this.#holdings.keep(target, false), keys };
     });
     this.#metadataCost = Object.keys(this.#call.metadata ?? {}).length;
     const reader = new PlanReader(captures.length, this.#allowance);
@@ -140,7 +154,7 @@ export class Replay implements Paced {
     const holdings = this.#holdings;
     const find = (args: unknown[], message: Inbound): Callee => {
       this.#allowance.spend(this.#metadataCost);
-      const callee = holdings.find(this.#valueOf(from, cells), method);
+      const callee = holdings.find(...this.#locate(from, cells), method);
       const parts = template.parts.map((part) => holdings.argument(this.#valueOf(part, cells), message));
       const given = this.#read(template, parts, this.#session, message);
       expectOfPeer(Array.isArray(given), "map");
@@ -180,7 +194,12 @@ export class Replay implements Paced {
   }
 
   #valueOf(part: Part, cells: Cell[]): unknown {
-    return this.#holdings.at(this.#cellsOf([part], cells)[0].value, part.path);
+    return this.#holdings.at(...this.#locate(part, cells));
+  }
+
+  #locate(part: Part, cells: Cell[]): [start: unknown, path: readonly unknown[]] {
+    const [{ value, keys }] = this.#cellsOf([part], cells);
+    return [value, keys ? [...keys, ...part.path] : part.path];
   }
 
   #when(cells: Cell[], task: () => void): void {

@@ -1,13 +1,14 @@
 import { RMICallForbiddenError } from "../../../base/errors.js";
 import type { Feature, SessionContext } from "../../../calls/feature.js";
-import type { Target } from "../../../calls/served-call.js";
-import { MAP } from "../../../link/protocol.js";
+import type { Inbound, Target } from "../../../calls/served-call.js";
+import { CALL, MAP } from "../../../link/protocol.js";
 import type { MethodKey } from "../../../objects/references.js";
-import type { Answer } from "../answer.js";
+import type { Answer, Copies } from "../answer.js";
 import { Answers } from "../answers.js";
+import { findReference } from "../callee.js";
 import { pipeliningFeature } from "../index.js";
 import { Pacer } from "./pacer.js";
-import { Replay } from "./replay.js";
+import { NamespacePath, Replay } from "./replay.js";
 
 /** Takes a MAP on a kept result, too. */
 class MappingAnswers extends Answers {
@@ -17,6 +18,12 @@ class MappingAnswers extends Answers {
   constructor(session: SessionContext) {
     super(session);
     this.#session = session;
+  }
+
+  protected override copyPart(answer: Answer, path: readonly unknown[], copies: Copies, { tokens }: Inbound): unknown {
+    const keys = tokens[0] === CALL && tokens[3] === MAP ? findReference(answer, path)[1] : [];
+    if (keys.length === 0) return answer.copyAt(path, copies);
+    return new NamespacePath(answer.copyAt(path.slice(0, -keys.length), copies), keys);
   }
 
   override resolve(target: number | string, method?: MethodKey): Target {

@@ -2,14 +2,14 @@ import { encode } from "#codec";
 import { copyBytes } from "../../../base/platform.js";
 import { handleOf, type CallOptions } from "../../../objects/references.js";
 import { isBuiltByRead, type Snapshot } from "../../../values/snapshot.js";
-import { followLocally, standIn } from "../pipeline.js";
+import { splitAtReference, standIn } from "../pipeline.js";
 import type { Step } from "../step.js";
 import type { WireBody, WirePart, WireStep, WireTemplate } from "./plan.js";
 import { isPlaceholder, sourceOf, type RecordedBody, type RecordedStep, type Source } from "./recorder.js";
 
 const sharedOptions: readonly (keyof CallOptions)[] = ["timeout", "signal", "metadata", "oneWay", "idempotent"];
 
-/** Writes a recording down for the callee of its list, and finds out whether that one can replay it. */
+/** Encodes a recording for the callee that has its list, and finds out whether that callee can replay it. */
 export class PlanWriter {
   /** What the function has used from outside: references, and pending results. */
   readonly captures: unknown[] = [];
@@ -24,7 +24,7 @@ export class PlanWriter {
   }
 
   /** Whether the callee would do just what this side would. */
-  get travels(): boolean {
+  get canBeSent(): boolean {
     return this.#fits && this.#needed.every(({ id, scope }) => id && scope === this.#list.scope);
   }
 
@@ -37,11 +37,11 @@ export class PlanWriter {
   #step(step: RecordedStep): WireStep {
     if ("body" in step) return [this.#part(step.from), this.body(step.body)];
     const { step: earlier, path } = step.from;
-    const holder = { step: earlier, path: path.slice(0, -1) };
+    const target = { step: earlier, path: path.slice(0, -1) };
     if (!isPlaceholder(earlier)) {
       this.#fits &&= sharedOptions.every((name) => earlier.options?.[name] === this.#list.options?.[name]);
     }
-    return [earlier.result ? this.#proxy(holder) : this.#part(holder), path.at(-1) ?? null, this.#template(step.args)];
+    return [earlier.result ? this.#proxy(target) : this.#part(target), path.at(-1) ?? null, this.#template(step.args)];
   }
 
   #template({ tokens, references }: Snapshot): WireTemplate {
@@ -60,9 +60,10 @@ export class PlanWriter {
   }
 
   #proxy({ step, path }: Source): WirePart {
-    const handle = handleOf(followLocally(step.result!.value, path));
+    const [target, namespaces] = splitAtReference(step.result!.value, path);
+    const handle = handleOf(target);
     this.#fits &&= handle !== undefined && handle.scope === this.#list.scope;
-    return this.#capture(handle?.proxy);
+    return [...this.#capture(handle?.proxy), ...namespaces] as WirePart;
   }
 
   #capture(value: unknown): WirePart {
