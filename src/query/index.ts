@@ -1,1 +1,2 @@
-export {};
+export { queryUtils } from "./query-utils.js";
+export type { MethodUtils, NamespaceUtils, QueryUtils } from "./types.js";
