@@ -55,7 +55,7 @@ for (const [name, serve] of Object.entries(batchServers)) {
         expect((await post(oneCall, { headers: { "content-type": kind } })).status).to.equal(415);
       }
       expect((await post(oneCall, { headers: { "content-encoding": "gzip" } })).status).to.equal(415);
-      expect((await post(null, { method: "GET" })).status).to.equal(name === "RMIHost" ? 405 : 426);
+      expect((await post(null, { method: "GET" })).status).to.equal(405);
       expect(root.runs).to.equal(0);
     });
 

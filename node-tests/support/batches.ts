@@ -1,4 +1,4 @@
-// HTTP batches by hand, from docs/protocol.md, and servers to send them to.
+// HTTP batches by hand, from docs/internals/protocol.md, and servers to send them to.
 import { once } from "node:events";
 import { createServer, type RequestListener } from "node:http";
 import type { AddressInfo } from "node:net";

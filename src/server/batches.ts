@@ -1,38 +1,41 @@
-// HTTP batches on a server of Node's.
+// Adapts the HTTP handler, which serves batches and JSON calls, to Node's HTTP server.
 import type { IncomingMessage, Server, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
-import { ignore } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
 import type { Acceptor } from "../host/admission/acceptor.js";
-import type { AnswerStream } from "../host/http/batch-answer.js";
-import { BatchDesk } from "../host/http/batch-desk.js";
-import type { Origins } from "../host/admission/origins.js";
-import { pathIn } from "../host/admission/paths.js";
+import { HttpHandler, methodOf, type HttpOptions, type Target } from "../host/http/handler.js";
+import { isStream, type ResponseStream } from "../host/http/messages.js";
 import { isBatchType } from "../transports/http/batch-format.js";
+import { routeRequests } from "./routing.js";
 
-/** Milliseconds for which the rest of a refused body is discarded. Closing at once could wipe out the refusal. */
+/** The rest of a refused body is discarded for this many milliseconds. Closing at once could lose the response. */
 const LINGER = 2000;
 const EVENTS = ["readable", "end", "close"];
 
-/** Reads no faster than it is asked to. */
+/** Returns the next chunk. The socket is read no faster than this is called. */
 function readChunk(request: IncomingMessage): Promise<Uint8Array | undefined> {
   return new Promise((resolve, reject) => {
-    const look = (): void => {
+    const isSettled = (): boolean => {
       const chunk = request.read() as Buffer | null;
       // Over HTTP/2, a request that is aborted ends too.
-      const isGone = request.aborted || (request.destroyed && !request.readableEnded);
-      if (!chunk && !isGone && !request.readableEnded) return;
-      for (const event of EVENTS) request.off(event, look);
-      if (isGone) reject(new Error("The client has gone"));
-      else resolve(chunk ?? undefined);
+      if (request.aborted || (request.destroyed && !request.readableEnded)) reject(new Error("The client has gone"));
+      else if (chunk || request.readableEnded || request.complete) resolve(chunk ?? undefined);
+      else return false;
+      return true;
     };
-    for (const event of EVENTS) request.on(event, look);
-    look();
+    const check = (): void => {
+      if (isSettled()) for (const event of EVENTS) request.off(event, check);
+    };
+    if (!isSettled()) for (const event of EVENTS) request.on(event, check);
   });
 }
 
-async function stream(body: AnswerStream, response: ServerResponse): Promise<void> {
+async function stream(body: ResponseStream, response: ServerResponse): Promise<void> {
   body.onAbort = () => response.destroy();
+  // The first chunk may take a long time, and the client should know meanwhile that the call has started.
+  response.flushHeaders();
+  // There is no heartbeat, so only TCP can find out that the client of an idle stream has vanished.
+  response.socket?.setKeepAlive(true, 15_000);
   try {
     for (let chunk; (chunk = await body.next());) await new Promise((resolve) => response.write(chunk, resolve));
     response.end();
@@ -42,42 +45,46 @@ async function stream(body: AnswerStream, response: ServerResponse): Promise<voi
 }
 
 async function serve(
-  desk: BatchDesk,
+  handler: HttpHandler,
   acceptor: Acceptor<IncomingMessage>,
+  target: Target,
   request: IncomingMessage,
   response: ServerResponse,
 ): Promise<void> {
-  const left = new Promise((resolve) => response.on("close", resolve));
-  const { status, headers, body } = await desk.answer(acceptor, {
+  let cancel: (() => void) | undefined;
+  const closed = new Promise<void>((resolve) => response.on("close", () => resolve(cancel?.())));
+  const { status, headers, body } = await handler.respond(acceptor, target, {
     request,
     method: request.method,
     header: (name) => request.headers[name]?.toString(),
     read: () => readChunk(request),
-    whenGone: (cancel) => void left.then(cancel),
+    onDisconnect: (listener) => (cancel = listener),
   });
   response.statusCode = status;
-  for (const [name, value] of Object.entries(headers)) response.setHeader(name, value);
-  const written = typeof body === "object" && "next" in body ? stream(body, response) : void response.end(body);
+  for (const name in headers) response.setHeader(name, headers[name]);
   if (!request.complete) {
-    const timer = after(LINGER, () => request.complete || request.socket.destroy());
-    timer.unref();
+    after(LINGER, () => request.complete || request.socket.destroy()).unref();
     request.removeAllListeners("readable").resume();
   }
-  await Promise.race([written, left]);
-  // What is left to send is no longer on the ledger.
+  if (isStream(body)) await Promise.race([stream(body, response), closed]);
+  else {
+    cancel = undefined;
+    response.end(body);
+  }
+  // What is left to send is no longer charged to the ledger, so the client may not take long to read it.
   const deadline = after(acceptor.timeout, () => response.writableFinished || response.destroy());
-  await left;
+  await closed;
   clearTimeout(deadline);
 }
 
-/** The sockets on which a request waits for the answer to an earlier one. */
+/** The sockets on which a request waits for the response to an earlier one. */
 const queueing = new WeakSet<Socket>();
 
 /**
- * HTTP/1.1 lets a client send requests ahead. Node would hold all their answers, and tell none of them if the socket
- * closed. So one waits until it has the socket, and any more are refused.
+ * HTTP/1.1 lets a client send requests without waiting for the responses. Node would hold all those responses, and
+ * would tell none of them if the socket closed. So one request waits until the socket is free, and more are refused.
  */
-function whenAnswerable({ socket }: IncomingMessage, response: ServerResponse, start: () => void): void {
+function whenSocketIsFree({ socket }: IncomingMessage, response: ServerResponse, start: () => void): void {
   const current = (socket as { _httpMessage?: ServerResponse | null })._httpMessage;
   if (!current || current === response) return start();
   if (queueing.has(socket)) return void response.writeHead(429, { "retry-after": "1" }).end();
@@ -88,66 +95,51 @@ function whenAnswerable({ socket }: IncomingMessage, response: ServerResponse, s
   });
 }
 
-interface BatchOptions {
+interface RouteOptions extends HttpOptions {
   readonly httpServer?: object;
-  readonly origins?: Origins;
   readonly closeTimeout?: number;
 }
 
-/** Returns whether it takes the request. */
-type Handler = (request: IncomingMessage, response: ServerResponse) => boolean;
-
-/** For each HTTP server, by path; the handler of `undefined` is offered every other. */
-const routers = new WeakMap<Server, Map<string | undefined, Handler>>();
-
-/** A listener would not do: the program's own would answer the same request. */
-function routerOf(server: Server): Map<string | undefined, Handler> {
-  const known = routers.get(server);
-  if (known) return known;
-  const handlers = new Map<string | undefined, Handler>();
-  const emit = server.emit.bind(server) as (event: string, ...args: unknown[]) => boolean;
-  server.emit = (event: string, ...args: unknown[]): boolean => {
-    const [request, response] = args as [IncomingMessage, ServerResponse];
-    const handler = event === "request" && (handlers.get(pathIn(request.url ?? "")) ?? handlers.get(undefined));
-    return (handler && handler(request, response)) || emit(event, ...args);
-  };
-  // An HTTP/2 server turns its streams into requests only once somebody listens for those.
-  if (server.listenerCount("stream") + server.listenerCount("request") === 0) server.on("request", ignore);
-  routers.set(server, handlers);
-  return handlers;
-}
-
 /**
- * @internal Takes a server's batches before its "request" listeners see them. Returns the function that stops it once
- * the sessions have ended, and resolves when their answers have left.
+ * @internal Takes a server's batches and JSON calls before its "request" listeners see them. Returns the function that
+ * stops this once the sessions have ended, and that resolves when their responses have been sent.
  */
 export function routeBatches(
   server: Server,
   path: string | undefined,
   acceptor: Acceptor<IncomingMessage>,
-  { httpServer, origins, closeTimeout = 10_000 }: BatchOptions,
+  options: RouteOptions,
 ): () => Promise<void> {
-  const desk = new BatchDesk(origins);
-  const answering = new Set<Promise<void>>();
-  routerOf(server).set(path, (request, response) => {
-    if (request.method !== "POST" && request.method !== "OPTIONS") return false;
-    // Nothing else tells a batch from the program's own requests.
-    if (httpServer && path === undefined && !isBatchType(request.headers["content-type"])) return false;
-    whenAnswerable(request, response, () => {
-      const answered: Promise<void> = serve(desk, acceptor, request, response)
-        .catch((error: unknown) => (response.destroy(), acceptor.report(error)))
-        .finally(() => answering.delete(answered));
-      answering.add(answered);
-    });
-    return true;
+  const { httpServer, closeTimeout = 10_000 } = options;
+  const handler = new HttpHandler(options);
+  const responding = new Set<Promise<void>>();
+  const targetOf = ({ url = "", headers }: IncomingMessage): Target | undefined =>
+    handler.targetOf(url, headers["content-type"]);
+
+  const stopRouting = routeRequests(server, path, {
+    takes(request) {
+      const target = targetOf(request);
+      if (!target || !httpServer) return target !== undefined;
+      // On a shared server, the other HTTP methods are the program's. Without a path, so are the other content types.
+      if (request.method !== methodOf(target) && request.method !== "OPTIONS") return false;
+      return path !== undefined || isBatchType(request.headers["content-type"]);
+    },
+    serve(request, response) {
+      whenSocketIsFree(request, response, () => {
+        const done: Promise<void> = serve(handler, acceptor, targetOf(request)!, request, response)
+          .catch((error: unknown) => (response.destroy(), acceptor.report(error)))
+          .then(() => void responding.delete(done));
+        responding.add(done);
+      });
+    },
   });
   return async () => {
     let timer: Timer | undefined;
     await Promise.race([
-      Promise.all(answering),
+      Promise.all(responding),
       new Promise<void>((resolve) => (timer = after(closeTimeout, resolve))),
     ]);
     clearTimeout(timer);
-    routerOf(server).delete(path);
+    stopRouting();
   };
 }

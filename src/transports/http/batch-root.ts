@@ -2,42 +2,59 @@ import { pipeline } from "../../features/pipelining/pipeline.js";
 import { isCallableName, type AnyFunction } from "../../objects/contracts.js";
 import { readDescription } from "../../objects/description.js";
 import { createProxy, createView, prototypeFor } from "../../objects/proxy.js";
-import { DEFAULT_SCOPE, Handle, OPTIONS, type Proxied, type Scope } from "../../objects/references.js";
+import { DEFAULT_SCOPE, Handle, OPTIONS, handleOf, type Proxied, type Scope } from "../../objects/references.js";
 import type { Token } from "../../values/tokens.js";
 import { defaultClassResolver } from "../../values/resolvers.js";
 
-/** @internal The proxy of a root that is called before it is described, and that is in a new session for each batch. */
+/** The members of a function that a namespace may also have as methods. */
+const FUNCTION_METHODS = /^(call|apply|bind)$/;
+
+/** @internal The proxy of a root that is called before the server has described it. Each batch is a new session. */
 export class BatchRoot {
-  /** What the program holds. It takes any name for a method, and starts a pipeline with it. */
+  /** What the program holds. It accepts any name as a method or a namespace, and each call starts a pipeline. */
   readonly face: object;
   readonly #handle = new Handle(undefined as never, DEFAULT_SCOPE, { stubs: [], methods: [] });
   readonly #proxy: object;
 
-  /** `currentScope` opens a batch if none is gathering, so a call that has had to wait joins a later one. */
+  /** `currentScope` starts a batch if none takes calls, so a call that has had to wait joins a later batch. */
   constructor(currentScope: () => Scope) {
     Object.defineProperty(this.#handle, "scope", { get: currentScope });
     this.#proxy = createProxy(this.#handle, prototypeFor(this.#handle.remoteClass!, defaultClassResolver));
     this.face = new Proxy(this.#proxy, {
       get: (proxy, key, view: Proxied): unknown =>
-        typeof key === "string" && isCallableName(key) ? this.#method(key, view) : Reflect.get(proxy, key, view),
+        typeof key === "string" && isCallableName(key) ? this.#member(key, view) : Reflect.get(proxy, key, view),
     });
   }
 
-  /** For a root that comes back in a result, whose methods a pipeline looks up here. */
+  /** A result may contain the root, and a pipeline then looks its methods up in this description. */
   learn(description: Token[] | null | undefined): void {
     const methods = description ? readDescription(description).methods : [];
     if (!methods.every((name) => Object.hasOwn(Object.getPrototypeOf(this.#proxy) as object, name)))
       this.#offer(methods);
   }
 
-  #method(name: string, view: Proxied): AnyFunction {
-    return (...args: unknown[]) => {
-      const { methods } = this.#handle.remoteClass!;
-      if (!methods.includes(name)) this.#offer([...methods, name]);
-      const options = view[OPTIONS];
-      const start = pipeline(options ? createView(this.#proxy, options) : this.#proxy);
-      return (start as Record<string, AnyFunction>)[name](...args);
-    };
+  /** Nothing tells whether the name is a method or a namespace, so the result serves as both. */
+  #member(name: string, view: Proxied): AnyFunction {
+    return new Proxy((...args: unknown[]) => this.#call(name, view, args), {
+      get: (method, key): unknown => {
+        if (typeof key !== "string" || !isCallableName(key)) return Reflect.get(method, key);
+        const member = this.#member(`${name}.${key}`, view);
+        if (!FUNCTION_METHODS.test(key)) return member;
+        // In `root.add.call(root, 1)`, the first argument shows that the function's own `call` is meant.
+        return (...args: unknown[]) => {
+          const isThis = args.length > 0 && handleOf(args[0] ?? view) === this.#handle;
+          return isThis ? Reflect.apply(Reflect.get(method, key) as AnyFunction, method, args) : member(...args);
+        };
+      },
+    });
+  }
+
+  #call(name: string, view: Proxied, args: unknown[]): unknown {
+    const { methods } = this.#handle.remoteClass!;
+    if (!methods.includes(name)) this.#offer([...methods, name]);
+    const options = view[OPTIONS];
+    const start = pipeline(options ? createView(this.#proxy, options) : this.#proxy);
+    return (start as Record<string, AnyFunction>)[name](...args);
   }
 
   #offer(methods: readonly string[]): void {

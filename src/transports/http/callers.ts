@@ -1,0 +1,105 @@
+// A server may use one `httpBatch` root for all its users, with `auth`, `headers` or `fetch` reading the present user
+// from the async context. So each call remembers its context, and those options are used in it.
+import { createStorage, currentContext } from "../../base/async-context.js";
+import { isThenable } from "../../base/kinds.js";
+import { handshakeLimits } from "../../base/limits.js";
+import { readValue, withValue } from "../../link/handshake.js";
+
+type HeaderFields = Record<string, string>;
+
+export interface LoginOptions {
+  /**
+   * The credentials for the server's `authenticate`, or a function that returns them for each batch. Calls share a
+   * request only if they have the same credentials and headers.
+   */
+  auth?: unknown;
+  /** The headers of each request, or a function that returns them for each batch. */
+  headers?: HeaderFields | (() => HeaderFields | Promise<HeaderFields>);
+}
+
+/** What a request says about its sender. */
+export interface Login {
+  readonly credentials: unknown;
+  readonly headers: HeaderFields;
+  /** The headers, and the credentials under the name "", as text that can be compared. */
+  readonly fields: HeaderFields;
+}
+
+/** Node keeps the stores of a context under private symbols. No public API tells whether two contexts are the same. */
+function readStores(): unknown[] {
+  const context = currentContext() ?? {};
+  const keys = Object.getOwnPropertySymbols(context).filter(({ description }) => /store|frame/i.test(description!));
+  return keys.map((key) => Reflect.get(context, key) as unknown);
+}
+
+let seesStores: boolean | undefined;
+
+/** Whether `readStores` tells contexts apart in this runtime. If not, each call counts as having a context of its own. */
+export function canCompareContexts(): boolean {
+  if (seesStores !== undefined) return seesStores;
+  const storage = createStorage<object>();
+  // A page or a web worker has no async contexts, so all its calls are in the same one.
+  if (!storage) return (seesStores = "location" in globalThis && !("AsyncLocalStorage" in globalThis));
+  const [first, again] = storage.run({}, () => [readStores(), readStores()]);
+  seesStores = isSameList(first, again) && !isSameList(first, storage.run({}, readStores));
+  // While a storage is enabled, Node 20 tracks every promise of the process.
+  if (seesStores) (storage as unknown as { disable(): void }).disable();
+  return seesStores;
+}
+
+function isSameList(a: readonly unknown[], b: readonly unknown[]): boolean {
+  return a.length === b.length && a.every((value, index) => value === b[index]);
+}
+
+/** An async context in which calls were made. */
+export class Caller {
+  readonly #jobs: (() => void)[] = [];
+  #wake!: () => void;
+
+  constructor(readonly stores?: readonly unknown[]) {
+    this.#wait();
+  }
+
+  /** Runs an async function in the context in which this object was made. */
+  run<Result>(job: () => Promise<Result>): Promise<Result> {
+    return new Promise((resolve) => {
+      this.#jobs.push(() => resolve(job()));
+      this.#wake();
+    });
+  }
+
+  /** The callback of a promise runs in the context in which it was added, in every runtime. */
+  #wait(): void {
+    void new Promise<void>((resolve) => (this.#wake = resolve)).then(() => {
+      this.#wait();
+      for (const job of this.#jobs.splice(0)) job();
+    });
+  }
+}
+
+/** Returns the present async context. It is added to `known`, the contexts of one tick, unless it is among them. */
+export function currentCaller(known: Caller[]): Caller {
+  const stores = canCompareContexts() ? readStores() : undefined;
+  // The search is short, so that its time does not grow with the square of the calls. A miss only asks `auth` again.
+  const found = stores && known.slice(-16).find((caller) => isSameList(caller.stores!, stores));
+  return found ?? known[known.push(new Caller(stores)) - 1];
+}
+
+/** Asks `auth` and then `headers`. Each result is copied at once, because a function may reuse one object. */
+export async function readLogin(options: LoginOptions): Promise<Login> {
+  const { auth } = options;
+  const given: unknown = typeof auth === "function" ? auth() : auth;
+  const tokens = withValue([], isThenable(given) ? await given : given);
+  const chosen = typeof options.headers === "function" ? options.headers() : options.headers;
+  const headers = chosen ? Object.fromEntries(new Headers(isThenable(chosen) ? await chosen : chosen)) : {};
+  return {
+    credentials: readValue(tokens, 0, { items: Infinity }, handshakeLimits),
+    headers,
+    fields: { ...headers, "": JSON.stringify(tokens.map((token) => [typeof token, String(token)])) },
+  };
+}
+
+/** The names of the fields in which two logins differ. */
+export function differences(a: Login, b: Login): string[] {
+  return Object.keys({ ...a.fields, ...b.fields }).filter((name) => a.fields[name] !== b.fields[name]);
+}
