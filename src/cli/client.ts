@@ -1,18 +1,21 @@
 // The commands that talk to a server.
 import { RMICallForbiddenError, RMIError, RMITimeoutError, isFailure, quote } from "../base/errors.js";
 import type { RMIConnection } from "../connection/connection.js";
-import { isCallableName } from "../objects/contracts.js";
+import { pipeline } from "../features/pipelining/pipeline.js";
+import { isCallableName, type AnyFunction } from "../objects/contracts.js";
 import { handleOf, type RemoteClass } from "../objects/references.js";
 import { connect } from "../transports/connect.js";
 import { httpBatch } from "../transports/http/http-batch.js";
 import { request } from "../transports/requests.js";
 import { readArgument, readCredentials, wholeNumber, type Options } from "./arguments.js";
+import { readChain, type ChainStep } from "./chain.js";
 import { Thrown } from "./failure.js";
-import { toJson } from "./json.js";
+import { resultToJson, toJson, type Json } from "./json.js";
+import { fetchOpenApi, linesOf, summarizeMethod } from "./openapi.js";
 import type { Terminal } from "./terminal.js";
 
 const CONNECT_TIMEOUT = 10_000;
-/** Milliseconds for which a command that is done waits for the server, which may be running a call that timed out. */
+/** A finished command waits this many milliseconds for the server, which may still run a call that timed out. */
 const LEAVE_TIMEOUT = 500;
 
 function timeoutOf({ timeout }: Options): number | undefined {
@@ -29,7 +32,7 @@ async function open(url: string, options: Options): Promise<RMIConnection> {
   const signal = AbortSignal.timeout(patience);
   try {
     const auth = readCredentials();
-    // How long a call may go on while the server drains is for the server to say.
+    // The server decides how long a call may continue while it closes.
     return await connect(url, { name: "farcall", auth, timeout, signal, reconnect: false, closeTimeout: Infinity });
   } catch (error) {
     throw error === signal.reason ? new RMITimeoutError(`No answer within ${patience} ms`) : error;
@@ -57,11 +60,16 @@ function classOfRoot({ root }: RMIConnection): RemoteClass {
   return remoteClass;
 }
 
-/** Tells what the method threw from a failure of the call. */
+/** Marks what the method threw, to tell it apart from a failure of the call. */
 function rethrow(error: unknown): never {
   if (isFailure(error)) throw error;
   if (error instanceof Error) throw new Thrown(error);
   throw new Thrown(typeof error === "string" ? error : JSON.stringify(toJson(error)));
+}
+
+async function print(value: unknown, terminal: Terminal): Promise<void> {
+  const json = await resultToJson(value, rethrow);
+  await terminal.value(value === undefined ? value : json);
 }
 
 async function printStream(
@@ -77,7 +85,7 @@ async function printStream(
   for (;;) {
     const { done, value } = await items.next().catch(failed);
     if (done) return;
-    await terminal.value(value);
+    await print(value, terminal);
   }
 }
 
@@ -94,31 +102,56 @@ export async function shutdown([url]: string[], options: Options, terminal: Term
 }
 
 export async function describe([url]: string[], options: Options, terminal: Terminal): Promise<void> {
+  const fetchDocument = (): Promise<Json> =>
+    fetchOpenApi(url, readCredentials(), timeoutOf(options) ?? CONNECT_TIMEOUT);
+  if (options.openapi) return terminal.value(await fetchDocument());
   await withConnection(url, options, async (connection) => {
-    const { stubs, methods } = classOfRoot(connection);
-    const sorted = methods.toSorted();
-    await terminal.report({ name: connection.peer.name, stubs: [...stubs], methods: sorted }, sorted);
+    const remoteClass = classOfRoot(connection);
+    const methods = remoteClass.methods.toSorted();
+    // The stubs of namespaces are listed as "issues.@Issues".
+    const stubs = remoteClass.stubs.filter((name) => !name.includes(".@"));
+    const summary = { name: connection.peer.name, stubs, methods };
+    // A socket tells only the names. The rest is in the document, which only a server with `httpJson` has.
+    const document = await fetchDocument().catch(() => undefined);
+    if (!document) return terminal.report(summary, methods);
+    const signatures = methods.map((name) => [name, summarizeMethod(document, name)] as const);
+    await terminal.report(
+      { ...summary, signatures: Object.fromEntries(signatures) as Json },
+      signatures.flatMap(([name, signature]) => linesOf(name, signature)),
+    );
   });
 }
 
-function callInBatch(url: string, method: string, args: unknown[], options: Options): Promise<unknown> {
-  if (!isCallableName(method)) throw new RMICallForbiddenError(`No root has a method ${quote(method)}`);
-  const settings = { auth: readCredentials(), timeout: timeoutOf(options) };
-  const root = httpBatch<Record<string, (...args: unknown[]) => unknown>>(url, settings);
-  return root[method](...args).catch(rethrow);
+/** Makes the calls of a chain on a pipeline, in one round trip. The first name is a method of the root. */
+function follow(start: unknown, steps: readonly ChainStep[]): Promise<unknown> {
+  const names = steps.map(({ name }, index) => (index === 0 ? [name] : name.split(".").filter(Boolean)));
+  const unusable = names.flat().find((name) => !isCallableName(name));
+  if (unusable) throw new RMICallForbiddenError(`No object has a method or a field ${quote(unusable)}`);
+  const result = steps.reduce((earlier, { args }, index) => {
+    const part = names[index].reduce((owner, name) => (owner as Record<string, unknown>)[name], earlier);
+    return args ? (part as AnyFunction)(...args) : part;
+  }, start);
+  return Promise.resolve(result).catch(rethrow);
 }
 
 export async function call([url, method, ...words]: string[], options: Options, terminal: Terminal): Promise<void> {
   const args = words.map(readArgument);
-  if (options["http-batch"]) return terminal.value(await callInBatch(url, method, args, options));
+  if (options["http-batch"]) {
+    const root = httpBatch(url, { auth: readCredentials(), timeout: timeoutOf(options) });
+    const result = await follow(root, readChain(method, args));
+    return terminal.value(result === undefined ? result : toJson(result));
+  }
   await withConnection(url, options, async (connection) => {
-    if (!classOfRoot(connection).methods.includes(method)) {
-      throw new RMICallForbiddenError(`The root has no method ${quote(method)}. farcall describe lists those it has`);
+    const { methods } = classOfRoot(connection);
+    const steps = methods.includes(method) ? [{ name: method, args }] : readChain(method, args);
+    if (!methods.includes(steps[0].name)) {
+      throw new RMICallForbiddenError(
+        `The root has no method ${quote(steps[0].name)}. Run farcall describe to list its methods`,
+      );
     }
-    const root = connection.root as Record<string, (...args: unknown[]) => Promise<unknown>>;
-    const result = await root[method](...args).catch(rethrow);
-    if (result instanceof Blob) await terminal.value(await result.arrayBuffer());
+    const result = await follow(pipeline(connection.root as object), steps);
+    if (result instanceof Blob) await print(await result.arrayBuffer(), terminal);
     else if (Symbol.asyncIterator in Object(result)) await printStream(result as never, connection, terminal);
-    else await terminal.value(result);
+    else await print(result, terminal);
   });
 }

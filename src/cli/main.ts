@@ -15,17 +15,26 @@ interface Command {
   options: (keyof Options)[];
 }
 
-const serveOptions: Command["options"] = ["port", "host", "path", "origin", "profile", "allow-shutdown", "http-batch"];
+const serveOptions: Command["options"] = [
+  "port",
+  "host",
+  "path",
+  "origin",
+  "profile",
+  "allow-shutdown",
+  "http-batch",
+  "http-json",
+];
 
 const commands = new Map<string, Command>([
   ["serve", { run: serve, operands: ["<module>"], options: serveOptions }],
   ["ping", { run: ping, operands: ["<url>"], options: ["timeout"] }],
-  ["describe", { run: describe, operands: ["<url>"], options: ["timeout"] }],
+  ["describe", { run: describe, operands: ["<url>"], options: ["timeout", "openapi"] }],
   ["call", { run: call, operands: ["<url>", "<method>"], variadic: true, options: ["timeout", "http-batch"] }],
   ["shutdown", { run: shutdown, operands: ["<url>"], options: ["timeout"] }],
 ]);
 
-/** A server's work is not what it prints, so it goes on when that is lost. */
+/** A server keeps running when nobody reads its output any more. */
 let outlivesOutput = false;
 
 async function run(words: string[], terminal: Terminal): Promise<void> {
@@ -56,7 +65,7 @@ const words = process.argv.slice(2);
 const terminal = new Terminal(words.includes("--json"));
 process.stdout.on("error", (error: NodeJS.ErrnoException) => {
   if (outlivesOutput) return;
-  // A reader that has had enough, such as `head`, is no failure.
+  // A reader that stops early, such as `head`, is not a failure.
   if (error.code === "EPIPE") process.exit(0);
   terminal.error(error);
   process.exit(exitCodes.other);

@@ -9,7 +9,7 @@ import type { Terminal } from "./terminal.js";
 
 type Module = Record<string, unknown>;
 
-/** One that is compiled for old engines is a function with methods on its prototype. */
+/** A class that is compiled for old engines is a function with methods on its prototype. */
 function isClass(value: unknown): value is new () => object {
   if (typeof value !== "function") return false;
   const members = Object.getOwnPropertyNames(value.prototype ?? {}).filter((name) => name !== "constructor");
@@ -20,7 +20,7 @@ async function load(path: string): Promise<Module> {
   if (!existsSync(path)) throw new UsageError(`There is no file ${quote(path)}`);
   try {
     const module = (await import(pathToFileURL(path).href)) as Module;
-    // Node gives all the exports of CommonJS as the default. Compilers mark those that were an ES module's.
+    // Node returns all the exports of a CommonJS module as its default. Compilers mark those that came from an ES module.
     const exports = module.default as Module | undefined;
     return exports?.__esModule === true ? exports : module;
   } catch (cause) {
@@ -45,7 +45,7 @@ function refusal(why: string): Error {
   return new RMIConnectionRefusedError(why);
 }
 
-/** A hook that demands FARCALL_AUTH. A setting that cannot be honoured must not leave the server open. */
+/** Returns a hook that requires FARCALL_AUTH. An unusable setting is an error, so that it cannot leave the server open. */
 function credentialsCheck(): ((credentials: unknown) => true) | undefined {
   const { FARCALL_AUTH: secret, FARCALL_AUTH_JSON: json } = process.env;
   if (json !== undefined) throw new UsageError("serve takes its credentials from FARCALL_AUTH, not FARCALL_AUTH_JSON");
@@ -54,7 +54,9 @@ function credentialsCheck(): ((credentials: unknown) => true) | undefined {
   const digest = (text: string): Buffer => createHash("sha256").update(text).digest();
   return (credentials) => {
     if (typeof credentials === "string" && timingSafeEqual(digest(credentials), digest(secret))) return true;
-    throw refusal("wrong credentials. Set FARCALL_AUTH, or connect's `auth` option, to the server's FARCALL_AUTH");
+    throw refusal(
+      "wrong credentials. Send the server's FARCALL_AUTH as FARCALL_AUTH, as the `auth` option, or as a Bearer token",
+    );
   };
 }
 
@@ -63,7 +65,7 @@ function profileOf({ profile }: Options): "public" | "trusted" | undefined {
   throw new UsageError(`--profile takes public or trusted, not ${quote(profile)}`);
 }
 
-/** A server logs to the console. Its entries get the command's format, and name its flags; the module's own pass. */
+/** Rewrites the server's console entries in the command's format and with its flags. The module's own are unchanged. */
 function adoptLog(terminal: Terminal): void {
   const PREFIX = "farcall: ";
   for (const level of ["warn", "error"] as const) {
@@ -96,6 +98,7 @@ export async function serve([path]: string[], options: Options, terminal: Termin
     origins: options.origin,
     profile,
     httpBatch: options["http-batch"],
+    httpJson: options["http-json"],
     authenticate: check,
     validatePingRequest: check,
     validateShutdownRequest(credentials) {

@@ -1,8 +1,8 @@
-// Everything that the command prints goes through here, so that no peer's text can steer the terminal.
+// Everything that the command prints goes through here, so that no text from a peer can control the terminal.
 import { once } from "node:events";
 import { RMIError, messageOf } from "../base/errors.js";
 import { Thrown } from "./failure.js";
-import { toJson, type Json } from "./json.js";
+import type { Json } from "./json.js";
 
 const UNSAFE = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu;
 const MAX_ERROR_LENGTH = 1000;
@@ -33,27 +33,26 @@ export class Terminal {
   /** Whether to print for programs, not for people. */
   constructor(readonly json: boolean) {}
 
-  /** What a command has to say: `value` for programs, and `lines` for people. */
+  /** Prints a command's output: `value` for programs, or `lines` for people. */
   report(value: Json, lines: readonly string[]): Promise<void> {
     return this.#print((this.json ? [JSON.stringify(value)] : lines).map((line) => `${escape(line)}\n`).join(""));
   }
 
-  /** A method's result, or one item of a stream. */
-  async value(value: unknown): Promise<void> {
-    if (this.json) return this.report(toJson(value), []);
-    if (value === undefined) return;
-    const json = toJson(value);
+  /** Prints a method's result, or one item of a stream. `undefined` prints nothing for people. */
+  async value(json: Json | undefined): Promise<void> {
+    if (this.json) return this.report(json ?? null, []);
+    if (json === undefined) return;
     await this.#print(`${escape(typeof json === "string" ? json : JSON.stringify(json, null, 2), "\n\t")}\n`);
   }
 
-  /** One line on stderr. */
+  /** Prints one line on stderr. */
   error(error: unknown): void {
     const summary = summarize(error);
     const text = error instanceof Thrown ? `The method threw ${summary.name}: ${summary.message}` : summary.message;
     process.stderr.write(`${escape(this.json ? JSON.stringify({ error: summary }) : `farcall: ${text}`)}\n`);
   }
 
-  /** An entry of a server's own log, which may end in the lines of a stack. */
+  /** Prints an entry of a server's own log, which may end in the lines of a stack. */
   log(text: string): void {
     const entry = this.json ? escape(JSON.stringify({ log: text })) : `farcall: ${escape(text, "\n")}`;
     process.stderr.write(`${entry}\n`);
