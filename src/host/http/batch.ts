@@ -134,7 +134,7 @@ class Batch<Request> extends Exchange<Request> implements BatchResponseListener 
     expectOfPeer(this.body.isWhole, "batch: it ends within a message");
     this.#timer = after(GATHER_TIME, () => this.#stream());
     this.#isServing = true;
-    client.turn.take(() => this.#feed(client));
+    client.timeSlice.take(() => this.#feed(client));
   }
 
   protected cancel(): void {
@@ -166,10 +166,10 @@ class Batch<Request> extends Exchange<Request> implements BatchResponseListener 
   /** Passes the body's messages to the session, in as many time slices as that takes. */
   #feed(client: Client): void {
     const { body, wire } = this;
-    const { turn, endpoint } = client;
+    const { timeSlice, endpoint } = client;
     while (!wire.closed && body.size > 0) {
       wire.message(body.readMessage());
-      if (!turn.isOpen && body.size > 0) return turn.readLater(() => this.#feed(client));
+      if (!timeSlice.isOpen && body.size > 0) return timeSlice.readLater(() => this.#feed(client));
     }
     this.releaseBody();
     if (wire.missingBytes > 0) this.refuse(400, new RMIProtocolError("The batch ends within a large frame"));

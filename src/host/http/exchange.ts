@@ -18,7 +18,7 @@ import type { Transport } from "../../link/transport.js";
 import { toPeerFault, type Ending, type Wire } from "../../link/wire.js";
 import { BatchBody } from "../../transports/http/batch-format.js";
 import type { Acceptor } from "../admission/acceptor.js";
-import type { Door, Stage } from "../admission/door.js";
+import type { AdmissionHooks, Stage } from "../admission/hooks.js";
 import { isAddressRefusal, isTemporary } from "../admission/refusals.js";
 import type { Tenant } from "../capacity/inbound-throttle.js";
 import type { WorkerRequest } from "../runtimes/worker-request.js";
@@ -58,7 +58,7 @@ export function adjuster(change: (features: readonly Feature[]) => readonly Feat
 type Adjuster = (settings: ServerSettings) => ServerSettings;
 
 /** @internal One HTTP request with its session, from the admission hooks until the response. */
-export abstract class Exchange<Request> implements Door {
+export abstract class Exchange<Request> implements AdmissionHooks {
   readonly logsInOnce = true;
   /** Frameworks keep the request's cookies and headers in its async context, so the calls start from that. */
   readonly asyncContext = currentContext();
@@ -173,7 +173,7 @@ export abstract class Exchange<Request> implements Door {
 
   /** Runs costly work in this client's share of the server's time. */
   protected inTimeSlice<Result>(run: () => Result | Promise<Result>): Promise<Result> {
-    return new Promise((resolve) => this.tenant.turn.take(() => resolve(new Promise((settle) => settle(run())))));
+    return new Promise((resolve) => this.tenant.timeSlice.take(() => resolve(new Promise((settle) => settle(run())))));
   }
 
   protected refuseIfFails(run: () => Promise<void>): void {

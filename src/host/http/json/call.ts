@@ -124,9 +124,9 @@ class JsonCall<Request> extends Exchange<Request> {
   override opened(tenant: Tenant): void {
     super.opened(tenant);
     this.#sessionAccount = new ServerAccount(tenant.account.ledger);
-    this.#sessionAccount.holder = { evict: (error) => this.refuse(503, error) };
+    this.#sessionAccount.owner = { evict: (error) => this.refuse(503, error) };
     this.#account = new ServerAccount(tenant.account.ledger);
-    this.#account.holder = { evict: () => this.#lines?.abort() };
+    this.#account.owner = { evict: () => this.#lines?.abort() };
   }
 
   adjust(settings: ServerSettings): ServerSettings {
