@@ -118,7 +118,7 @@ export class Link implements WireListener {
   hasSpareCapacity(bytes: number): boolean {
     if (this.#fits(bytes)) return true;
     // The size of a queued message is overestimated until it is encoded.
-    this.#write();
+    this.flush();
     return this.#fits(bytes);
   }
 
@@ -172,7 +172,7 @@ export class Link implements WireListener {
 
   send(message: Message): void {
     if (this.#ended) return;
-    if (this.sender.queue(message)) this.#write();
+    if (this.sender.queue(message)) this.flush();
     else this.scheduleFlush();
   }
 
@@ -180,7 +180,7 @@ export class Link implements WireListener {
   scheduleFlush(): void {
     if (this.#flushScheduled) return;
     this.#flushScheduled = true;
-    soon(this.#flush);
+    soon(this.#flushTick);
   }
 
   /** Queues a message that a later `send` or `scheduleFlush` takes along, unless it fills a batch. */
@@ -210,7 +210,7 @@ export class Link implements WireListener {
   /** Sends the queued messages and a goodbye, if there is a wire, and ends the session. */
   end(ending: Ending): void {
     if (this.#ended) return;
-    this.#write();
+    this.flush();
     this.sayGoodbye(ending);
     this.#finish(ending);
   }
@@ -333,12 +333,12 @@ export class Link implements WireListener {
     if (unaccounted > maxBufferedBytes + 4 * MiB) throw limitError("maxBufferedBytes", unaccounted, maxBufferedBytes);
   }
 
-  readonly #flush = (): void => {
+  readonly #flushTick = (): void => {
     if (this.#ended) return;
     const mayWrite = this.#handler.beforeFlush();
     this.#flushScheduled = false;
     if (!mayWrite) return;
-    this.#write();
+    this.flush();
     if (this.#holdsBack() && this.congested && this.#stuckAt !== this.sender.written) {
       // If the peer holds back too, each would wait for the other for ever.
       this.#stuckAt = this.sender.written;
@@ -346,7 +346,8 @@ export class Link implements WireListener {
     } else if (this.#ackIsDue()) this.sendControl([ACK, false]);
   };
 
-  #write(): void {
+  /** Sends the queued messages now, if there is a wire. */
+  flush(): void {
     // A batch that fills while a frame is being delivered acknowledges that frame too.
     if (this.receiver.backlog === 0) this.#acknowledging = this.receiver.sequence;
     if (this.#wire && !this.outputHeld && this.sender.flush(this.#wire, this.#acknowledging)) this.#noteAckSent();

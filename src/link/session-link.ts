@@ -2,7 +2,7 @@ import type { RMIError } from "../base/errors.js";
 import type { Link, LinkHandler, LinkSettings } from "./link.js";
 
 type Delivery = "send" | "sendLater" | "scheduleFlush" | "resumeDelivery" | "end" | "fail";
-type Capacity = "connected" | "congested" | "congestion" | "buffered" | "unsent";
+type Capacity = "connected" | "congested" | "congestion" | "buffered" | "unsent" | "hasSpareCapacity";
 
 /** What carries the messages of a session: a `Link` on sockets, or one HTTP request and its response. */
 export interface SessionLink extends Pick<Link, Delivery | Capacity> {

@@ -13,6 +13,7 @@ import {
 import { isBytes, isThenable } from "../base/kinds.js";
 import { KiB, MiB, limitError, type Limits } from "../base/limits.js";
 import { copyBytes } from "../base/platform.js";
+import { toWellFormed } from "../base/text.js";
 import { BULK_BYTES, BYTES_COST, isCount, type Budget, type Frame, type Token } from "../values/tokens.js";
 import { GOODBYE, PARCEL } from "./protocol.js";
 import type { Transport, TransportEvents } from "./transport.js";
@@ -151,7 +152,7 @@ export class Wire implements TransportEvents {
   /** Sends the reason to the peer, and closes. The listener is not called. */
   sayGoodbye({ error, retry, reason }: Ending): void {
     if (this.closed) return;
-    const text = error?.message.slice(0, GOODBYE_TEXT).toWellFormed() ?? "";
+    const text = toWellFormed(error?.message.slice(0, GOODBYE_TEXT) ?? "");
     this.sendControl([GOODBYE, retry, error?.name ?? null, text, ...(reason ? [reason] : [])]);
     this.#shut("close");
   }

@@ -1,7 +1,9 @@
 import { expect } from "chai";
 import { RMIResourceUnavailableError } from "farcall";
+import { afterTest } from "../../support/clean-up.js";
 import { overSocket, startClient, startServer, untilEmpty } from "../../support/connections.js";
 import { Relay } from "../../support/relay.js";
+import { loadRelease } from "../../support/release.js";
 import { deferred, until } from "../../support/waiting.js";
 
 const [KiB, MiB] = [2 ** 10, 2 ** 20];
@@ -55,7 +57,29 @@ describe("many streams at once, under the public profile", () => {
     for (const stream of streams.reverse()) expect(await measure(stream)).to.deep.equal([chunk.length]);
   });
 
-  it("gives a large item its turn beside streams that never pause", async () => {
+  for (const opening of ["at once", "one after another"]) {
+    it(`lets 100 streams of 1 MB of text, opened ${opening}, wait until they are read`, async () => {
+      const item = "x".repeat(1e6);
+      const { api } = await overSocket({ open: () => streamOf(item) }, { profile: "public" }, { reconnect: false });
+      const opened: Promise<any>[] = [];
+      while (opened.push(api.open()) < 100) if (opening !== "at once") await opened.at(-1);
+      const streams = await Promise.all(opened);
+      // A reply comes behind the items that were sent before it.
+      for (let round = 0; round < 100; round++) await (await api.open()).return();
+      for (const stream of streams.reverse()) expect(await measure(stream)).to.deep.equal([1e6]);
+    });
+  }
+
+  it("exchanges such streams with a released peer", async () => {
+    const { farcall } = await loadRelease("77ddf08");
+    const server = await startServer({ root: { echo: (stream) => stream }, profile: "public" });
+    const client = await farcall.connect<any>(server.url, { reconnect: false });
+    afterTest(() => client.closeWait());
+    const streams = await Promise.all(times(12, () => client.root.echo(streamOf("x".repeat(4e5)))));
+    for (const stream of streams) expect(await measure(stream)).to.deep.equal([4e5]);
+  });
+
+  it("sends a large item beside streams that never pause", async () => {
     async function* endless() {
       for (;;) yield new Uint8Array(60 * KiB);
     }

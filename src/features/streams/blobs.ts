@@ -6,10 +6,13 @@ import { INBOX, type Account } from "../../base/ledger.js";
 import { limitError } from "../../base/limits.js";
 import { platformClass } from "../../base/platform.js";
 import { Queue } from "../../base/queue.js";
+import type { SessionContext } from "../../calls/feature.js";
 import type { Inbound } from "../../calls/served-call.js";
+import type { BlobSupport, Source } from "./channel.js";
 import type { Consumer } from "./consumer.js";
+import { fromIterable, fromStream } from "./sources.js";
 
-export function checkBlobBytes(size: number, maxBlobBytes: number): void {
+function checkBlobBytes(size: number, maxBlobBytes: number): void {
   if (size <= maxBlobBytes) return;
   const error = limitError("maxBlobBytes", size, maxBlobBytes);
   error.message += ". Send blob.stream(), which has no limit";
@@ -40,8 +43,8 @@ class ArrivingBlob {
   }
 }
 
-/** The blobs of one message. They are fetched when nothing else holds that message up. */
-export class ArrivingBlobs implements Wait {
+/** The blobs of one message. They are fetched when that message waits for nothing else. */
+class ArrivingBlobs implements Wait {
   ready = false;
   readonly #blobs: ArrivingBlob[] = [];
   #size = 0;
@@ -49,21 +52,21 @@ export class ArrivingBlobs implements Wait {
   #arriving = 0;
   #refusal: RMIError | undefined;
   readonly #message: Inbound;
-  readonly #room: BlobRoom;
+  readonly #quota: BlobQuota;
   readonly #account: Account;
 
-  constructor(message: Inbound, room: BlobRoom, account: Account) {
+  constructor(message: Inbound, quota: BlobQuota, account: Account) {
     this.#account = account;
     this.#message = message;
-    this.#room = room;
+    this.#quota = quota;
     message.waitFor(this, true);
   }
 
-  /** Returns what stands for it in the reference table. */
+  /** Returns its placeholder in the reference table. */
   add(consumer: Consumer, size: number): unknown {
     const blob = new ArrivingBlob(consumer, size);
     this.#blobs.push(blob);
-    checkBlobBytes((this.#size += size), this.#room.limit);
+    checkBlobBytes((this.#size += size), this.#quota.limit);
     return this.#message.placeholder(() => {
       if (this.#refusal) throw this.#refusal;
       this.#arrived();
@@ -77,7 +80,7 @@ export class ArrivingBlobs implements Wait {
   }
 
   async #fetch(): Promise<void> {
-    await this.#room.take(this.#size);
+    await this.#quota.take(this.#size);
     this.#refusal = this.#account.refusal(this.#size);
     if (!this.#refusal) {
       this.#account.charge(INBOX, (this.#arriving = this.#size));
@@ -85,7 +88,7 @@ export class ArrivingBlobs implements Wait {
       await Promise.all(this.#blobs.map((blob) => blob.fetch()));
     }
     this.ready = true;
-    this.#room.give(this.#size);
+    this.#quota.release(this.#size);
   }
 
   #arrived(): void {
@@ -113,26 +116,71 @@ async function collect(consumer: Consumer, size: number): Promise<Blob> {
   return new (platformClass<typeof Blob>("Blob"))([bytes], { type });
 }
 
-/** Shares out maxBlobBytes in order of asking. A message gets room for all its blobs at once, so two cannot jam. */
-export class BlobRoom {
+/** Shares out maxBlobBytes in order. A message takes the bytes of all its blobs at once, so two cannot deadlock. */
+class BlobQuota {
   readonly #waiting = new Queue<[size: number, enter: () => void]>();
   #taken = 0;
 
   constructor(readonly limit: number) {}
 
-  /** Resolves when there is room, which stays taken until `give`. */
+  /** Resolves when that many bytes are free. They stay taken until `release`. */
   take(size: number): Promise<void> {
     return new Promise((resolve) => {
       this.#waiting.push([size, resolve]);
-      this.give(0);
+      this.release(0);
     });
   }
 
-  give(size: number): void {
+  release(size: number): void {
     this.#taken -= size;
     for (let next; (next = this.#waiting.at(0)) && this.#taken + next[0] <= this.limit; this.#waiting.shift()) {
       this.#taken += next[0];
       next[1]();
     }
+  }
+}
+
+/** For jsdom's blobs, which have no `stream`. */
+async function* readWhole(blob: Blob): AsyncIterable<Uint8Array> {
+  const reader = new FileReader();
+  await new Promise((resolve) => {
+    reader.onloadend = resolve;
+    reader.readAsArrayBuffer(blob);
+  });
+  if (reader.error) throw reader.error;
+  yield new Uint8Array(reader.result as ArrayBuffer);
+}
+
+/** A blob's first item says what it is. */
+function fromBlob(blob: Blob): Source {
+  const source = blob.stream ? fromStream(blob.stream()) : fromIterable(readWhole(blob));
+  const { type, name, lastModified } = blob as Partial<File>;
+  let first: IteratorResult<unknown> | undefined = { value: { type, name, lastModified } };
+  return {
+    ...source,
+    async next() {
+      const result = first ?? source.next();
+      first = undefined;
+      return result;
+    },
+  };
+}
+
+export class Blobs implements BlobSupport {
+  readonly read = fromBlob;
+  readonly #session: SessionContext;
+  readonly #quota: BlobQuota;
+
+  constructor(session: SessionContext) {
+    this.#session = session;
+    this.#quota = new BlobQuota(session.limits.maxBlobBytes);
+  }
+
+  check(bytes: number): void {
+    checkBlobBytes(bytes, this.#session.sendLimits.maxBlobBytes);
+  }
+
+  accept(message: Inbound): ArrivingBlobs {
+    return new ArrivingBlobs(message, this.#quota, this.#session.account);
   }
 }

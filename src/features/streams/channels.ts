@@ -1,12 +1,18 @@
 import { onAbort } from "../../base/abort.js";
-import { RMIResourceUnavailableError, RMITransferError, expectOfPeer, type RMIError } from "../../base/errors.js";
+import {
+  RMIResourceUnavailableError,
+  RMITransferError,
+  expectOfPeer,
+  missingFeature,
+  type RMIError,
+} from "../../base/errors.js";
 import type { LiveKind } from "../../base/kinds.js";
 import { TABLES } from "../../base/ledger.js";
 import { MAX_STREAMS, boundError, limitError } from "../../base/limits.js";
+import { receivedStreams } from "../../base/reopening.js";
 import { UNASSIGNED, appendEntry } from "../../calls/outbound.js";
 import type { Answered, EntryPlan, EntryReader, Extension, SessionContext } from "../../calls/feature.js";
 import type { Inbound } from "../../calls/served-call.js";
-import type { Link } from "../../link/link.js";
 import {
   BLOB,
   CREDIT,
@@ -23,15 +29,21 @@ import { Collector } from "../../objects/collector.js";
 import type { Scope } from "../../objects/references.js";
 import { isCount, type Budget, type Token } from "../../values/tokens.js";
 import type { ValueWriter } from "../../values/writer.js";
-import { ArrivingBlobs, BlobRoom, checkBlobBytes } from "./blobs.js";
-import { entryKindOf, type Channel, type ChannelHost } from "./channel.js";
+import {
+  entryKindOf,
+  type BlobSupport,
+  type Channel,
+  type ChannelHost,
+  type Source,
+  type StreamsFeature,
+} from "./channel.js";
 import { Consumer } from "./consumer.js";
 import { Pacer } from "./pacer.js";
 import { Producer } from "./producer.js";
 import { RemoteIterator, toPromise, toReadable, toSignal, toWritable } from "./received.js";
-import { drainInto, endUnsent, produce, abortWhenStopped } from "./sources.js";
+import { drainInto, endUnsent, produce, protectUnsent, abortWhenStopped } from "./sources.js";
 
-/** In a function of its own, so that its closures do not keep the signal alive. */
+/** This is a function of its own, so that its closures do not keep the signal alive. */
 function linkSignal(producer: Producer, signal: AbortSignal): void {
   producer.onStop = onAbort(signal, (reason) => {
     producer.end(false, reason);
@@ -65,7 +77,7 @@ function endUnused(channel: Channel): void {
   channel.endUnused();
 }
 
-/** The live values of one session. */
+/** The promises, signals, streams and blobs of one session. */
 export class Channels implements ChannelHost, Extension {
   readonly pacer: Pacer;
   readonly joining = new Set<Consumer>();
@@ -73,8 +85,8 @@ export class Channels implements ChannelHost, Extension {
   partsWeight = 0;
   unread = 0;
   grownWindows = 0;
-  readonly #blobRoom: BlobRoom;
-  readonly #open = new Map<number, Channel>();
+  readonly blobs: BlobSupport | undefined;
+  protected readonly open = new Map<number, Channel>();
   /** Not kept for the default scope, which ends only with its session. */
   readonly #byScope = new WeakMap<Scope, Set<Channel>>();
   readonly #sent = new Load();
@@ -87,8 +99,9 @@ export class Channels implements ChannelHost, Extension {
   readonly #signalCollector: Collector<Channel>;
 
   constructor(readonly session: SessionContext) {
-    this.pacer = new Pacer(session.link as Link);
-    this.#blobRoom = new BlobRoom(session.limits.maxBlobBytes);
+    this.pacer = new Pacer(session.link);
+    const features: readonly StreamsFeature[] = session.owner.features;
+    this.blobs = features.find((feature) => feature.openBlobs)?.openBlobs!(session);
     this.#streamCollector = new Collector(session, MAX_STREAMS, endUnused, () => this.#received.streams, 1);
     this.#signalCollector = new Collector(
       session,
@@ -99,7 +112,7 @@ export class Channels implements ChannelHost, Extension {
   }
 
   get size(): number {
-    return this.#open.size;
+    return this.open.size;
   }
 
   get streams(): number {
@@ -120,7 +133,7 @@ export class Channels implements ChannelHost, Extension {
         writer.items += entryCost(kind) - entryCost(REPEATED);
         appendEntry(writer, kind, UNASSIGNED, kind === BLOB ? (value as Blob).size : 0);
       },
-      check: () => this.#checkRoom(planned),
+      check: () => this.#checkLimits(planned),
       commit: () => {
         const streams: Producer[] = [];
         for (const [value, { position, kind }] of planned)
@@ -131,20 +144,16 @@ export class Channels implements ChannelHost, Extension {
   }
 
   accept(message: Inbound): EntryReader {
-    let blobs: ArrivingBlobs | undefined;
+    let blobs: ReturnType<BlobSupport["accept"]> | undefined;
     return (kind, next) => {
       const id = next();
       const size = next();
-      expectOfPeer(isCount(id) && isCount(size), "live value");
+      expectOfPeer(isCount(id) && isCount(size), "stream");
       if (kind === SIGNAL) return this.#acceptSignal(id);
       const channel = this.#acceptChannel(kind, id, message.scope);
       message.onDiscard(endUnused.bind(undefined, channel));
       if (kind !== ITERABLE && kind !== READABLE) (channel.origin = message.charge).growing = true;
-      if (kind === BLOB)
-        return (blobs ??= new ArrivingBlobs(message, this.#blobRoom, this.session.account)).add(
-          channel as Consumer,
-          size,
-        );
+      if (kind === BLOB) return (blobs ??= this.#needBlobs().accept(message)).add(channel, size);
       return kind === PROMISE ? toPromise(channel as Consumer) : this.#toStream(channel);
     };
   }
@@ -152,15 +161,14 @@ export class Channels implements ChannelHost, Extension {
   receive(message: Token[], budget: Budget): void {
     const [type, id] = message;
     expectOfPeer(typeof id === "number" && id <= this.#lastReceivedId && -id <= this.#lastSentId, "stream message");
-    const channel = this.#open.get(-id);
+    const channel = this.open.get(-id);
     if (channel) return channel.receive(message, budget);
     // It crossed this side's END or STOP.
     if (type !== CREDIT) this.session.accept(message, budget).discard();
   }
 
-  /** A Node stream that fails without a listener ends the process. */
-  protect(value: object): void {
-    (value as { on?(event: string, listener: () => void): void }).on?.("error", () => {});
+  protect(unsent: object, kind: LiveKind): unknown {
+    return protectUnsent(this.session, unsent, kind);
   }
 
   drop(unsent: object, kind: LiveKind): unknown {
@@ -168,9 +176,13 @@ export class Channels implements ChannelHost, Extension {
   }
 
   remove(channel: Channel): void {
-    if (this.#open.delete(channel.id)) this.#count(channel, -1);
+    if (this.open.delete(channel.id)) this.#count(channel, -1);
     this.#byScope.get(channel.scope)?.delete(channel);
     this.pacer.remove(channel);
+  }
+
+  pull(source: Source, _producer: { stopped: boolean }): Promise<IteratorResult<unknown>> {
+    return source.next();
   }
 
   capacityFreed(): void {
@@ -184,20 +196,27 @@ export class Channels implements ChannelHost, Extension {
 
   sessionEnded(failure: RMIError): void {
     for (const collector of [this.#streamCollector, this.#signalCollector]) collector.close();
-    for (const channel of this.#open.values()) channel.abort(failure);
+    for (const channel of this.open.values()) channel.abort(failure);
+  }
+
+  protected writeInto(consumer: Consumer, stream: WritableStream): Promise<void> {
+    return drainInto(this.session, consumer, stream);
+  }
+
+  #needBlobs(): BlobSupport {
+    if (!this.blobs) throw missingFeature("liveValues");
+    return this.blobs;
   }
 
   /** Throws unless these values can be offered. */
-  #checkRoom(values: Map<object, { kind: number }>): void {
-    const { maxReferences, maxBlobBytes } = this.session.sendLimits;
+  #checkLimits(values: Map<object, { kind: number }>): void {
     const load = Object.assign(new Load(), this.#sent);
     let blobBytes = 0;
     values.forEach(({ kind }, value) => {
       if (this.#signals.get(value)?.stopped !== false) load.add(kind, 1);
-      if (kind === BLOB) blobBytes += (value as Blob).size;
+      if (kind === BLOB) this.#needBlobs().check((blobBytes += (value as Blob).size));
     });
-    load.check(maxReferences);
-    checkBlobBytes(blobBytes, maxBlobBytes);
+    load.check(this.session.sendLimits.maxReferences);
   }
 
   /** Opens the channel for a value that is being sent, and returns its id. None of the program's code runs in here. */
@@ -207,7 +226,7 @@ export class Channels implements ChannelHost, Extension {
     if (linked?.stopped === false) return linked.id;
     const id = ++this.#lastSentId;
     if (kind === WRITABLE) {
-      void drainInto(session, this.#add(new Consumer(this, id, kind, scope)), value as WritableStream);
+      void this.writeInto(this.#add(new Consumer(this, id, kind, scope)), value as WritableStream);
     } else if (kind === SIGNAL) {
       const producer = this.#add(new Producer(this, id, kind, session.defaultScope));
       this.#signals.set(value, producer);
@@ -216,14 +235,14 @@ export class Channels implements ChannelHost, Extension {
     } else {
       const producer = this.#add(new Producer(this, id, kind, scope));
       if (kind === ITERABLE || kind === READABLE) streams.push(producer);
-      void produce(session, producer, value);
+      void produce(this, producer, value);
     }
     return id;
   }
 
   /** Opens the channel for a value that has arrived. If it throws a failure, the peer has been told to stop. */
   #acceptChannel(kind: number, id: number, scope: Scope): Producer | Consumer {
-    expectOfPeer(id === ++this.#lastReceivedId, "live value");
+    expectOfPeer(id === ++this.#lastReceivedId, "stream");
     const channel = this.#add(new (kind === WRITABLE ? Producer : Consumer)(this, -id, kind, scope));
     try {
       if (scope.closed) throw new RMIResourceUnavailableError("its scope is closed");
@@ -241,7 +260,7 @@ export class Channels implements ChannelHost, Extension {
       const consumer = this.#acceptChannel(SIGNAL, id, this.session.defaultScope) as Consumer;
       return (consumer.value = toSignal(consumer, this.session.account));
     }
-    const linked = this.#open.get(-id);
+    const linked = this.open.get(-id);
     if (linked?.kind === SIGNAL && linked instanceof Consumer) return linked.value;
     throw new RMIResourceUnavailableError("the signal is no longer linked");
   }
@@ -253,13 +272,14 @@ export class Channels implements ChannelHost, Extension {
         : channel.kind === READABLE
           ? toReadable(channel)
           : [new RemoteIterator(channel)];
+    if (channel instanceof Consumer) receivedStreams.set(stream, channel);
     this.#streamCollector.watch(anchor, channel, this.#received.streams);
     return stream;
   }
 
   #add<C extends Channel>(channel: C): C {
     const { id, scope } = channel;
-    this.#open.set(id, channel);
+    this.open.set(id, channel);
     if (scope.key) this.#byScope.set(scope, (this.#byScope.get(scope) ?? new Set<Channel>()).add(channel));
     this.#count(channel, 1);
     return channel;

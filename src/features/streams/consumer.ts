@@ -10,7 +10,16 @@ import { CREDIT, END, ITEM, PART, STOP, isStream } from "../../link/protocol.js"
 import { plainMessage } from "../../link/sender.js";
 import type { Scope } from "../../objects/references.js";
 import { weigh, type Budget, type Token } from "../../values/tokens.js";
-import { FIRST_WINDOW, postLast, readInto, type Channel, type ChannelHost } from "./channel.js";
+import {
+  DEMANDED,
+  FIRST_WINDOW,
+  WILL_REOPEN,
+  postLast,
+  readInto,
+  type Channel,
+  type ChannelHost,
+  type StreamFlags,
+} from "./channel.js";
 import { wakeFirst } from "./pacer.js";
 
 /** Enough for 300 MB a second over a link with a round trip of 50 ms. */
@@ -40,9 +49,9 @@ function join(parts: Uint8Array[]): Uint8Array {
   return whole;
 }
 
-/** The end of a channel that receives items, and gives credit as the program reads them. */
+/** The end of a channel that receives items, and grants credit as the program reads them. */
 export class Consumer implements Channel {
-  /** What the program got, for a channel that can arrive more than once. */
+  /** What the program was given, for a channel that can arrive more than once. */
   value: unknown;
   /** Pays for what a promise or a signal brings. A stream's items are the program's, once it has read them. */
   origin: Charge | undefined;
@@ -60,14 +69,16 @@ export class Consumer implements Channel {
   #owed = 0;
   #readInWindow = 0;
   #timedFrom = 0;
-  /** The shortest time from giving credit until an item used it; when some was given, and the credit before that. */
+  /** The shortest time from granting credit until an item used it. A probe has the time of a grant, and the credit before it. */
   #roundTrip = Infinity;
   #probe: { at: number; before: number } | undefined;
   /** No more will arrive. */
   #ended = false;
-  /** For the reader who finds the queue empty, after the channel was lost. */
+  /** After the channel was lost: the error for the reader that finds the queue empty. */
   #failure: RMIError | undefined;
   #waiting = false;
+  /** Whether the producer holds an item back until it is told that a reader waits. */
+  #awaitsDemand: boolean | undefined;
 
   constructor(
     host: ChannelHost,
@@ -101,6 +112,8 @@ export class Consumer implements Channel {
 
   receive(message: Token[], budget: Budget): void {
     const type = message[0];
+    this.#awaitsDemand = type === CREDIT && (this.#session.peer as StreamFlags).demands;
+    if (this.#awaitsDemand) return this.#serve();
     const host = this.#host;
     const { maxBufferedBytes, maxMessageBytes } = this.#session.limits;
     expectOfPeer(type === END || ((type === ITEM || type === PART) && this.#allowed > 0), "stream message");
@@ -119,12 +132,16 @@ export class Consumer implements Channel {
       item.charge.add(ITEM_BYTES);
     }
 
-    // An item may overshoot its window, and a finished stream no longer counts as open, so the sum needs a bound.
+    // An item may overshoot its window, and a finished stream no longer counts as open, so the sum needs a limit.
     const maxUnread = MAX_STREAMS * FIRST_WINDOW + maxBufferedBytes + maxMessageBytes;
     if (host.unread > maxUnread)
       return this.#fail(boundError("The unread data of all streams", host.unread, maxUnread));
     const refusal = (unread.held || type === PART) && this.#session.account.refusal(0);
     if (refusal) this.#fail(refusal);
+  }
+
+  willReopen(): void {
+    this.#sendCredit(0, WILL_REOPEN);
   }
 
   endUnused(): void {
@@ -183,6 +200,8 @@ export class Consumer implements Channel {
     while (this.#readers.length > 0 && !this.#waiting) {
       const item = this.#items.at(0)?.item;
       if (!item) {
+        if (this.#awaitsDemand) this.#sendCredit(0, DEMANDED);
+        this.#awaitsDemand = false;
         if (!this.#ended) return this.#grow();
         this.#dropParts();
         const reader = this.#readers.shift()!;
@@ -283,8 +302,12 @@ export class Consumer implements Channel {
     this.#grant();
   }
 
+  #sendCredit(...operands: number[]): void {
+    if (!this.#ended) this.#session.link.send(plainMessage([CREDIT, this.id, ...operands]));
+  }
+
   #grant(): void {
-    if (!this.#ended) this.#session.link.send(plainMessage([CREDIT, this.id, this.#owed]));
+    this.#sendCredit(this.#owed);
     this.#probe ??= { at: performance.now(), before: this.#allowed };
     this.#allowed += this.#owed;
     this.#owed = 0;

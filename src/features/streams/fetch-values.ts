@@ -1,4 +1,4 @@
-// Headers, URLSearchParams, Request and Response. Each travels as JSON text, and its body as a stream.
+// Headers, URLSearchParams, Request and Response. Each is sent as JSON text, and its body as a stream.
 import { RMITransferError, expectOfPeer } from "../../base/errors.js";
 import { makeIterable } from "../../base/iteration.js";
 import { isA, isObject, liveKindOf } from "../../base/kinds.js";
@@ -13,7 +13,7 @@ const MAX_HEADERS = 1024;
 const MAX_HOST_COST = 4096;
 
 /**
- * The fields that travel, with the values that are left out. No others are taken from a peer: some runtimes have
+ * The fields that are sent, with the defaults that are left out. No others are taken from a peer: some runtimes have
  * options that choose a proxy or a socket.
  */
 const DEFAULTS = {
@@ -70,7 +70,7 @@ function write(value: object, tag: string): [text: string, body: unknown] {
   const fields = fieldsOf(message ?? {});
   const { status = 200 } = fields;
   if ((status < 200 || status > 599) && (message as Response).type !== "error") {
-    throw new RMITransferError(`a Response with the status ${status} cannot be made again`);
+    throw new RMITransferError(`a Response with the status ${status} cannot be constructed by the receiver`);
   }
   return [JSON.stringify([tag, headers, fields]), message ? bodyOf(message) : null];
 }

@@ -1,5 +1,5 @@
 import { KiB, MiB } from "../../base/limits.js";
-import type { Link } from "../../link/link.js";
+import type { SessionLink } from "../../link/session-link.js";
 
 /** Whatever the credit, streams queue no more than this in the transport, ahead of the next small call. */
 const MAX_UNSENT = 256 * KiB;
@@ -22,10 +22,10 @@ export function wakeFirst([first]: Set<Waiter>): void {
 export class Pacer {
   /** What producers have sent since the last acknowledgement. */
   burst = 0;
-  readonly #link: Link;
+  readonly #link: SessionLink;
   readonly #waiting = new Set<Waiter>();
 
-  constructor(link: Link) {
+  constructor(link: SessionLink) {
     this.#link = link;
   }
 

@@ -4,14 +4,22 @@ import { UNSENT_ITEMS, type Charge } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
 import { soon } from "../../base/timers.js";
 import type { SessionContext } from "../../calls/feature.js";
-import { asRan } from "../../calls/thrown.js";
-import { BLOB, CREDIT, END, ITEM, PART, PROMISE, SIGNAL, STOP, isStream } from "../../link/protocol.js";
-import { shareBulk } from "../../link/sender.js";
+import { BLOB, CREDIT, END, ITEM, PART, SIGNAL, STOP, isStream } from "../../link/protocol.js";
+import { plainMessage, shareBulk } from "../../link/sender.js";
 import type { Scope } from "../../objects/references.js";
 import { lenders } from "../../values/binary.js";
 import { isCount, weigh, type Budget, type Token } from "../../values/tokens.js";
 import { ValueWriter } from "../../values/writer.js";
-import { FIRST_WINDOW, entryKindOf, postLast, readInto, type Channel, type ChannelHost } from "./channel.js";
+import {
+  DEMANDED,
+  FIRST_WINDOW,
+  entryKindOf,
+  postLast,
+  readInto,
+  type Channel,
+  type ChannelHost,
+  type StreamFlags,
+} from "./channel.js";
 
 /** Larger chunks are split, so that other messages can get between their parts. */
 const PART_BYTES = 256 * KiB;
@@ -33,6 +41,8 @@ export class Producer implements Channel {
   origin: Charge | undefined;
   #credit = FIRST_WINDOW;
   #awaitsStop = false;
+  /** Whether the consumer has said, since it was last asked, that a reader waits. */
+  #isDemanded = false;
   #lastSentAt = 0;
   #rapidItems = 0;
   #microtasksLeft = 0;
@@ -73,18 +83,7 @@ export class Producer implements Channel {
     if (this.stopped || this.#awaitsStop) return this.#session.dropUnsent(value);
     if (awaitStop) this.#awaitsStop = true;
     else this.#close();
-    postLast(
-      this.#session,
-      [END, this.id],
-      succeeded,
-      value,
-      this.scope,
-      (error) => {
-        if (this.kind === SIGNAL) return error;
-        return asRan(this.#session.publicError(error, this.kind === PROMISE ? "(promise)" : "(stream)"));
-      },
-      this.kind !== SIGNAL,
-    );
+    postLast(this.#session, [END, this.id], succeeded, value, this.scope, this.kind);
   }
 
   /** Ends it with an error, for both sides. */
@@ -96,10 +95,11 @@ export class Producer implements Channel {
   }
 
   receive(message: Token[], budget: Budget): void {
-    const [type, , operand] = message;
+    const [type, , operand, note] = message;
     if (type === CREDIT) {
       expectOfPeer(isCount(operand), "credit");
       this.#credit += operand;
+      this.#isDemanded ||= note === DEMANDED;
       return this.wake();
     }
     expectOfPeer(type === STOP, "stream message");
@@ -139,6 +139,12 @@ export class Producer implements Channel {
     return Math.min(PART_BYTES, maxMessageBytes - 32, isCrowded ? Math.max(this.#credit, KiB) : Infinity);
   }
 
+  /** An item that cannot be split, and that exceeds the credit by more than this stream's share, waits for a reader. */
+  #needsDemand(size: number): boolean | undefined {
+    const { sendLimits, peer } = this.#session;
+    return (size - this.#credit) * this.#host.streams > sendLimits.maxBufferedBytes && (peer as StreamFlags).demands;
+  }
+
   async #writeParts(chunk: Uint8Array): Promise<void> {
     const lend = lenders.get(chunk);
     for (let start = 0, itemEnd = 0; start < chunk.length && !this.stopped;) {
@@ -158,8 +164,10 @@ export class Producer implements Channel {
     let sending: Promise<void> | undefined;
     const send = (): void => {
       const writer = session.writer([type, this.id]).write(item, "item");
-      if (this.#host.pacer.admits(this, writer.leastSize)) this.#post(writer);
-      else sending = this.#postLater(writer, item);
+      // This is about its weight, which is known only once it is sent.
+      const size = writer.leastSize + 16 * writer.tokens.length;
+      if (!this.#needsDemand(size) && this.#host.pacer.admits(this, size)) this.#post(writer);
+      else sending = this.#postLater(writer, size, item);
     };
     try {
       if (this.stopped) session.dropUnsent(item);
@@ -172,18 +180,19 @@ export class Producer implements Channel {
     return sending;
   }
 
-  async #postLater(writer: ValueWriter, item: unknown): Promise<void> {
+  async #postLater(writer: ValueWriter, size: number, item: unknown): Promise<void> {
     const session = this.#session;
-    const weight = weigh(writer.tokens);
     const charge = (change: 1 | -1): void => {
-      session.account.charge(UNSENT_ITEMS, change * weight);
+      session.account.charge(UNSENT_ITEMS, change * size);
       shareBulk(session.account, writer.tokens, change);
     };
     let isSent = false;
     charge(1);
     try {
-      do await this.#sleep();
-      while (!this.stopped && !this.#host.pacer.admits(this, writer.leastSize));
+      this.#isDemanded = false;
+      if (this.#needsDemand(size)) session.link.send(plainMessage([CREDIT, this.id, 0]));
+      while (!this.stopped && !this.#isDemanded && this.#needsDemand(size)) await this.#sleep();
+      while (!this.stopped && !this.#host.pacer.admits(this, size)) await this.#sleep();
       if (this.stopped) return;
       this.#post(writer);
       isSent = true;

@@ -1,4 +1,4 @@
-// What the receiver of each live value gets. Nothing that a channel holds leads to it, so it can be collected.
+// The promises, signals and streams that a receiver is given. No channel refers to one, so it can be collected.
 import { abortReason, abortWith } from "../../base/abort.js";
 import { handled } from "../../base/errors.js";
 import { makeIterable } from "../../base/iteration.js";
@@ -59,7 +59,7 @@ export class RemoteIterator implements AsyncIterableIterator<unknown> {
 }
 
 /**
- * A stream, and the object whose collection shows that the stream is out of reach. That is its source or sink: a
+ * A stream, and the object whose collection shows that the stream is unreachable. That is its source or sink: a
  * browser may collect the stream's own JavaScript object while its reader or writer is still in use.
  */
 type Watched = [stream: object, anchor: object];
@@ -86,7 +86,7 @@ interface Sink extends UnderlyingSink<unknown> {
   controller?: WritableStreamDefaultController;
 }
 
-/** Resolves when the owner has closed the real stream. In a function of its own, so that it holds no sink. */
+/** Resolves when the owner has closed the real stream. It is a function of its own, so that it holds no sink. */
 function whenStopped(producer: Producer, sink: Weak<Sink>): Promise<void> {
   return handled(
     new Promise((resolve, reject) => {

@@ -1,26 +1,21 @@
-// The sender's side of each live value.
+// Connects the promises and streams that this side sends to their channels.
 import { abortWith } from "../../base/abort.js";
 import { currentContext, inContext } from "../../base/async-context.js";
 import { guarded, ignore } from "../../base/errors.js";
 import type { LiveKind } from "../../base/kinds.js";
 import type { SessionContext } from "../../calls/feature.js";
-import type { TimeSlice } from "../../calls/policy.js";
 import { BLOB, PROMISE, READABLE } from "../../link/protocol.js";
+import type { ChannelHost, Source } from "./channel.js";
 import type { Consumer } from "./consumer.js";
 import { guardNodeStream } from "./node-streams.js";
 import type { Producer } from "./producer.js";
 
-interface Source {
-  next(): Promise<IteratorResult<unknown>>;
-  cancel(reason: unknown): unknown;
-}
-
-function fromStream(stream: ReadableStream<unknown>): Source {
+export function fromStream(stream: ReadableStream<unknown>): Source {
   const reader = stream.getReader();
   return { next: () => reader.read() as Promise<IteratorResult<unknown>>, cancel: (reason) => reader.cancel(reason) };
 }
 
-function fromIterable(iterable: AsyncIterable<unknown>): Source {
+export function fromIterable(iterable: AsyncIterable<unknown>): Source {
   const iterator = iterable[Symbol.asyncIterator]();
   const stream = guardNodeStream(iterable);
   return {
@@ -33,56 +28,10 @@ function fromIterable(iterable: AsyncIterable<unknown>): Source {
   };
 }
 
-/** For jsdom's blobs, which have no `stream`. */
-async function* readWhole(blob: Blob): AsyncIterable<Uint8Array> {
-  const reader = new FileReader();
-  await new Promise((resolve) => {
-    reader.onloadend = resolve;
-    reader.readAsArrayBuffer(blob);
-  });
-  if (reader.error) throw reader.error;
-  yield new Uint8Array(reader.result as ArrayBuffer);
-}
-
-/** A blob's first item says what it is. */
-function fromBlob(blob: Blob): Source {
-  const source = blob.stream ? fromStream(blob.stream()) : fromIterable(readWhole(blob));
-  const { type, name, lastModified } = blob as Partial<File>;
-  let first: IteratorResult<unknown> | undefined = { value: { type, name, lastModified } };
-  return {
-    ...source,
-    async next() {
-      const result = first ?? source.next();
-      first = undefined;
-      return result;
-    },
-  };
-}
-
-/**
- * Asks a source for its next item, when its connection has time left. If it has to wait for that, the source is asked
- * after an `await`, so that it runs in its own async context.
- */
-function nextInSlice(timeSlice: TimeSlice, source: Source, producer: Producer): Promise<IteratorResult<unknown>> {
-  let next: Promise<IteratorResult<unknown>> | undefined;
-  let asked = false;
-  let resume: (() => void) | undefined;
-  const ask = (): void => {
-    asked = true;
-    next = source.next();
-  };
-  timeSlice.take(() => (resume ?? ask)());
-  if (asked) return next!;
-  return new Promise<void>((resolve) => (resume = resolve)).then(() => {
-    if (!producer.stopped) timeSlice.spend(ask);
-    return next ?? { done: true, value: undefined };
-  });
-}
-
 /** The program's code runs only after the first `await`, when the message that names the channel has been queued. */
-export async function produce(session: SessionContext, producer: Producer, value: object): Promise<void> {
+export async function produce(host: ChannelHost, producer: Producer, value: object): Promise<void> {
   const { kind } = producer;
-  const { timeSlice } = session.policy;
+  const { session } = host;
   let cancel: ((reason: unknown) => void) | undefined;
   try {
     if (kind === PROMISE) return producer.end(true, await (value as Promise<unknown>));
@@ -90,7 +39,8 @@ export async function produce(session: SessionContext, producer: Producer, value
     const locked = kind === READABLE && fromStream(value as ReadableStream);
     guardNodeStream(value);
     await Promise.resolve();
-    const source = locked || (kind === BLOB ? fromBlob : fromIterable)(value as never);
+    const source =
+      locked || (kind === BLOB ? host.blobs!.read(value as Blob) : fromIterable(value as AsyncIterable<unknown>));
     const context = currentContext();
     const stop = (reason: unknown): void => {
       guarded(
@@ -103,9 +53,9 @@ export async function produce(session: SessionContext, producer: Producer, value
     await producer.ready();
     while (!producer.stopped) {
       cancel = undefined;
-      const item = await (timeSlice ? nextInSlice(timeSlice, source, producer) : source.next());
+      const item = await host.pull(source, producer);
       if (item.done) return producer.end(true, item.value);
-      // From here on, an error is ours and not the source's, which is then still open.
+      // From here on, an error comes from sending and not from the source, which must then be cancelled.
       cancel = stop;
       await (producer.write(item.value) ?? producer.ready());
     }
@@ -115,7 +65,7 @@ export async function produce(session: SessionContext, producer: Producer, value
   }
 }
 
-/** Aborts a call's signal once the streams that it returned are all over, if one of them was cut short. */
+/** Aborts a call's signal once all the streams that it returned have ended, if one of them was stopped early. */
 export function abortWhenStopped(controller: AbortController, streams: Producer[]): void {
   let open = streams.length;
   let stop: { reason: unknown } | undefined;
@@ -127,7 +77,7 @@ export function abortWhenStopped(controller: AbortController, streams: Producer[
   }
 }
 
-/** Writes what the holder of a WritableStream sends, and tells it how closing went. */
+/** Writes the peer's items to a WritableStream, and reports to the peer whether that closed without an error. */
 export async function drainInto(
   session: SessionContext,
   consumer: Consumer,
@@ -153,14 +103,23 @@ export async function drainInto(
   }
 }
 
-/** A promise may resolve to a value that holds it. */
-const followed = new WeakSet<object>();
+// A promise may resolve to a value that contains it, so each is followed only once.
+const protectedPromises = new WeakSet<object>();
+const droppedPromises = new WeakSet<object>();
+
+/** Keeps a value that will be sent later from failing unnoticed, or losing data, until then. */
+export function protectUnsent(session: SessionContext, value: object, kind: LiveKind): unknown {
+  if (kind !== "promise") return guardNodeStream(value);
+  if (protectedPromises.has(value)) return undefined;
+  protectedPromises.add(value);
+  return (value as Promise<unknown>).then((later) => session.protect(later), ignore);
+}
 
 /** Ends a value that will never be sent, as its receiver would have. */
 export function endUnsent(session: SessionContext, value: object, kind: LiveKind): unknown {
   if (kind === "iterable") return fromIterable(value as AsyncIterable<unknown>).cancel(undefined);
-  if (kind === "promise" && !followed.has(value)) {
-    followed.add(value);
+  if (kind === "promise" && !droppedPromises.has(value)) {
+    droppedPromises.add(value);
     return (value as Promise<unknown>).then((later) => session.dropUnsent(later), ignore);
   }
   if ((value as ReadableStream).locked) return undefined;
