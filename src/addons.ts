@@ -8,7 +8,7 @@ import { servingStorage } from "./calls/current-call.js";
 import type { RMIConnection } from "./connection/connection.js";
 import { retryDelay } from "./connection/keep/retry.js";
 import { decodeValue } from "./messaging/pre-encode.js";
-import { handleOf, type ScopeHost } from "./objects/references.js";
+import { handleOf, type CallOptions, type ScopeHost } from "./objects/references.js";
 import { isReference } from "./objects/remote-object.js";
 import { builtInBehind, isBuiltIn, isDense } from "./values/built-ins.js";
 import { valueClassOf, type ClassResolver, type PreEncoded } from "./values/classes.js";
@@ -52,6 +52,12 @@ export function isSessionOver(proxy: unknown): boolean {
 /** Whether a proxy was released or revoked. */
 export function isDead(proxy: unknown): boolean {
   return handleOf(proxy)?.dead !== undefined;
+}
+
+/** Calls the proxy of a function. It is `withOptions` without the view, of which each would have a hidden class. */
+export function callWithOptions(proxy: object, argument: unknown, options: CallOptions): Promise<unknown> | undefined {
+  const handle = handleOf(proxy)!;
+  return handle.scope.host.outgoing.call(handle, proxy, null, [argument], options);
 }
 
 /** More than a call adds to the bytes and to the items of its only argument. */

@@ -92,7 +92,7 @@ describe("following a live value", () => {
     }
     gate.resolve();
     await stores[0].until(({ value }) => value === 300);
-    expect(stores[0].values().length).to.be.below(40);
+    expect(stores[0].values().length).to.be.below(135);
     expect(stores[1].values()).to.have.length(301);
   });
 

@@ -63,7 +63,7 @@ describe("a follower of an untrusted owner", () => {
     for (const message of [undefined, "text", {}, [], [1], [1, 0], ["1", 1], [1, "1"], [1, Infinity], 1.5, NaN]) {
       const { store, send } = await followForged(1);
       await send(message);
-      expect(store.state.error, String(message)).to.be.instanceOf(RMIProtocolError);
+      expect(store.state.error, JSON.stringify(message)).to.be.instanceOf(RMIProtocolError);
     }
   });
 

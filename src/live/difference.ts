@@ -3,9 +3,7 @@ import type { PreEncoded } from "../common.js";
 import { hashParts } from "./fingerprint.js";
 import { isKeyed } from "./parts.js";
 import { EDIT, REPLACE, SEEK, type Steps } from "./protocol.js";
-import { Node, isSameLeaf, valueOf } from "./tree.js";
-
-type Parts = readonly unknown[];
+import { Node, isSameLeaf, valueOf, type Parts } from "./tree.js";
 
 /** In a list of matches: the new part has no old one. */
 const NONE = -1;

@@ -1,9 +1,9 @@
 // The owner's record of one follower: which version it has, and whether the next change is pushed or announced.
-import { accountOf, canSendNow, decode, type MemoryAccount } from "../addons.js";
+import { accountOf, callWithOptions, canSendNow, decode, type MemoryAccount } from "../addons.js";
 import { ignore } from "../base/errors.js";
 import { KiB } from "../base/limits.js";
 import { after, type Timer } from "../base/timers.js";
-import { RMIResourceUnavailableError, oneWay, release, withOptions, type RMIConnection } from "../common.js";
+import { RMIResourceUnavailableError, release, type RMIConnection } from "../common.js";
 import { REVOKED, WINDOW, type Change, type Listener } from "./protocol.js";
 import type { EncodedChange, Version } from "./version.js";
 
@@ -14,6 +14,10 @@ const FOLLOWER_BYTES = 1500;
 /** The first and the longest delay, in milliseconds, before an announcement that failed is made again. */
 const FIRST_DELAY = 50;
 const LONGEST_DELAY = 5000;
+
+const ONE_WAY = { oneWay: true };
+/** A slow follower is no fault, and the heartbeat finds a dead one. */
+const NO_TIMEOUT = { timeout: Infinity };
 
 export interface Followed {
   /** Absent before the first read, and after one that failed. */
@@ -26,7 +30,6 @@ export interface Followed {
 export class Follower {
   readonly #followed: Followed;
   readonly #listener: Listener;
-  readonly #oneWayListener: Listener;
   readonly #account: MemoryAccount;
   #state: "joining" | "current" | "behind" | "revoked" | "closed" = "joining";
   /** The last that it was sent. */
@@ -45,7 +48,6 @@ export class Follower {
   ) {
     this.#followed = followed;
     this.#listener = listener;
-    this.#oneWayListener = oneWay(listener);
     this.#account = connection ? accountOf(connection) : { charge: ignore, refusal: () => undefined };
     this.#account.charge(FOLLOWER_BYTES);
   }
@@ -120,6 +122,10 @@ export class Follower {
     return (this.connection ? message : decode(encoded)) as Change;
   }
 
+  #send(message: Change | number, options: object): unknown {
+    return this.connection ? callWithOptions(this.#listener, message, options) : this.#listener(message);
+  }
+
   /** Returns whether the change could be pushed. */
   #push(latest: Version): boolean {
     if (this.#pushes >= WINDOW) return false;
@@ -138,7 +144,7 @@ export class Follower {
       return false;
     }
     this.#setVersion(latest);
-    this.#oneWayListener(message);
+    void this.#send(message, ONE_WAY);
     return true;
   }
 
@@ -165,7 +171,6 @@ export class Follower {
         this.#announce(Math.min(2 * delay, LONGEST_DELAY));
       });
     };
-    // A slow follower is no fault, and the heartbeat finds a dead one.
-    Promise.resolve(withOptions(this.#listener, { timeout: Infinity })(number)).then(answered, failed);
+    Promise.resolve(this.#send(number, NO_TIMEOUT)).then(answered, failed);
   }
 }

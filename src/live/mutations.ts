@@ -125,6 +125,7 @@ export class Mutations {
 
   #applyUpdates(): void {
     this.shown = this.#base;
+    if (this.#started.length + this.#waiting.length === 0) return;
     for (const { update } of [...this.#started, ...this.#waiting]) {
       try {
         if (this.shown && update) this.shown = [update(this.shown[0])];

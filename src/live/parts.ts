@@ -23,7 +23,7 @@ export function assemble(parts: unknown[], kind: ContainerKind): object {
     const entries = kind === "Map" ? parts : parts.flatMap((part) => [part, part]);
     return fillCollection(kind === "Map" ? new Map() : new Set(), entries, { items: 0 });
   }
-  const record = Object.create(kind) as Record<string, unknown>;
+  const record = (kind === Object.prototype ? {} : Object.create(kind)) as Record<string, unknown>;
   for (let index = 0; index < parts.length; index += 2) {
     const key = parts[index] as string;
     const value = parts[index + 1];

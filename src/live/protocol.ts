@@ -29,11 +29,13 @@ export const SEEK = null;
  */
 export type Change = [from: number, advance: number, ...steps: Steps];
 
+export const FIRST_STEP = 2;
+
 /** Announced in place of a version's number. */
 export const REVOKED = -1;
 
 /** The most pushes that a follower may have yet to confirm. It confirms them by answering an announcement. */
-export const WINDOW = 32;
+export const WINDOW = 128;
 
 export type Listener = (message: Change | number) => unknown;
 

@@ -6,7 +6,7 @@ import { Reader, type ReadResults } from "./reader.js";
 import { copyTree } from "./tree.js";
 import { Version } from "./version.js";
 
-/** Milliseconds after a push until its follower is asked to confirm it. */
+/** Milliseconds without a change, after which the followers are asked to confirm the last pushes. */
 const CONFIRM_AFTER = 1000;
 
 export class Publisher implements Followed, ReadResults {
@@ -55,10 +55,17 @@ export class Publisher implements Followed, ReadResults {
     this.number++;
     this.latest = version;
     this.#error = error;
-    this.#confirmTimer ??= after(CONFIRM_AFTER, () => {
+    if (!this.#confirmTimer) this.#confirmLater();
+    for (const follower of this.followers) follower.update();
+  }
+
+  /** While changes go on, a follower notices a lost push by the next one. */
+  #confirmLater(): void {
+    const { number } = this;
+    this.#confirmTimer = after(CONFIRM_AFTER, () => {
+      if (number !== this.number) return this.#confirmLater();
       this.#confirmTimer = undefined;
       for (const follower of this.followers) follower.confirmPushes();
     });
-    for (const follower of this.followers) follower.update();
   }
 }

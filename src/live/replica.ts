@@ -16,8 +16,9 @@ import {
   type RMIConnection,
 } from "../common.js";
 import { fingerprint, reuseParts } from "./fingerprint.js";
-import { expectOfChange, freeze, patch, type Copied } from "./patch.js";
+import { expectOfChange, freeze, patch, type Growth } from "./patch.js";
 import {
+  FIRST_STEP,
   FOLLOWED_VALUE,
   REPLACE,
   REVOKED,
@@ -43,6 +44,8 @@ export const MAX_REFUSALS = 5;
 export class Replica {
   /** Whether it has received a value, and has not been closed. */
   #isLive = false;
+  #isClosed = false;
+  #isConnected = true;
   readonly #events: ReplicaEvents;
   readonly #controller = new AbortController();
   readonly #cleanUps: (() => unknown)[] = [];
@@ -54,7 +57,7 @@ export class Replica {
   #root: Root | undefined;
   #version = 0;
   /** At least the size of the value. It is measured exactly only when this passes the limits. */
-  #size: Copied = { items: Infinity, bytes: 0 };
+  #size: Growth = { items: Infinity, bytes: 0 };
   /** The call of `follow` or `pull` that is under way, and the pushes that have overtaken its reply. */
   #request: Promise<void> | undefined;
   readonly #early: Change[] = [];
@@ -69,7 +72,7 @@ export class Replica {
 
   /** Whether changes can reach it now. */
   get isCurrent(): boolean {
-    return this.#isLive && (this.#connection?.state ?? "open") === "open" && !isSessionOver(this.#live);
+    return this.#isLive && this.#isConnected;
   }
 
   get isOpen(): boolean {
@@ -85,17 +88,18 @@ export class Replica {
     if (typeof (live as { [PRESENT_VALUE]?: unknown } | undefined)?.[PRESENT_VALUE] !== "function") {
       throw new RMIConfigurationError("The function passed to follow() must return a value made by live()");
     }
-    const { signal } = this.#controller;
-    if (signal.aborted) return;
-    this.#live = withOptions(live, { signal });
+    if (this.#isClosed) return;
+    this.#live = live;
     const connection = (this.#connection = connectionOf(live));
     if (connection) {
       this.#limits = limitsOf(connection);
       const onState = (): void => {
+        this.#isConnected = connection.state === "open" && !isSessionOver(live);
         if (connection === kept || !isSessionOver(live)) this.#events.state();
         else this.#events.error(new RMIIOFailureError("The session of the live value was lost"));
       };
       this.#onClose(connection.on("state", onState));
+      onState();
     }
     await this.#during(this.#subscribe());
     await this.#catchUp();
@@ -104,7 +108,7 @@ export class Replica {
   /** Resolves to whether it now has the result of a read that started after this call. */
   async reread(): Promise<boolean> {
     try {
-      this.#want(await this.#paced(() => this.#live.reread(this.#subscription!)));
+      this.#want(await this.#paced(() => this.#cancellable().reread(this.#subscription!)));
       // Later versions must not keep this waiting.
       await this.#catchUp(this.#wanted);
       return this.#isLive;
@@ -116,13 +120,19 @@ export class Replica {
 
   close(): void {
     this.#isLive = false;
+    this.#isClosed = true;
     this.#controller.abort();
     for (const cleanUp of this.#cleanUps.splice(0)) guarded(cleanUp, ignore);
   }
 
   #onClose(cleanUp: () => unknown): void {
     this.#cleanUps.push(cleanUp);
-    if (this.#controller.signal.aborted) this.close();
+    if (this.#isClosed) this.close();
+  }
+
+  /** A view whose calls are cancelled when this closes. */
+  #cancellable(): Followable {
+    return withOptions(this.#live, { signal: this.#controller.signal });
   }
 
   async #subscribe(): Promise<void> {
@@ -131,7 +141,7 @@ export class Replica {
       [FOLLOWED_VALUE]: () => this.#root?.[0],
     });
     const known = previous && ([this.#seed, fingerprint(previous[0], this.#seed)] as [string, string]);
-    const [subscription, version, isKnown] = await this.#live.follow(listener, known);
+    const [subscription, version, isKnown] = await this.#cancellable().follow(listener, known);
     // Releasing is enough, except through a gateway, which passes that on only after a collection.
     this.#onClose(() => subscription.close());
     this.#onClose(() => release(subscription));
@@ -141,12 +151,14 @@ export class Replica {
   }
 
   #receive(message: unknown): void {
-    if (this.#controller.signal.aborted) return;
+    if (this.#isClosed) return;
     try {
-      if (message === REVOKED || isDead(this.#live))
-        throw new RMIResourceUnavailableError("The live value was revoked");
-      if (typeof message === "number") this.#want(message);
-      else if (!this.#apply(message as Change) && this.#request && this.#early.length < WINDOW) {
+      if (typeof message === "number") {
+        // A gateway that revokes its proxy does not tell the owner.
+        if (message === REVOKED || isDead(this.#live))
+          throw new RMIResourceUnavailableError("The live value was revoked");
+        this.#want(message);
+      } else if (!this.#apply(message as Change) && this.#request && this.#early.length < WINDOW) {
         this.#early.push(message as Change);
       }
       // A request that is under way is followed by `#catchUp` anyway.
@@ -169,14 +181,14 @@ export class Replica {
   }
 
   async #catchUp(target?: number): Promise<void> {
-    while (this.#version < (target ?? this.#wanted) && !this.#controller.signal.aborted) {
+    while (this.#version < (target ?? this.#wanted) && !this.#isClosed) {
       await (this.#request ?? this.#during(this.#pull()));
     }
   }
 
   async #pull(): Promise<void> {
     const wanted = this.#wanted;
-    this.#apply((await this.#paced(() => this.#live.pull(this.#subscription!, this.#version))) as Change);
+    this.#apply((await this.#paced(() => this.#cancellable().pull(this.#subscription!, this.#version))) as Change);
     expectOfChange(this.#version >= wanted);
   }
 
@@ -195,25 +207,27 @@ export class Replica {
   /** Returns false if the change is for another version than the one that it has. */
   #apply(change: Change): boolean {
     expectOfChange(Array.isArray(change));
-    const [from, advance, ...steps] = change;
+    const from = change[0];
+    const advance = change[1];
     expectOfChange(Number.isSafeInteger(from) && advance > 0);
     this.#want(from + advance);
     if ((from !== 0 && from !== this.#version) || from + advance <= this.#version) return false;
 
     const limits = this.#limits;
-    const copied = { items: 0, bytes: 0 };
-    // An object has two parts for each item.
-    let root = patch(this.#root ?? [undefined], steps, copied, 4 * limits.maxItems) as Root;
+    const growth: Growth = { items: 0, bytes: 0 };
+    // The steps of a value within the limits count for less than this.
+    let root = patch(this.#root ?? [undefined], change, FIRST_STEP, growth, 16 * limits.maxItems) as Root;
     expectOfChange(root.length === 1);
-    if (steps[0] === REPLACE && steps.length === 2) {
+    if (growth.hasObjects) freeze(change);
+    const size = this.#size;
+    if (change[FIRST_STEP] === REPLACE && change.length === FIRST_STEP + 2) {
       // One message is within the limits.
-      this.#size.items = Infinity;
-      if (this.#root) root = freeze(reuseParts(this.#root, root, this.#seed));
+      size.items = Infinity;
+      if (this.#root && growth.hasObjects) root = freeze(reuseParts(this.#root, root, this.#seed));
     } else {
-      const { items, bytes } = preEncode(change);
-      const size = this.#size;
-      size.items += copied.items + items;
-      size.bytes += copied.bytes + bytes.length;
+      const encoded = growth.hasObjects ? preEncode(change) : undefined;
+      size.items += growth.items + (encoded?.items ?? 0);
+      size.bytes += growth.bytes + (encoded?.bytes.length ?? 0);
       if (size.items > limits.maxItems || size.bytes > limits.maxMessageBytes) {
         const whole = preEncode(root[0], { limits });
         this.#size = { items: whole.items, bytes: whole.bytes.length };
@@ -224,7 +238,7 @@ export class Replica {
   }
 
   #show(root: Root, version: number): void {
-    if (this.#controller.signal.aborted) return;
+    if (this.#isClosed) return;
     this.#root = root;
     this.#version = version;
     this.#isLive = true;
@@ -233,6 +247,6 @@ export class Replica {
 
   /** A lost session is no error, since the value is opened again in the next one. */
   #fail(error: unknown): void {
-    if (!this.#controller.signal.aborted && !isSessionOver(this.#live)) this.#events.error(error);
+    if (!this.#isClosed && !isSessionOver(this.#live)) this.#events.error(error);
   }
 }

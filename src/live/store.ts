@@ -179,8 +179,14 @@ export class Store {
       stale: shown !== undefined && !this.#replica?.isCurrent,
       pending,
     };
-    const names = Object.keys(state) as (keyof typeof state)[];
-    if (names.every((name) => Object.is(state[name], this.state[name]))) return;
+    const earlier = this.state;
+    const isSame =
+      Object.is(state.value, earlier.value) &&
+      state.error === earlier.error &&
+      state.loading === earlier.loading &&
+      state.stale === earlier.stale &&
+      pending === earlier.pending;
+    if (isSame) return;
     this.state = state;
     for (const listener of Array.from(this.#listeners)) {
       // A listener that has changed the state again has had the others told of that.

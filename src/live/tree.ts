@@ -4,7 +4,9 @@ import { containerKind, decodeSealed, type ContainerKind } from "../addons.js";
 import { isObject, isPlain } from "../base/kinds.js";
 import { KiB, defaultLimits } from "../base/limits.js";
 import { preEncode, type PreEncoded } from "../common.js";
-import { assemble, isKeyed, partsOf } from "./parts.js";
+import { assemble, partsOf } from "./parts.js";
+
+export type Parts = readonly unknown[];
 
 /** An object of a value. Its parts are primitives and other nodes. */
 export class Node {
@@ -14,11 +16,13 @@ export class Node {
   hash: string | undefined;
   /** The last copy that uses it. Two objects of one value must not become one node, or a Set would lose a member. */
   owner = 0;
+  /** Whether its object has occurred more than once in a value. */
+  isShared = false;
 
   constructor(
     /** A leaf has none. It is replaced whole when it changes, and its only part is a date's time or its encoding. */
     readonly kind: ContainerKind | undefined,
-    readonly parts: readonly unknown[],
+    readonly parts: Parts,
   ) {}
 }
 
@@ -36,6 +40,9 @@ export type Identify = (row: never) => unknown;
 
 const NODE_BYTES = 120;
 const PART_BYTES = 8;
+/** An object with more parts is a dictionary. */
+const MANY_PARTS = 64;
+const NO_PARTS: Parts = [];
 /** Leaves are encoded one by one, so each repeats what it shares with others. Past this many bytes, that is checked. */
 const UNCHECKED_LEAF_BYTES = 256 * KiB;
 
@@ -44,7 +51,7 @@ const INDIVISIBLE = new Error("the value can only be copied whole");
 
 let copies = 0;
 
-export function isSameLeaf([a]: readonly unknown[], [b]: readonly unknown[]): boolean {
+export function isSameLeaf([a]: Parts, [b]: Parts): boolean {
   if (!isObject(a) || !isObject(b)) return Object.is(a, b);
   const [first, second] = [(a as PreEncoded).bytes, (b as PreEncoded).bytes];
   if (first.length !== second.length) return false;
@@ -52,22 +59,32 @@ export function isSameLeaf([a]: readonly unknown[], [b]: readonly unknown[]): bo
   return true;
 }
 
-function isSameList(a: readonly unknown[], b: readonly unknown[]): boolean {
+function isSameList(a: Parts, b: Parts): boolean {
   if (a.length !== b.length) return false;
   for (let index = 0; index < a.length; index++) if (!Object.is(a[index], b[index])) return false;
   return true;
 }
 
 /** The key of an object's or a Map's entry, or the id of a row. */
-function keyAt(parts: readonly unknown[], index: number, keyed: boolean): unknown {
+function keyAt(parts: Parts, index: number, keyed: boolean): unknown {
   return keyed ? parts[index - 1] : (parts[index] as Node | null | undefined)?.id;
 }
 
-function indexByKey(parts: readonly unknown[], keyed: boolean): Map<unknown, number> {
+function indexByKey(parts: Parts, keyed: boolean): Map<unknown, number> {
   const stride = keyed ? 2 : 1;
   const indexes = new Map<unknown, number>();
   for (let index = parts.length - 1; index >= 0; index -= stride) indexes.set(keyAt(parts, index, keyed), index);
   return indexes;
+}
+
+/** The names of fields are stored once for all the rows, but the keys of a Map or a dictionary are not. */
+function weighKeys(parts: Parts): number {
+  let weight = 0;
+  for (let index = 0; index < parts.length; index += 2) {
+    const key = parts[index];
+    if (typeof key === "string") weight += 2 * key.length;
+  }
+  return weight;
 }
 
 class Copier {
@@ -75,7 +92,10 @@ class Copier {
   items = 0;
   characters = 0;
   readonly #number = ++copies;
-  /** An object that occurs several times becomes one node. */
+  /**
+   * An object that occurs several times becomes one node. Unchanged nodes that were not shared before are left out, which
+   * saves most of the time. Each of those is used once at most, so the copy cannot outgrow the value and the last copy.
+   */
   readonly #nodes = new Map<object, Node>();
   #leafBytes = 0;
   #wholeBytes: number | undefined;
@@ -99,48 +119,63 @@ class Copier {
     return this.node(undefined, [encoded], earlier);
   }
 
-  node(kind: ContainerKind | undefined, parts: unknown[], earlier: unknown): Node {
+  node(kind: ContainerKind | undefined, parts: Parts, earlier: unknown): Node {
     const isFree = earlier instanceof Node && earlier.kind === kind && earlier.owner !== this.#number;
-    const node = isFree && (kind ? isSameList : isSameLeaf)(earlier.parts, parts) ? earlier : new Node(kind, parts);
+    const isSame = isFree && (parts === earlier.parts || (kind ? isSameList : isSameLeaf)(earlier.parts, parts));
+    const node = isSame ? earlier : new Node(kind, parts);
     node.owner = this.#number;
     this.weight += NODE_BYTES + PART_BYTES * parts.length;
+    if (kind === "Map" || (typeof kind === "object" && parts.length > MANY_PARTS)) this.weight += weighKeys(parts);
     this.items++;
     return node;
   }
 
   #object(value: object, earlier: unknown, depth: number): Node {
-    if (Object.getPrototypeOf(value) === Date.prototype)
-      return this.node(undefined, [(value as Date).getTime()], earlier);
     let node = this.#nodes.get(value);
-    if (node) return node;
+    if (node) return ((node.isShared = true), node);
     // Every cycle ends here.
     if (depth > defaultLimits.maxDepth) throw INDIVISIBLE;
+    if (Object.getPrototypeOf(value) === Date.prototype) return this.node(undefined, [+value], earlier);
     const kind = containerKind(value);
     if (kind) {
-      const parts = partsOf(value, kind);
-      this.#copyParts(
-        parts,
-        isKeyed(kind),
-        earlier instanceof Node && earlier.kind === kind ? earlier.parts : [],
-        depth,
-      );
+      const earlierParts = earlier instanceof Node && earlier.kind === kind ? earlier.parts : NO_PARTS;
+      const parts =
+        typeof kind === "object"
+          ? this.#copyFields(value as Record<string, unknown>, kind, earlierParts, depth)
+          : this.#copyParts(partsOf(value, kind), 0, kind === "Map", earlierParts, depth);
       node = this.node(kind, parts, earlier);
     } else node = this.leaf(this.#encode(value), earlier);
-    this.#nodes.set(value, node);
+    if (node !== earlier || node.isShared) this.#nodes.set(value, node);
     return node;
   }
 
-  #copyParts(parts: unknown[], keyed: boolean, earlier: readonly unknown[], depth: number): void {
+  /** Most rows are unchanged. For those this returns the earlier parts, and allocates nothing. */
+  #copyFields(record: Record<string, unknown>, kind: object, earlier: Parts, depth: number): Parts {
+    let index = 0;
+    let isSame = true;
+    let changed: unknown[] | undefined;
+    for (const key in record) {
+      if (!(isSame = key === earlier[index])) break;
+      const part = this.part(record[key], earlier[index + 1], depth + 1);
+      if (!Object.is(part, earlier[index + 1])) (changed ??= earlier.slice())[index + 1] = part;
+      index += 2;
+    }
+    const known = changed ?? earlier;
+    if (isSame) return index === known.length ? known : known.slice(0, index);
+    const parts = partsOf(record, kind);
+    for (let done = 0; done < index; done++) parts[done] = known[done];
+    return this.#copyParts(parts, index, true, earlier, depth);
+  }
+
+  /** Replaces the objects among the parts by their nodes, from `start` on. */
+  #copyParts(parts: unknown[], start: number, keyed: boolean, earlier: Parts, depth: number): Parts {
     let indexes: Map<unknown, number> | undefined;
     let shift = 0;
-    for (let index = 0; index < parts.length; index++) {
+    for (let index = start; index < parts.length; index++) {
       const part = parts[index];
       const isKey = keyed && index % 2 === 0;
       if (typeof part !== "object" || part === null || isKey) {
-        // The name of a field is stored and sent once for all the rows.
-        if (!isKey || typeof part !== "string" || parts.length > 256) {
-          parts[index] = this.part(part, earlier[index + shift], depth + 1);
-        }
+        if (!isKey || typeof part !== "string") parts[index] = this.part(part, earlier[index + shift], depth + 1);
         continue;
       }
       const key = keyed ? parts[index - 1] : this.#idOf(part);
@@ -150,12 +185,13 @@ class Copier {
       const node = (parts[index] = this.#object(part, earlier[index + shift], depth + 1));
       if (!keyed) node.id = key;
     }
+    return parts;
   }
 
   /** Ids only guide the comparison. Duplicate or missing ones can make a difference larger, but never wrong. */
   #idOf(row: object): unknown {
     const id = this.identify ? this.identify(row as never) : (row as { id?: unknown }).id;
-    if (!isObject(id)) return id ?? undefined;
+    if (typeof id !== "object" || id === null) return id ?? undefined;
     try {
       // An id such as a database's ObjectId is a new object in each read, so its text is compared.
       return isPlain(id) ? undefined : (id as { toString(): string }).toString();
