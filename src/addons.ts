@@ -5,8 +5,13 @@ import { TABLES } from "./base/ledger.js";
 import type { Limits } from "./base/limits.js";
 import { copyBytes } from "./base/platform.js";
 import { servingStorage } from "./calls/current-call.js";
+import { RECORD, type WithRecord } from "./calls/interceptors.js";
 import type { RMIConnection } from "./connection/connection.js";
 import { retryDelay } from "./connection/keep/retry.js";
+import type { RMICall } from "./connection/options.js";
+import type { CallObserver, ConnectionEvent, Observer } from "./features/observability/events.js";
+import { followServed, listenerFor } from "./features/observability/follow-call.js";
+import { observe } from "./features/observability/observers.js";
 import { decodeValue } from "./messaging/pre-encode.js";
 import { handleOf, type CallOptions, type ScopeHost } from "./objects/references.js";
 import { isReference } from "./objects/remote-object.js";
@@ -71,6 +76,26 @@ export function canSendNow(proxy: unknown, { bytes, items, depth }: PreEncoded):
     items + CALL_OVERHEAD <= sendLimits.maxItems &&
     depth <= sendLimits.maxDepth;
   return fits && !over && !link.congested && link.buffered < sendLimits.maxBufferedBytes / 2;
+}
+
+// Observing
+
+export type * from "./features/observability/events.js";
+
+/** Returns the function that removes the observer. It works on a connection without the `observability` feature too. */
+export function observeConnection(connection: RMIConnection, observer: Observer): () => void {
+  return observe(connection.endpoint, observer);
+}
+
+/** For an interceptor, before it calls `next`. Of an outgoing call, only the interceptor itself sees the end. */
+export function observeCall(call: RMICall, observer: CallObserver): void {
+  const record = (call as object as WithRecord)[RECORD]();
+  if ("handle" in record) Object.assign(record, { listeners: [...(record.listeners ?? []), listenerFor(observer)] });
+  else followServed(record, observer);
+}
+
+export function notifyObservers(connection: RMIConnection | undefined, ...[name, detail]: ConnectionEvent): void {
+  connection?.endpoint?.observer?.notify(name, detail);
 }
 
 // The ledger

@@ -3,7 +3,7 @@ export { RMIConnection, currentCall, type CurrentCall } from "./connection/conne
 export type { ConnectionState } from "./connection/endpoint.js";
 export { RMIKeep } from "./connection/keep/decorator.js";
 export { keep } from "./connection/keep/keep.js";
-export type { KeepOptions } from "./connection/keep/recipe.js";
+export type { KeepOptions } from "./connection/keep/keep-function.js";
 export { namespace, type NamespaceOptions } from "./connection/namespace.js";
 export type { ConnectionOptions, RMICall, RMIInterceptor } from "./connection/options.js";
 export { revoke } from "./connection/revoke.js";

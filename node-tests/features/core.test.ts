@@ -67,9 +67,17 @@ function thrownBy(run: () => unknown) {
 }
 
 describe("farcall/core", () => {
-  it("exports the same objects as farcall, but for connect, and the five features", () => {
+  it("exports the same objects as farcall, but for connect, and the features", () => {
     const differing = Object.keys({ ...everything, ...core }).filter((name) => core[name] !== everything[name]);
-    expect(differing).to.have.members(["connect", "liveValues", "pipelining", "scopes", "observability", "heldCalls"]);
+    expect(differing).to.have.members([
+      "connect",
+      "liveValues",
+      "pipelining",
+      "scopes",
+      "observability",
+      "heldCalls",
+      "streams",
+    ]);
   });
 
   it("has calls, callbacks, values, errors, garbage collection and resume without any feature", async () => {

@@ -32,8 +32,15 @@ export class DeferredCall {
   /** Present while it waits. */
   #end: ((outcome: () => unknown) => void) | undefined;
 
-  constructor({ handle, self, method, args, options }: Call) {
-    this.call = { handle, self, method, args, options: { ...options, since: options.since ?? performance.now() } };
+  constructor({ handle, self, method, args, options, listeners }: Call) {
+    this.call = {
+      handle,
+      self,
+      method,
+      args,
+      listeners,
+      options: { ...options, since: options.since ?? performance.now() },
+    };
   }
 
   /** The memory that its arguments will take at the callee. */

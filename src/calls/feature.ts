@@ -53,7 +53,7 @@ export interface Extension {
   accept?(message: Inbound): EntryReader;
   /** Called before the call is admitted. */
   callArrived?(call: ServedCall): void;
-  /** Called once for each outgoing message that has such values. `answered` is the call that the message replies to. */
+  /** Called once for each outgoing message that has such values. */
   plan?(writer: ValueWriter, scope: Scope, answered?: Answered): EntryPlan;
   /** Such a value will be sent later, or never. */
   protect?(value: object, kind: LiveKind): unknown;
@@ -73,8 +73,11 @@ export interface Extension {
   handOver?(next: this): void;
 }
 
-/** Of the call that a message replies to, only the controller may be kept. */
-export type Answered = Pick<ServedCall, "controller">;
+/** The method that an error is reported under. */
+export type Thrower = Pick<ServedCall, "name" | "service">;
+
+/** The call whose result a message is, or continues. Only its reply has the controller. It must not be kept. */
+export type Answered = Thrower & { readonly controller?: AbortController };
 
 /** `add` and `check` may throw, and change nothing but the message. `commit` cannot fail. */
 export interface EntryPlan {
@@ -137,9 +140,9 @@ export interface SessionContext extends ScopeHost, ReadContext, CollectorHost {
   /** Starts a message with values. */
   writer(header: Token[]): ValueWriter;
   /** Sends that message with its references. If this throws, the message has left no trace. */
-  post(writer: ValueWriter, scope: Scope): void;
+  post(writer: ValueWriter, scope: Scope, answered?: Answered): void;
   /** Counts the references of an incoming message. Without a scope, they are released at once. */
   accept(tokens: Token[], budget: Budget, scope?: Scope): Inbound;
-  /** Returns what the peer may see of an error. `thrownBy` names the program's code that has run and thrown it, if any. */
-  publicError(error: unknown, thrownBy?: string): unknown;
+  /** Returns what the peer may see of an error. `thrownBy` is the program's code that has run and thrown it, if any. */
+  publicError(error: unknown, thrownBy?: Thrower): unknown;
 }

@@ -242,7 +242,7 @@ export class Incoming {
       reply.type = FAIL;
       reply.value = Object.assign(publicFailure(failure, failure.outcome), failure);
     } else {
-      const sent = publicError(this.#session, thrown, call.name, call.id !== 0);
+      const sent = publicError(this.#session, thrown, call, call.id !== 0);
       // A call that was only passed on to a proxy has the outcome that the proxy's owner gave it.
       const hasRun = call.started && !handleOf(call.callee.target);
       if (call.id) reply.value = hasRun ? asRan(sent) : sent;

@@ -8,7 +8,7 @@ import { nameOf } from "../link/protocol.js";
 import type { Call, CallResult, Send } from "../objects/references.js";
 import { serviceOf } from "../objects/service-name.js";
 import { forCaller } from "./caller-stack.js";
-import type { ServeStage } from "./served-call.js";
+import type { ServeStage, ServedCall } from "./served-call.js";
 import { sendWithSignal } from "./signals.js";
 
 export interface InterceptedCall<Connection> {
@@ -26,6 +26,13 @@ export interface InterceptedCall<Connection> {
   /** Both may be changed or replaced before `next`. */
   args: unknown[];
   metadata: Record<string, unknown>;
+}
+
+/** Under this key, an intercepted call has a function that returns its record. Add-ons observe the call through that. */
+export const RECORD: unique symbol = Symbol.for("farcall.record.1");
+
+export interface WithRecord extends InterceptedCall<object> {
+  [RECORD](): Call | ServedCall;
 }
 
 export type Interceptor<Connection> = (
@@ -53,7 +60,8 @@ export function outgoingStage(interceptors: readonly Interceptor<object>[]): (ca
     const { self, args, options } = call;
     const session = call.handle.scope.host;
     let hasLeft = false;
-    const view: InterceptedCall<object> = {
+    const view: WithRecord = {
+      [RECORD]: () => call,
       connection: session.owner.connection,
       target: self,
       service: serviceOf(self),
@@ -80,10 +88,11 @@ export function incomingStage(interceptors: readonly Interceptor<object>[]): Ser
   return (call, next) => {
     const { session, callee } = call;
     if (callee.isComposite) return next(call);
-    const view: InterceptedCall<object> = {
+    const view: WithRecord = {
+      [RECORD]: () => call,
       connection: session.owner.connection,
       target: callee.target,
-      service: serviceOf(callee.target),
+      service: call.service,
       method: call.name,
       oneWay: call.id === 0,
       get signal(): AbortSignal {

@@ -135,7 +135,7 @@ export class Outgoing {
       expectOfPeer(isCount(id) && id <= this.lastId, "reply");
       return new InboundMessage(session, message, budget, closedScope(session)).discard();
     }
-    if (message.length === 4 && message[0] === RETURN && message[3] === 0 && isBare(message[2])) {
+    if (!call.listeners && message.length === 4 && message[0] === RETURN && message[3] === 0 && isBare(message[2])) {
       return this.#resolve(call, message[2]);
     }
     const reply = new InboundMessage(session, message, budget, call.scope);
@@ -218,6 +218,7 @@ export class Outgoing {
       reply.discard();
       return this.#reject(call, failureOf(call.method, error instanceof Reply ? error.value : error, "ran"));
     }
+    if (call.listeners) for (const listener of call.listeners) listener.replied?.(reply);
     if (type === RETURN) return this.#resolve(call, value);
     if (type !== FAIL) return this.#reject(call, value);
     const { outcome } = value as RMIError;

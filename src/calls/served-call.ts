@@ -9,6 +9,7 @@ import { appended } from "../base/lists.js";
 import { nameOf } from "../link/protocol.js";
 import type { AnyFunction, Guard } from "../objects/contracts.js";
 import type { Export, MethodKey, Scope, ScopeHost } from "../objects/references.js";
+import { serviceOf } from "../objects/service-name.js";
 import type { Written } from "../values/snapshot.js";
 import type { Token } from "../values/tokens.js";
 
@@ -138,6 +139,10 @@ export class ServedCall {
 
   get name(): string {
     return this.callee?.name ?? nameOf(this.method);
+  }
+
+  get service(): string | undefined {
+    return serviceOf(this.callee?.target);
   }
 
   /** Made on demand, because most methods never ask for it. */

@@ -5,8 +5,10 @@ import type { AnyClass, ClassResolver } from "../values/classes.js";
 /** What `onCallError` is called with, beside the error. */
 export interface FailedCall<Connection> {
   readonly connection: Connection;
-  /** The method's name, or one in brackets such as `"(function)"`. */
+  /** The method's name, or one in brackets such as `"(function)"`. A stream has the method that returned it. */
   readonly method: string;
+  /** The name of the target's stub class, or else of its class, if that is known. */
+  readonly service?: string | undefined;
   /** The `id` of the bare error that the peer got in its place, if it was masked. */
   readonly errorId: string | undefined;
 }

@@ -1,7 +1,7 @@
 // What becomes of an error that the program throws, on its way to the peer.
 import { RMIError, RMITransferError, failureNameOf, guarded, messageOf, type Outcome } from "../base/errors.js";
 import { isObject } from "../base/kinds.js";
-import type { SessionContext } from "./feature.js";
+import type { SessionContext, Thrower } from "./feature.js";
 
 /** If `mapError` throws, the original must still not get out. */
 function applyMapError(session: SessionContext, error: unknown): unknown {
@@ -24,16 +24,22 @@ function readable(error: unknown): unknown {
   }
 }
 
-/** `thrownBy` names the program's code that threw it, if any. `isSent` is false for a one-way call. */
-export function publicError(session: SessionContext, error: unknown, thrownBy?: string, isSent = true): unknown {
+/** `thrownBy` is the program's code that threw it, if any. `isSent` is false for a one-way call. */
+export function publicError(session: SessionContext, error: unknown, thrownBy?: Thrower, isSent = true): unknown {
   const { options, connection } = session.owner;
   const mapped = isSent ? readable(applyMapError(session, error)) : undefined;
-  const [sent, errorId] = session.policy.errors?.thrown(readable(error), mapped, thrownBy) ?? [
+  const [sent, errorId] = session.policy.errors?.thrown(readable(error), mapped, thrownBy?.name) ?? [
     mapped ?? readable(error),
   ];
   if (thrownBy !== undefined) {
     guarded(
-      () => options.onCallError?.(error, { connection: connection as never, method: thrownBy, errorId }),
+      () =>
+        options.onCallError?.(error, {
+          connection: connection as never,
+          method: thrownBy.name,
+          service: thrownBy.service,
+          errorId,
+        }),
       (fault) => session.report(fault),
     );
   }

@@ -64,7 +64,7 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
 
   /** A snapshot. */
   get statistics(): RMIStatistics {
-    const { session, sessions, retryQueue, traffic, observer } = this.endpoint;
+    const { session, sessions, retryQueue, traffic, monitor } = this.endpoint;
     return {
       exports: session.exports.size,
       imports: session.imports.size,
@@ -72,13 +72,13 @@ export class RMIConnection<Root = unknown> extends ScopeAccess<Root> {
       liveValues: session.extensions?.get("liveValues")?.size ?? 0,
       bufferedBytes: session.link.buffered,
       ...traffic,
-      ...observer?.statistics(session.exports.scopes),
+      ...monitor?.statistics(session.exports.scopes),
     };
   }
 
   /** 0 to 4. */
   get traceLevel(): number {
-    return this.endpoint.observer?.level ?? 0;
+    return this.endpoint.monitor?.level ?? 0;
   }
 
   set traceLevel(level: number) {

@@ -244,7 +244,7 @@ class Dialler implements ConnectionDriver {
     if (attempt !== this.#attempt) return;
     this.#attempt.wire?.abort();
     this.#cancelAttempt();
-    this.#endpoint.observer?.event(`dialling failed: ${messageOf(cause)}`);
+    this.#endpoint.observer?.notify("connect failed", cause);
     if (!this.#mayRetry(ending)) {
       if (this.#caller || this.#refusal || attempt.isLast || !(cause instanceof RMIConnectionRefusedError)) {
         return this.#giveUp(cause ?? (ending.peerReason ? undefined : this.#refusal), ending.peerReason);

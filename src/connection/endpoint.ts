@@ -7,7 +7,7 @@ import type { Monitor } from "../features/observability/monitor.js";
 import type { Greeting, Handshake } from "../link/handshake.js";
 import { noTraffic, type Ending, type Wire } from "../link/wire.js";
 import { describe } from "../objects/description.js";
-import type { ScopeHost } from "../objects/references.js";
+import type { ProxyOwner, ScopeHost } from "../objects/references.js";
 import { ownFlags } from "../session/flags.js";
 import { Session, type SessionOwner, type SessionParts } from "../session/session.js";
 import type { Budget, Token } from "../values/tokens.js";
@@ -75,7 +75,8 @@ export class Endpoint implements SessionOwner {
   connection!: object;
   readonly traffic = noTraffic();
   /** Only with `collectStatistics`, or once there has been a trace. */
-  observer: Monitor | undefined;
+  monitor: Monitor | undefined;
+  observer: ProxyOwner["observer"];
   /** The latest, even when it has ended. There is one before the program sees the connection. */
   session!: Session;
   state: ConnectionState = "open";
@@ -104,7 +105,7 @@ export class Endpoint implements SessionOwner {
     readonly driver: ConnectionDriver,
   ) {
     this.chains = chainsOf((this.features = options.features));
-    if (options.collectStatistics) this.#monitor();
+    if (options.collectStatistics) this.#startMonitor();
     if (options.traceLevel !== undefined) this.setTraceLevel(options.traceLevel);
     for (const feature of options.features) feature.attach?.(this);
   }
@@ -125,12 +126,15 @@ export class Endpoint implements SessionOwner {
   /** Adds a feature's stages to the chains, unless it is there already. */
   use(feature: Feature): void {
     if (this.features.some(({ name }) => name === feature.name)) return;
-    this.features = [...this.features, feature];
-    this.chains = chainsOf(this.features);
+    this.chains = chainsOf((this.features = [...this.features, feature]));
+  }
+
+  stopUsing(feature: Feature): void {
+    this.chains = chainsOf((this.features = this.features.filter((other) => other !== feature)));
   }
 
   setTraceLevel(level: number): void {
-    if (level !== 0 || this.observer) this.#monitor().level = level;
+    if (level !== 0 || this.monitor) this.#startMonitor().level = level;
   }
 
   /** Starts a session, which has no wire yet. Throws if the peer will not do. */
@@ -154,6 +158,7 @@ export class Endpoint implements SessionOwner {
   }
 
   resumed(): void {
+    this.observer?.notify("resumed");
     this.retryQueue?.resumed();
     if (this.session.peerReady && !this.#restoring) this.#setState("open");
   }
@@ -212,7 +217,6 @@ export class Endpoint implements SessionOwner {
   }
 
   report(error: unknown): void {
-    this.observer?.error(error);
     this.#emit("error", error);
     this.driver.report?.(error);
   }
@@ -240,7 +244,7 @@ export class Endpoint implements SessionOwner {
   }
 
   sessionInterrupted(error: RMIError): void {
-    this.observer?.event(`interrupted: ${error.message}`);
+    this.observer?.notify("interrupted", error);
     this.driver.interrupted?.();
     this.#setState("reconnecting");
   }
@@ -287,22 +291,19 @@ export class Endpoint implements SessionOwner {
     this.#setState("reconnecting");
   }
 
-  #monitor(): Monitor {
-    const { features, collectStatistics, name } = this.options;
-    const { Monitor } = need<typeof observabilityFeature>(features, "observability");
-    this.use((this.observer ??= new Monitor(collectStatistics, () => [name, this.peerName])));
-    return this.observer;
+  #startMonitor(): Monitor {
+    return (this.monitor ??= new (need<typeof observabilityFeature>(this.features, "observability").Monitor)(this));
   }
 
   #setState(state: ConnectionState): void {
     if (state === this.state || (this.finished && state !== "closed")) return;
     this.state = state;
-    this.observer?.event(state);
     if (this.finished) this.retryQueue?.flush();
     this.#emit("state", state);
   }
 
   #emit(event: string, value: unknown): void {
+    this.observer?.notify(event, value);
     for (const listener of Array.from(this.#listeners?.get(event) ?? [])) this.#tell(event, listener, value);
   }
 

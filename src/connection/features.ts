@@ -2,7 +2,7 @@ import { RMIConfigurationError } from "../base/errors.js";
 import type { Feature as InnerFeature } from "../calls/feature.js";
 import { observabilityFeature } from "../features/observability/index.js";
 import { pipeliningFeature } from "../features/pipelining/index.js";
-import { liveValuesFeature } from "../features/streams/index.js";
+import { liveValuesFeature, streamsFeature } from "../features/streams/index.js";
 import { withStandIns } from "./missing-features.js";
 import { heldCallsFeature } from "./retry-queue.js";
 import { scopesFeature } from "./scopes.js";
@@ -14,6 +14,8 @@ export interface Feature {
   readonly [FEATURE]: true;
 }
 
+/** Streams, promises and signals, as arguments and in results. */
+export const streams = streamsFeature as unknown as Feature;
 /** Streams, promises, signals, blobs and the Fetch types, as arguments and in results. */
 export const liveValues = liveValuesFeature as unknown as Feature;
 /** `pipeline`, and serving the peer's pipelined calls in one round trip. */

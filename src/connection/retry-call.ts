@@ -51,7 +51,10 @@ export class HeldCall extends DeferredCall implements CallListener {
   }
 
   send(call: Call): CallResult {
-    return this.next({ ...call, listeners: [this] });
+    return this.next({
+      ...call,
+      listeners: [...(call.listeners?.filter((other) => !(other instanceof HeldCall)) ?? []), this],
+    });
   }
 
   sent(id: number, { host }: Scope, message: Written): boolean {

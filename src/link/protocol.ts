@@ -54,7 +54,7 @@ export const ITEM = 9;
 export const PART = 10;
 /** [END, channel, succeeded, value] */
 export const END = 11;
-/** [CREDIT, channel, weight, whether the consumer will open the stream again in its next session] */
+/** [CREDIT, channel, weight, note if any]; features/streams/channel.ts has the notes */
 export const CREDIT = 12;
 /** [STOP, channel, succeeded, value] */
 export const STOP = 13;

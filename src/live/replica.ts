@@ -1,5 +1,13 @@
 // A follower's copy of a live value, for one subscription in one session.
-import { backOff, connectionOf, isDead, isSessionOver, isTemporaryLimit, limitsOf } from "../addons.js";
+import {
+  backOff,
+  connectionOf,
+  isDead,
+  isSessionOver,
+  isTemporaryLimit,
+  limitsOf,
+  notifyObservers,
+} from "../addons.js";
 import { guarded, ignore } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
 import { defaultLimits, type Limits } from "../base/limits.js";
@@ -239,6 +247,7 @@ export class Replica {
 
   #show(root: Root, version: number): void {
     if (this.#isClosed) return;
+    notifyObservers(this.#connection, "live value", { source: this.#live, value: root[0], previous: this.#root?.[0] });
     this.#root = root;
     this.#version = version;
     this.#isLive = true;

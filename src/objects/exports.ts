@@ -216,6 +216,7 @@ export class ExportTable {
   #remove(entry: Export): void {
     this.#byId!.delete(entry.id);
     entry.scope.exported!.delete(entry.object);
+    entry.scope.host.owner.observer?.notify("export released", entry);
     this.#host.account.charge(TABLES, -EXPORT_BYTES);
     if (entry.users > 1) (this.#stillInUse ??= new Set()).add(entry);
     this.unuse(entry);

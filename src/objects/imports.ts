@@ -141,7 +141,7 @@ export class ImportTable {
   drop(handle: Handle, reason: string): void {
     handle.dead ??= reason;
     this.giveBack(handle);
-    if (handle.rebinders) for (const finder of handle.rebinders) finder.dropped(handle);
+    if (handle.rebinders) for (const rebinder of handle.rebinders) rebinder.dropped(handle);
   }
 
   /** Releases the object at its owner, and leaves the proxy as it is. */
@@ -157,6 +157,7 @@ export class ImportTable {
       if (this.size === 0) this.#collector?.stop();
     }
     handle.scope.imported?.delete(handle);
+    handle.scope.host.owner.observer?.notify("import released", handle);
     this.#queueRelease(id, handle.arrivals);
     handle.arrivals = 0;
   }

@@ -3,6 +3,7 @@ import type { RMIError } from "../base/errors.js";
 import type { PeerFlags } from "../link/handshake.js";
 import type { SessionLink } from "../link/session-link.js";
 import type { Written } from "../values/snapshot.js";
+import type { Token } from "../values/tokens.js";
 import type { WriteContext } from "../values/writer.js";
 import type { Description } from "./contracts.js";
 
@@ -57,6 +58,8 @@ export interface Call {
 export interface CallListener {
   /** The call is queued; `id` is 0 if it is one-way. Returns true if the listener sends it again should it be lost. */
   sent(id: number, scope: Scope, message: Written): boolean | void;
+  /** Its reply has been read. `resolved` is what the entries of the reference table stood for. */
+  replied?(reply: { readonly tokens: Token[]; readonly resolved: unknown[] | undefined }): void;
   /** The library is about to fail the call. If this returns a promise, the call follows that promise instead. */
   recover?(failure: RMIError): Promise<unknown> | undefined;
   /** The session no longer waits for its reply. */
@@ -78,6 +81,8 @@ export interface ProxyOwner {
   /** The version that the current peer states, and the last one that any peer has stated. */
   readonly peerVersion?: string | undefined;
   readonly statedVersion?: string | undefined;
+  /** Present while something observes the connection. Its events are listed with the observers. */
+  readonly observer?: { notify(name: string, detail?: unknown): void } | undefined;
   /** Whether calls may wait for a later session. */
   readonly waitsForSessions?: boolean;
 }

@@ -1,1 +1,1 @@
-export {};
+export { telemetry } from "./telemetry.js";

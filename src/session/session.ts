@@ -2,7 +2,7 @@ import { shared } from "../base/copies.js";
 import { RMIIOFailureError, RMIResourceUnavailableError, expectOfPeer, type RMIError } from "../base/errors.js";
 import { TABLES, type Account } from "../base/ledger.js";
 import { lowerLimits, type Limits } from "../base/limits.js";
-import type { CallOwner, Extension, Feature, SessionContext } from "../calls/feature.js";
+import type { Answered, CallOwner, Extension, Feature, SessionContext, Thrower } from "../calls/feature.js";
 import { InboundMessage, closedScope } from "../calls/inbound.js";
 import { Incoming } from "../calls/incoming.js";
 import { post } from "../calls/outbound.js";
@@ -37,8 +37,6 @@ import { agreedFlags } from "./flags.js";
 export interface SessionOwner<Link extends SessionLink = WiredLink> extends CallOwner {
   /** Whether the connection is closing or closed, for good. */
   readonly finished: boolean;
-  /** Is called with each message that is neither a call nor a reply. */
-  readonly observer?: { message(tokens: Token[]): void } | undefined;
   report(error: unknown): void;
   /** A control message has arrived that is not the link's own. */
   sessionControl?(session: Session<Link>, message: Token[], budget: Budget): void;
@@ -250,8 +248,8 @@ export class Session<Link extends SessionLink = WiredLink> implements SessionCon
     return new ValueWriter(header, this);
   }
 
-  post(writer: ValueWriter, scope: Scope): void {
-    post(this, writer, scope);
+  post(writer: ValueWriter, scope: Scope, answered?: Answered): void {
+    post(this, writer, scope, answered);
   }
 
   accept(tokens: Token[], budget: Budget, scope = closedScope(this)): Inbound {
@@ -266,7 +264,7 @@ export class Session<Link extends SessionLink = WiredLink> implements SessionCon
     dropUnsent(this, value);
   }
 
-  publicError(error: unknown, thrownBy?: string): unknown {
+  publicError(error: unknown, thrownBy?: Thrower): unknown {
     return publicError(this, error, thrownBy);
   }
 
@@ -340,7 +338,7 @@ export class Session<Link extends SessionLink = WiredLink> implements SessionCon
 
   #receiveOther(message: Token[], budget: Budget): void {
     const [type, operand, reason] = message;
-    this.owner.observer?.message(message);
+    this.owner.observer?.notify("message", message);
     switch (type) {
       case P.RELEASE:
         for (let index = 1; index < message.length; index += 2)

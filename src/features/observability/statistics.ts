@@ -42,14 +42,22 @@ export class MethodTable {
     );
   }
 
-  record(method: string, start: number, errors: number): void {
+  countCall(method: string, start: number): void {
     const latency = performance.now() - start;
+    const row = this.#rowOf(method);
+    row.calls++;
+    row.max = Math.max(row.max, latency);
+    row.buckets[Math.min(BUCKETS - 1, Math.floor(Math.log2(Math.max(1, latency * 1000)) * BUCKETS_PER_DOUBLING))]++;
+  }
+
+  countError(method: string): void {
+    this.#rowOf(method).errors++;
+  }
+
+  #rowOf(method: string): Row {
     const name = this.#rows.has(method) || this.#rows.size < MAX_METHODS ? method : "(other)";
     let row = this.#rows.get(name);
     if (!row) this.#rows.set(name, (row = { calls: 0, errors: 0, max: 0, buckets: new Float64Array(BUCKETS) }));
-    row.calls++;
-    row.errors += errors;
-    row.max = Math.max(row.max, latency);
-    row.buckets[Math.min(BUCKETS - 1, Math.floor(Math.log2(Math.max(1, latency * 1000)) * BUCKETS_PER_DOUBLING))]++;
+    return row;
   }
 }

@@ -1,19 +1,28 @@
-// Nothing here is given a handshake or a call's metadata, which is where credentials travel.
+// Nothing here is given a handshake or a call's metadata, which is where credentials are sent.
 import { RMIConfigurationError, messageOf } from "../../base/errors.js";
-import { isError, tagOf } from "../../base/kinds.js";
-import { isByReference } from "../../objects/remote-object.js";
+import { CANCEL, END, ITEM, PART } from "../../link/protocol.js";
+import type { CallObserver, ConnectionEvent, ObservedCall, Observer } from "./events.js";
+import { preview, summarize } from "./summary.js";
 
+// What each level adds.
 /** Changes of state, and errors that have no caller. */
-export const TRACE_EVENTS = 1;
-/** Calls and their ends. */
-export const TRACE_CALLS = 2;
-/** Their arguments and results too. */
-export const TRACE_VALUES = 3;
-/** The protocol's other messages too. */
-export const TRACE_MESSAGES = 4;
+const EVENTS = 1;
+/** Calls and streams, and their ends. */
+const CALLS = 2;
+/** Arguments, results, stream items and live values. */
+const VALUES = 3;
+/** The protocol's other messages. */
+const MESSAGES = 4;
+
+/** From CANCEL on. */
+const MESSAGE_NAMES =
+  "cancel forget release describe scope item part end credit stop ready closing drained revoke collect".split(" ");
+
+/** Pairs the end of a call with its start, across all connections of the process. */
+let lastTraced = 0;
 
 export function checkTraceLevel(level: number): number {
-  if (Number.isInteger(level) && level >= 0 && level <= TRACE_MESSAGES) return level;
+  if (Number.isInteger(level) && level >= 0 && level <= MESSAGES) return level;
   throw new RMIConfigurationError("traceLevel must be a whole number from 0 to 4");
 }
 
@@ -33,37 +42,57 @@ export function printable(text: string): string {
     .replace(/[\p{Cc}\p{Cf}\u2028\u2029]/gu, (char) => `\\u{${char.codePointAt(0)!.toString(16)}}`);
 }
 
-export function printTrace(text: string): void {
-  console.error("%s", `farcall ${printable(text)}`);
-}
+export class Trace implements Observer {
+  level = 0;
+  readonly #names: () => [self: string, peer: string];
 
-const SECRET_KEY = /pass(word|phrase)|secret|token|credential|authorization|cookie|api.?key/i;
+  constructor(names: () => [self: string, peer: string]) {
+    this.#names = names;
+  }
 
-function previewObject(object: object, depth: number): string {
-  if (isByReference(object)) return "<reference>";
-  if (isError(object)) return `${object.name}: ${messageOf(object)}`;
-  const tag = tagOf(object);
-  const isArray = Array.isArray(object);
-  if (depth > 2 || (!isArray && tag !== "Object")) return `<${tag}>`;
-  const keys = Object.keys(isArray ? object.slice(0, 9) : object).slice(0, 9);
-  const parts = keys.map((key, index) => {
-    if (index === 8) return "…";
-    const field = Object.getOwnPropertyDescriptor(object, key)!;
-    const text = SECRET_KEY.test(key) ? "<hidden>" : "get" in field ? "<getter>" : preview(field.value, depth + 1);
-    return isArray ? text : `${key}: ${text}`;
-  });
-  return isArray ? `[${parts.join(", ")}]` : `{${parts.join(", ")}}`;
-}
+  call({ incoming, method, args, oneWay }: ObservedCall): CallObserver | undefined {
+    if (this.level < CALLS) return undefined;
+    const name = `#${++lastTraced} ${method}`;
+    const print = (received: boolean, text: string, failed: boolean, ...values: unknown[]): void => {
+      const shown = this.level < VALUES ? [] : values;
+      this.#print(CALLS, [`${received ? "<-" : "->"} ${name} ${text}`, ...shown.map(preview)].join(" "), failed, shown);
+    };
+    const list = this.level >= VALUES ? preview(args).slice(1, -1) : args.length ? "…" : "";
+    const start = `${incoming ? "<-" : "->"} ${name}(${list})${oneWay ? " one-way" : ""}`;
+    this.#print(CALLS, start, false, this.level < VALUES ? [] : args);
+    return {
+      ended: (failed, value) => oneWay || print(!incoming, failed ? "threw" : "returned", failed, value),
+      stream: ({ kind, received }) => ({
+        item: (value) => this.level >= VALUES && print(received, "item", false, value),
+        ended: (how, value) =>
+          print(received, `${kind} ${how}`, how === "failed", ...(value === undefined ? [] : [value])),
+      }),
+    };
+  }
 
-/** A short view of a value. It runs no getter of a field, and never throws. */
-export function preview(value: unknown, depth = 0): string {
-  if (typeof value === "string") return JSON.stringify(value.slice(0, 80)) + (value.length > 80 ? "…" : "");
-  if (typeof value === "bigint") return BigInt.asIntN(256, value) === value ? `${value}n` : "<BigInt>";
-  if (Object(value) !== value) return String(value);
-  try {
-    return previewObject(value as object, depth);
-  } catch {
-    // Such as a peer's error whose name is an object.
-    return "<unprintable>";
+  event(...[name, detail]: ConnectionEvent): void {
+    if (name === "state") this.#print(EVENTS, detail);
+    else if (name === "interrupted") this.#print(EVENTS, `${name}: ${detail.message}`);
+    else if (name === "connect failed") this.#print(EVENTS, `dialling failed: ${messageOf(detail)}`);
+    else if (name === "error") this.#print(EVENTS, `${name}: ${preview(detail)}`, true);
+    else if (name === "live value" && this.level >= VALUES) {
+      this.#print(VALUES, `${name} ${preview(detail.value)}`, false, [detail.value]);
+    } else if (name === "message" && this.level >= MESSAGES) {
+      const [type, ...operands] = detail;
+      // The tokens of an item would show the fields that its value hides.
+      const shown = type === ITEM || type === PART || type === END ? operands.slice(0, 1) : operands;
+      this.#print(MESSAGES, `<- ${MESSAGE_NAMES[(type as number) - CANCEL]} ${preview(shown)}`);
+    }
+  }
+
+  /** A browser's console also gets copies of the objects among `values`, which it can unfold. */
+  #print(level: number, text: string, failed?: boolean, values: readonly unknown[] = []): void {
+    if (this.level < level) return;
+    const [self, peer] = this.#names();
+    const line = `farcall ${printable(`[${self || "self"} | ${peer || "peer"}] ${text}`)}`;
+    if (globalThis.process?.versions?.node) return console.error("%s", line);
+    const bounds = { width: 10_000, parts: 50_000, depth: 16, text: 1000 };
+    const objects = values.filter((value) => typeof value === "object" && value);
+    console[failed ? "error" : "log"]("%s", line, ...objects.map((value) => summarize(value, bounds)));
   }
 }

@@ -149,8 +149,10 @@ export abstract class StepResult extends PendingResult {
   /** Takes over a call that has this among its arguments, and whose callee does not have it. */
   defer(call: Call): Promise<unknown> {
     const { earlier, path } = (call.options.stage ?? {}) as Partial<Step>;
+    // The call's own step adds itself again if it still wants the result kept.
+    const listeners = call.listeners?.filter((listener) => !(listener instanceof Step));
     return deferCall(
-      call,
+      { ...call, listeners },
       true,
       (goOn, pins) => {
         if (earlier) pins.addComing({ step: earlier.step, path: path! });

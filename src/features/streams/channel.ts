@@ -3,9 +3,10 @@ import type { RMIError } from "../../base/errors.js";
 import { liveKindOf } from "../../base/kinds.js";
 import type { Charge } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
+import type { Watchable } from "../../base/stream-watchers.js";
 import { overweight } from "../../calls/admission.js";
 import { publicFailure } from "../../calls/reply.js";
-import type { Feature, SessionContext } from "../../calls/feature.js";
+import type { Feature, SessionContext, Thrower } from "../../calls/feature.js";
 import type { Inbound } from "../../calls/served-call.js";
 import { asRan, outcomeInside } from "../../calls/thrown.js";
 import type { PeerFlags } from "../../link/handshake.js";
@@ -49,7 +50,7 @@ export interface Source {
 }
 
 /** One end of a promise, a signal, a stream or a blob. Its id is positive on the side that sent the value, and negative on the other. */
-export interface Channel {
+export interface Channel extends Watchable {
   readonly id: number;
   readonly kind: number;
   readonly scope: Scope;
@@ -82,8 +83,8 @@ export interface ChannelHost {
 }
 
 /**
- * Sends an END or a STOP. A value that cannot be sent is replaced by an error that says why. `sourceKind` is the kind of
- * the channel, if the value comes from its source.
+ * Sends an END or a STOP. A value that cannot be sent is replaced by an error that says why. `source` is the
+ * producer, if the value comes from its source.
  */
 export function postLast(
   session: SessionContext,
@@ -91,11 +92,11 @@ export function postLast(
   succeeded: boolean,
   value: unknown,
   scope: Scope,
-  sourceKind?: number,
+  source?: { readonly kind: number; readonly returnedBy: Thrower | undefined },
 ): void {
   if (session.failure) return session.dropUnsent(value);
-  const thrownBy =
-    sourceKind && sourceKind !== SIGNAL ? (sourceKind === PROMISE ? "(promise)" : "(stream)") : undefined;
+  const unnamed = { name: source?.kind === PROMISE ? "(promise)" : "(stream)", service: undefined };
+  const thrownBy = source && source.kind !== SIGNAL ? (source.returnedBy ?? unnamed) : undefined;
   const send = (ok: boolean, last: unknown): void => {
     const writer = session.writer([...header, ok]);
     // The call that opened the channel has run, whatever a failure inside the source says of itself.
@@ -104,7 +105,7 @@ export function postLast(
   };
   try {
     // A signal's reason is a value that the program chose to send, so it is not masked.
-    if (succeeded || sourceKind === SIGNAL) send(succeeded, value);
+    if (succeeded || source?.kind === SIGNAL) send(succeeded, value);
     else send(false, thrownBy ? asRan(session.publicError(value, thrownBy)) : session.publicError(value));
   } catch (error) {
     session.dropUnsent(value);

@@ -9,9 +9,9 @@ import {
 import type { LiveKind } from "../../base/kinds.js";
 import { TABLES } from "../../base/ledger.js";
 import { MAX_STREAMS, boundError, limitError } from "../../base/limits.js";
-import { receivedStreams } from "../../base/reopening.js";
+import { watchables } from "../../base/stream-watchers.js";
 import { UNASSIGNED, appendEntry } from "../../calls/outbound.js";
-import type { Answered, EntryPlan, EntryReader, Extension, SessionContext } from "../../calls/feature.js";
+import type { Answered, EntryPlan, EntryReader, Extension, SessionContext, Thrower } from "../../calls/feature.js";
 import type { Inbound } from "../../calls/served-call.js";
 import {
   BLOB,
@@ -136,9 +136,10 @@ export class Channels implements ChannelHost, Extension {
       check: () => this.#checkLimits(planned),
       commit: () => {
         const streams: Producer[] = [];
+        const returnedBy = answered && { name: answered.name, service: answered.service };
         for (const [value, { position, kind }] of planned)
-          writer.tokens[position] = this.#offer(kind, value, scope, streams);
-        if (answered && streams.length > 0) abortWhenStopped(answered.controller, streams);
+          writer.tokens[position] = this.#offer(kind, value, scope, streams, returnedBy);
+        if (streams.length > 0 && answered?.controller) abortWhenStopped(answered.controller, streams);
       },
     };
   }
@@ -154,7 +155,9 @@ export class Channels implements ChannelHost, Extension {
       message.onDiscard(endUnused.bind(undefined, channel));
       if (kind !== ITERABLE && kind !== READABLE) (channel.origin = message.charge).growing = true;
       if (kind === BLOB) return (blobs ??= this.#needBlobs().accept(message)).add(channel, size);
-      return kind === PROMISE ? toPromise(channel as Consumer) : this.#toStream(channel);
+      const value = kind === PROMISE ? toPromise(channel as Consumer) : this.#toStream(channel);
+      watchables.set(value, channel);
+      return value;
     };
   }
 
@@ -220,13 +223,15 @@ export class Channels implements ChannelHost, Extension {
   }
 
   /** Opens the channel for a value that is being sent, and returns its id. None of the program's code runs in here. */
-  #offer(kind: number, value: object, scope: Scope, streams: Producer[]): number {
+  #offer(kind: number, value: object, scope: Scope, streams: Producer[], returnedBy: Thrower | undefined): number {
     const { session } = this;
     const linked = this.#signals.get(value);
     if (linked?.stopped === false) return linked.id;
     const id = ++this.#lastSentId;
     if (kind === WRITABLE) {
-      void this.writeInto(this.#add(new Consumer(this, id, kind, scope)), value as WritableStream);
+      const consumer = this.#add(new Consumer(this, id, kind, scope));
+      watchables.set(value, consumer);
+      void this.writeInto(consumer, value as WritableStream);
     } else if (kind === SIGNAL) {
       const producer = this.#add(new Producer(this, id, kind, session.defaultScope));
       this.#signals.set(value, producer);
@@ -234,6 +239,8 @@ export class Channels implements ChannelHost, Extension {
       this.#signalCollector.watch(value, producer, this.#sent.singles);
     } else {
       const producer = this.#add(new Producer(this, id, kind, scope));
+      producer.returnedBy = returnedBy;
+      if (kind !== BLOB) watchables.set(value, producer);
       if (kind === ITERABLE || kind === READABLE) streams.push(producer);
       void produce(this, producer, value);
     }
@@ -272,7 +279,6 @@ export class Channels implements ChannelHost, Extension {
         : channel.kind === READABLE
           ? toReadable(channel)
           : [new RemoteIterator(channel)];
-    if (channel instanceof Consumer) receivedStreams.set(stream, channel);
     this.#streamCollector.watch(anchor, channel, this.#received.streams);
     return stream;
   }

@@ -3,6 +3,7 @@ import { isBytes } from "../../base/kinds.js";
 import { UNREAD, type Charge } from "../../base/ledger.js";
 import { MAX_STREAMS, MiB, boundError } from "../../base/limits.js";
 import { Queue } from "../../base/queue.js";
+import { tellEnd, type StreamWatcher } from "../../base/stream-watchers.js";
 import { soon } from "../../base/timers.js";
 import type { SessionContext } from "../../calls/feature.js";
 import { Reply, type Inbound } from "../../calls/served-call.js";
@@ -53,6 +54,7 @@ function join(parts: Uint8Array[]): Uint8Array {
 export class Consumer implements Channel {
   /** What the program was given, for a channel that can arrive more than once. */
   value: unknown;
+  watchers: StreamWatcher[] | undefined;
   /** Pays for what a promise or a signal brings. A stream's items are the program's, once it has read them. */
   origin: Charge | undefined;
   readonly #host: ChannelHost;
@@ -102,6 +104,7 @@ export class Consumer implements Channel {
 
   /** Drops what is unread, and tells the producer. */
   stop(succeeded: boolean, reason?: unknown, evenIfEnded?: boolean): void {
+    tellEnd(this, "stopped", reason);
     if (!this.#ended || evenIfEnded) postLast(this.#session, [STOP, this.id], succeeded, reason, this.scope);
     this.#end();
     this.#failure = undefined;
@@ -152,6 +155,7 @@ export class Consumer implements Channel {
   abort(error: RMIError): void {
     if (this.#ended) return;
     postLast(this.#session, [STOP, this.id], false, error, this.scope);
+    tellEnd(this, "failed", error);
     this.#failure = error;
     this.#end();
     this.#serve();
@@ -160,6 +164,7 @@ export class Consumer implements Channel {
   #fail(error: unknown): void {
     const reader = this.#readers.shift();
     reader?.reject(error);
+    tellEnd(this, "failed", error);
     this.stop(false, error);
     if (!reader) this.#failure = error as RMIError;
   }
@@ -253,7 +258,9 @@ export class Consumer implements Channel {
   #deliver(item: Inbound, weight: number): void {
     const [type, , succeeded] = item.tokens;
     let value = readInto(this.origin, item, type === END ? 3 : 2, this.#session);
+    if (item.resolved) for (const watcher of this.watchers ?? []) watcher.references(item.resolved);
     if (type === END) {
+      tellEnd(this, succeeded ? "done" : "failed", value);
       this.#dropParts();
       const reader = this.#readers.shift()!;
       return succeeded ? reader.resolve({ done: true, value }) : reader.reject(value);
@@ -270,6 +277,7 @@ export class Consumer implements Channel {
       value = join(this.#parts);
       this.#dropParts();
     }
+    if (this.watchers) for (const watcher of this.watchers) watcher.item(value);
     this.#readers.shift()!.resolve({ done: false, value });
   }
 

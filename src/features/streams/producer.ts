@@ -2,8 +2,9 @@ import { RMIError, RMIResourceUnavailableError, expectOfPeer } from "../../base/
 import { isBytes } from "../../base/kinds.js";
 import { UNSENT_ITEMS, type Charge } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
+import { tellEnd, type StreamWatcher } from "../../base/stream-watchers.js";
 import { soon } from "../../base/timers.js";
-import type { SessionContext } from "../../calls/feature.js";
+import type { SessionContext, Thrower } from "../../calls/feature.js";
 import { BLOB, CREDIT, END, ITEM, PART, SIGNAL, STOP, isStream } from "../../link/protocol.js";
 import { plainMessage, shareBulk } from "../../link/sender.js";
 import type { Scope } from "../../objects/references.js";
@@ -33,6 +34,9 @@ function countStreams(references: object[] | undefined): number {
 /** The end of a channel that sends items, as far as its credit goes. */
 export class Producer implements Channel {
   stopped = false;
+  watchers: StreamWatcher[] | undefined;
+  /** The call that returned it, directly or in an item of another stream. Its failure is reported under that name. */
+  returnedBy: Thrower | undefined;
   /** Called once, if the consumer stops first or is lost. */
   onStop: ((succeeded: boolean, reason: unknown) => void) | undefined;
   /** Called once when the channel closes. `early` is false if the source came to its own end. */
@@ -75,15 +79,17 @@ export class Producer implements Channel {
    * promise, that resolves when the producer is ready again.
    */
   write(item: unknown): Promise<void> | undefined {
+    if (this.watchers) for (const watcher of this.watchers) watcher.item(item);
     return isBytes(item) && item.length > this.#partBytes ? this.#writeParts(item) : this.#send(ITEM, item);
   }
 
   /** `awaitStop` keeps the channel open for the consumer's answer. */
   end(succeeded: boolean, value: unknown, awaitStop?: boolean): void {
     if (this.stopped || this.#awaitsStop) return this.#session.dropUnsent(value);
+    tellEnd(this, succeeded ? "done" : "failed", value);
     if (awaitStop) this.#awaitsStop = true;
     else this.#close();
-    postLast(this.#session, [END, this.id], succeeded, value, this.scope, this.kind);
+    postLast(this.#session, [END, this.id], succeeded, value, this.scope, this);
   }
 
   /** Ends it with an error, for both sides. */
@@ -91,6 +97,7 @@ export class Producer implements Channel {
     if (this.stopped) return;
     // The peer's scope of this name may still be open, if the peer opened it just as this one closed.
     postLast(this.#session, [END, this.id], false, error, this.scope);
+    tellEnd(this, "failed", error);
     this.#stop(false, error);
   }
 
@@ -112,6 +119,7 @@ export class Producer implements Channel {
     }
     // A reason is only passed on, so nothing may depend on its references.
     stop.discard();
+    tellEnd(this, "stopped", reason);
     this.#stop(operand === true, reason);
   }
 
@@ -207,8 +215,9 @@ export class Producer implements Channel {
     const now = performance.now();
     this.#rapidItems = now - this.#lastSentAt <= 1 ? this.#rapidItems + 1 : 0;
     this.#lastSentAt = now;
-    if (this.#rapidItems < RAPID || writer.references) this.#session.post(writer, this.scope);
+    if (this.#rapidItems < RAPID || writer.references) this.#session.post(writer, this.scope, this.returnedBy);
     else this.#sendWithNext(writer);
+    if (writer.references) for (const watcher of this.watchers ?? []) watcher.references(writer.references);
     const weight = weigh(writer.tokens);
     this.#credit -= weight + countStreams(writer.references) * FIRST_WINDOW;
     this.#host.pacer.burst += weight;

@@ -1,5 +1,6 @@
 import { isError } from "../../base/kinds.js";
-import { preview, printable } from "../../features/observability/trace.js";
+import { preview } from "../../features/observability/summary.js";
+import { printable } from "../../features/observability/trace.js";
 
 /** Entries that may be printed at once, and the milliseconds that earn one more. */
 const BURST = 10;

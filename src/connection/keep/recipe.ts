@@ -1,1 +1,0 @@
-export type { KeepOptions } from "./keep-function.js";
