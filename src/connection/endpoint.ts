@@ -41,14 +41,14 @@ export interface ConnectionDriver {
 type Listener = (value: never) => unknown;
 
 /** @internal What this side says of itself in a handshake. */
-export function introduce(options: Settings, root: object | undefined): Greeting {
+export function introduce(options: Settings, root: object | undefined, description = root && describe(root)): Greeting {
   const { name, version, limits, features } = options;
   return {
     name,
     ...(version !== undefined && { version }),
     limits: statedLimits(limits),
     ...ownFlags({ options, features }),
-    root: root && (describe(root)?.tokens ?? null),
+    root: root && (description?.tokens ?? null),
   };
 }
 

@@ -235,7 +235,7 @@ export class Admission<Request> implements WireListener {
     session.setRoot(root as object | undefined);
     if (session.failure) return this.refuse(undefined, sessions.endingFor({ session: id }) ?? { retry: false });
     const greeting = {
-      ...introduce(settings, session.root),
+      ...introduce(settings, session.root, session.rootDescription),
       session: id,
       secret,
       resumeWindow,
