@@ -4,7 +4,7 @@ import { dirname, join, relative } from "node:path";
 import { parseArgs } from "node:util";
 import { expect } from "chai";
 import { checkExamples, entryPoints } from "../support/example-project.js";
-import { examplesOf, pagesIn } from "../support/examples.js";
+import { examplesOf, pagesIn, usesDatabase } from "../support/examples.js";
 import { projectRoot } from "../support/processes.js";
 
 const pages = pagesIn(projectRoot);
@@ -13,17 +13,21 @@ const textOf = (page: string) => readFileSync(join(projectRoot, page), "utf8");
 describe("the examples in", function () {
   this.timeout(600_000);
   const withExamples = pages.filter((page) => examplesOf(projectRoot, page).length > 0);
+  const shouldRun = (page: string) => !usesDatabase(examplesOf(projectRoot, page));
   let checked: Map<string, string[]>;
 
   // Checking pages together is much faster. Mocha does not tell a hook which tests it has selected, so this reads -g.
   before(async () => {
     const { grep = "" } = parseArgs({ options: { grep: { type: "string", short: "g" } }, strict: false }).values;
-    checked = await checkExamples(withExamples.filter((page) => `${this.title} ${page}`.match(String(grep))));
+    checked = await checkExamples(
+      withExamples.filter((page) => `${this.title} ${page}`.match(String(grep))),
+      shouldRun,
+    );
   });
 
   for (const page of withExamples) {
     it(page, async () => {
-      const problems = checked.get(page) ?? (await checkExamples([page])).get(page)!;
+      const problems = checked.get(page) ?? (await checkExamples([page], shouldRun)).get(page)!;
       if (problems.length > 0) expect.fail(problems.join("\n"));
     });
   }

@@ -5,6 +5,8 @@
 // - A block that no other imports is run, unless its fence says `no-run`. It must print, in order, what its
 //   `// prints:` comments say.
 // - Port 8456 is replaced by a free port, and 4222 by the port of a NATS server that is started for the page.
+// - `process.env.DATABASE_URL` and `process.env.REDIS_URL` are replaced by the address of a PostgreSQL or Redis server.
+//   `npm test` only type-checks such a page, and `npm run test:databases` runs it.
 // - The environment variable SERVICE_TOKEN is set, so that no example needs a secret in its code.
 import { execFile, spawn } from "node:child_process";
 import { randomUUID } from "node:crypto";
@@ -15,6 +17,7 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect } from "chai";
 import { transform } from "esbuild";
+import { startPostgres, startRedis } from "./databases.js";
 import { startNats } from "./nats.js";
 import { until } from "./waiting.js";
 
@@ -74,14 +77,29 @@ function isListening(port: number) {
     .finally(() => socket.destroy());
 }
 
-/** A page's examples with a free port for the default one, and with a broker of their own if they use one. */
+export function usesDatabase(examples: Example[]) {
+  return examples.some(({ code }) => /process\.env\.(DATABASE|REDIS)_URL/.test(code));
+}
+
+/** For each placeholder, a function that starts what it stands for, and returns the code that replaces it. */
+const placeholders: Record<string, () => Promise<string | number>> = {
+  "8456": freePort,
+  "4222": async () => (await startNats({ jetstream: true })).port,
+  "process.env.DATABASE_URL": async () => JSON.stringify((await startPostgres()).url),
+  "process.env.REDIS_URL": async () => `"redis://127.0.0.1:${(await startRedis()).port}"`,
+};
+
+/** A page's examples with a free port in place of the default one, and with their own broker and database. */
 export async function onFreePorts(examples: Example[]) {
-  const port = await freePort();
-  const nats = examples.some(({ code }) => code.includes("4222")) && (await startNats({ jetstream: true }));
+  const replacements = new Map<string, string | number>();
+  for (const [text, start] of Object.entries(placeholders)) {
+    if (examples.some(({ code }) => code.includes(text))) replacements.set(text, await start());
+  }
+  const pattern = new RegExp(`\\b(${Object.keys(placeholders).join("|")})\\b`, "g");
   return examples.map((example) => ({
     ...example,
-    code: example.code.replaceAll(/\b(8456|4222)\b/g, (fixed) => String(fixed === "4222" && nats ? nats.port : port)),
-    port: example.code.includes("8456") ? port : undefined,
+    code: example.code.replaceAll(pattern, (text) => String(replacements.get(text))),
+    port: example.code.includes("8456") ? Number(replacements.get("8456")) : undefined,
   }));
 }
 
