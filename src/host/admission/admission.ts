@@ -62,8 +62,9 @@ export class Admission<Request> implements WireListener {
     this.#check = check;
     this.#hooks = hooks;
     this.wire = new Wire(transport, handshakeLimits, this);
-    const timeSlice = new ConnectionSlice(hooks?.home ? new Scheduler(hooks.home.later) : server.scheduler);
-    this.#tenant = { account: new ServerAccount(server.ledger), timeSlice, turn: timeSlice };
+    const account = new ServerAccount(server.ledger);
+    const timeSlice = new ConnectionSlice(hooks?.home ? new Scheduler(hooks.home.later) : server.scheduler, account);
+    this.#tenant = { account, timeSlice, turn: timeSlice };
     this.#throttle = new InboundThrottle(this.wire, this.#tenant);
     this.#timer = after(server.timeout, () => {
       const error = new RMITimeoutError(`the handshake took longer than connectionTimeout (${server.timeout} ms)`);

@@ -1,23 +1,27 @@
 import { OUTBOX, SOCKET } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
 import { Queue } from "../../base/queue.js";
+import { every, type Timer } from "../../base/timers.js";
 import type { TransportEvents } from "../../link/transport.js";
 import { FRAME_WEIGHT, LARGE_PIECE, type Wire } from "../../link/wire.js";
 import { ServerAccount } from "./ledger.js";
 import type { ConnectionSlice } from "./scheduler.js";
 
-/** A larger message may be costly, and so waits in line even if its connection has time left. */
+/** A larger message may be costly, so it waits for the next slice even if its connection has time left. */
 const SMALL_MESSAGE = 4 * KiB;
-/** With this much waiting, the socket is not read any further. */
+/** While this many bytes wait, the socket is not read any further. */
 const MAX_WAITING = 128 * KiB;
-/** A transport's own signals, such as WebSocket pings, after which it is not read until its next turn. */
+/** After this many control frames, such as WebSocket pings, the socket is not read until the next slice. */
 const MAX_SIGNALS = 256;
-/** The most that one of them takes. */
+/** The largest size of a control frame. */
 const SIGNAL_BYTES = 131;
 /** The memory of an idle socket. */
 const SOCKET_BYTES = 4 * KiB;
 
-/** Whose memory and time a socket uses: its own until it has a session, and again afterwards. */
+/** Milliseconds between checks of a socket that is charged for unread bytes. No event says that they have left. */
+const UNREAD_INTERVAL = 100;
+
+/** The account and the time slice that a socket uses. They are its session's while it has one. */
 export interface Tenant {
   readonly account: ServerAccount;
   readonly timeSlice: ConnectionSlice;
@@ -29,13 +33,13 @@ function weigh(data: unknown): number {
 }
 
 /**
- * Stands between a server's transport and its wire. It lets messages through in their connection's turn, and large
- * ones when there is room for them; and it charges what the socket holds.
+ * Sits between a server's transport and its wire. It passes messages on within their connection's time slice, and large
+ * ones only when the ledger has capacity for them. It also charges for the memory that the socket holds.
  */
 export class InboundThrottle implements TransportEvents {
   readonly #wire: Wire;
   #tenant: Tenant;
-  /** Whether the account is the gate's own, to close with the socket. */
+  /** Whether the account is this throttle's own, and closes with the socket. */
   #ownsAccount = false;
   #waiting: Queue<unknown> | undefined;
   /** The transport's close, which comes after the messages that wait. */
@@ -43,10 +47,10 @@ export class InboundThrottle implements TransportEvents {
   #closed = false;
   #paused = false;
   #signals = 0;
-  /** What has ended in the bytes that the transport is about to report. */
+  /** Whether a message or a control frame ended within the bytes that the transport will report next. */
   #sawMessage = false;
   #sawSignal = false;
-  /** The bytes since the last message, which the transport holds for the next. */
+  /** The bytes of the next message that the transport has received so far. */
   #arrivedBytes = 0;
   // What is charged: the messages that wait, the part of one that the transport holds beyond its parcel, what the peer
   // has acknowledged without reading it, and the parcel that is arriving.
@@ -54,7 +58,8 @@ export class InboundThrottle implements TransportEvents {
   #partialBytes = 0;
   #unreadBytes = 0;
   #parcelBytes = 0;
-  /** While the parcel waits for room. */
+  #unreadTimer: Timer | undefined;
+  /** Cancels the reservation. Set while the parcel waits for capacity. */
   #withdraw: (() => void) | undefined;
 
   constructor(wire: Wire, tenant: Tenant) {
@@ -72,14 +77,14 @@ export class InboundThrottle implements TransportEvents {
     return this.#waitingBytes + this.#partialBytes + this.#unreadBytes + this.#parcelBytes;
   }
 
-  /** For a socket that has resumed a session. Nothing waits, since a client is silent until it is welcomed. */
+  /** Moves the charges. No message waits for the old slice, since a client is silent until it gets the WELCOME. */
   moveTo(tenant: Tenant): void {
     this.#charge(-this.#charged);
     this.#tenant = tenant;
     this.#charge(this.#charged);
   }
 
-  /** The wire is done with. Its socket may take a while to close, and holds what the peer has not read until then. */
+  /** The wire has ended. The socket may take a while to close, and is charged for its unread bytes until then. */
   detach(): void {
     if (this.#closed || this.#ownsAccount) return;
     const { transport } = this.#wire;
@@ -122,7 +127,7 @@ export class InboundThrottle implements TransportEvents {
     if (this.#closed) return;
     if (bytes === 0) this.#signal();
     else if (bytes) {
-      // A signal by itself is no part of a message, but one may come between the fragments of a message.
+      // A control frame is no part of a message, but it may come between the fragments of one.
       const isPart = !this.#sawMessage && !(this.#sawSignal && bytes <= SIGNAL_BYTES);
       if (isPart) this.#setArrived(Math.min(this.#arrivedBytes + bytes, LARGE_PIECE));
     }
@@ -142,7 +147,7 @@ export class InboundThrottle implements TransportEvents {
     if (++this.#signals === MAX_SIGNALS) this.#flow();
   }
 
-  /** Has the socket read, or not, and asks for a turn if there is anything to do in one. */
+  /** Pauses or resumes the socket, and asks for a time slice if there is work for one. */
   #flow(): void {
     if (this.#closed) return;
     const { transport } = this.#wire;
@@ -155,7 +160,7 @@ export class InboundThrottle implements TransportEvents {
       this.#tenant.timeSlice.readLater(() => this.#read());
   }
 
-  /** One message at a time, so that what it has put off goes on before the next. */
+  /** Passes on one message only, so that the work which it defers runs before the next message. */
   #read(): void {
     this.#signals = 0;
     if (this.#withdraw) return;
@@ -171,7 +176,7 @@ export class InboundThrottle implements TransportEvents {
 
   #pass(data: unknown): void {
     const wire = this.#wire;
-    // From its last piece on, the message pays for itself.
+    // Once its last piece has arrived, the session is charged for the message instead.
     if (this.#parcelBytes > 0 && weigh(data) - FRAME_WEIGHT >= wire.missingBytes) this.#dropParcel();
     wire.message(data);
     if (wire.closed) return this.detach();
@@ -193,9 +198,12 @@ export class InboundThrottle implements TransportEvents {
   }
 
   #chargeUnread(): void {
+    if (this.#closed) return;
     const unread = Math.max(0, (this.#wire.transport.bufferedAmount ?? 0) - this.#tenant.account.held(OUTBOX));
     if (unread !== this.#unreadBytes) this.#charge(unread - this.#unreadBytes);
     this.#unreadBytes = unread;
+    if (unread > 0) this.#unreadTimer ??= every(UNREAD_INTERVAL, () => this.#chargeUnread());
+    else if (this.#unreadTimer) this.#unreadTimer = void clearInterval(this.#unreadTimer);
   }
 
   #setArrived(bytes: number): void {
@@ -227,6 +235,7 @@ export class InboundThrottle implements TransportEvents {
     if (this.#closed) return;
     const { account } = this.#tenant;
     this.#closed = true;
+    clearInterval(this.#unreadTimer);
     this.#dropInput();
     this.#charge(-this.#charged);
     account.ledger.add(-SOCKET_BYTES);

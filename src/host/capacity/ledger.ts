@@ -1,30 +1,30 @@
-// What all the sessions of one server hold, and what is done as that nears limits.maxTotalBytes.
+// Counts the memory that all the sessions of one server hold, and acts as that nears limits.maxTotalBytes.
 import { RMILimitError, type RMIError } from "../../base/errors.js";
 import { Account, OUTBOX, SOCKET, type Exported, type Purpose } from "../../base/ledger.js";
 import { KiB } from "../../base/limits.js";
 import { after, soon, type Timer } from "../../base/timers.js";
 import { MemoryPressure } from "./memory-pressure.js";
 
-// Shares of the limit. Past each, a heavy connection...
-/** ...gets no more results or stream items until it has taken those that it was sent. */
+// Shares of the limit. Each comment says what happens to a heavy connection when the total is past that share.
+/** It gets no more results or stream items until it has acknowledged those that it was sent. */
 const PAUSE = 0.5;
-/** ...is refused whatever would add to what it holds. */
+/** It is refused whatever would add to what it holds. */
 const REFUSE = 0.65;
-/** ...is not read from, once it has announced a large message. The gap lets such messages in, to be refused. */
+/** Its socket is not read once it has announced a large message. Below this, the message is read and then refused. */
 const STOP_READING = 0.85;
-/** ...is ended, heaviest first, until the total is back at STOP_READING. */
+/** It is ended, heaviest first, until the total is back at STOP_READING. */
 const END = 0.95;
 
-/** A connection is light while it holds no more than this share of the room that is left. */
+/** A connection is light while it holds no more than this share of the free capacity. */
 const LIGHT_SHARE = 1 / 128;
 /** One that holds less is never ended: that would gain little, and it may be all that an idle client holds. */
 const NEVER_ENDED = 64 * KiB;
-/** A throttled session goes on when it is next acknowledged, and a peer owes that only for this much. */
+/** A throttled session continues at the next acknowledgement, and a peer is sure to send one only after this much. */
 const LEAST_THROTTLED = 256 * KiB;
-/** Milliseconds for which large messages may wait for room without any getting it. Then the heaviest are ended. */
-const PATIENCE = 5000;
+/** If large messages wait this many milliseconds and none gets capacity, the heaviest connections are ended. */
+const MAX_WAIT = 5000;
 
-/** What can be ended to free an account. */
+/** The session, handshake or socket that can be ended to free an account. */
 export interface AccountOwner {
   evict(error: RMIError): void;
 }
@@ -37,9 +37,11 @@ interface Reservation {
 
 /** The account of a session, or of a socket that has none. */
 export class ServerAccount extends Account {
-  /** Absent once it has been ended, though calls may still be running. */
+  /** Absent once the owner has ended, though its calls may still be running. */
   owner: AccountOwner | undefined;
   exports: Exported | undefined;
+  /** The sum of all the charges so far, without the releases. It is a measure of the work that was done. */
+  turnover = 0;
   #closed = false;
 
   constructor(readonly ledger: Ledger) {
@@ -58,6 +60,7 @@ export class ServerAccount extends Account {
 
   override charge(purpose: Purpose, bytes: number): void {
     super.charge(purpose, bytes);
+    if (bytes > 0) this.turnover += bytes;
     if (!this.#closed) this.ledger.add(bytes, this);
   }
 
@@ -88,11 +91,11 @@ export class Ledger {
   readonly accounts = new Set<ServerAccount>();
   /** Absent without `promptCollections`. */
   readonly pressure: MemoryPressure | undefined;
-  /** Large messages that wait for room, oldest first. */
+  /** Large messages that wait for capacity, oldest first. */
   readonly #reservations = new Set<Reservation>();
   /** How many charges cover each large byte string that is being sent. */
   readonly #shares = new Map<Uint8Array, number>();
-  #patience: Timer | undefined;
+  #waitTimer: Timer | undefined;
   #reviewing = false;
 
   constructor(
@@ -102,7 +105,7 @@ export class Ledger {
     if (promptCollections) this.pressure = new MemoryPressure(this, PAUSE);
   }
 
-  /** Without an account, for what each socket costs by being there. */
+  /** The fixed cost of a socket or a session is added without an account. */
   add(bytes: number, account?: ServerAccount): void {
     const total = (this.total += bytes);
     if (bytes < 0) {
@@ -130,18 +133,21 @@ export class Ledger {
   refusal(account: ServerAccount, bytes: number): RMIError | undefined {
     const total = this.total + bytes;
     if (total <= REFUSE * this.limit || this.isLight(account, bytes)) return undefined;
-    // Nobody else needs the room.
+    // Nobody else needs the capacity.
     if (this.total - account.total <= this.limit / 16 && total <= STOP_READING * this.limit) return undefined;
     this.pressure?.relieve();
     return this.#error("is among the heaviest, and is refused more for now");
   }
 
-  /** Why no new session may start, if so. */
+  /** The error for a new session, if there is no capacity for one. */
   get full(): RMIError | undefined {
     return this.total > END * this.limit ? this.#error("must wait") : undefined;
   }
 
-  /** Charges for a large message if there is room. If not, gives what withdraws the request, and calls `granted` later. */
+  /**
+   * Charges for a large message if there is capacity. Otherwise it calls `granted` later, and returns a function that
+   * cancels the reservation.
+   */
   reserve(account: ServerAccount, bytes: number, granted: () => void): (() => void) | undefined {
     if (this.isLight(account, bytes) || (this.#reservations.size === 0 && this.#fits(bytes))) {
       account.charge(SOCKET, bytes);
@@ -149,7 +155,7 @@ export class Ledger {
     }
     const reservation = { account, bytes, granted };
     this.#reservations.add(reservation);
-    this.#patience ??= after(PATIENCE, () => this.#losePatience());
+    this.#waitTimer ??= after(MAX_WAIT, () => this.#waitedTooLong());
     return () => {
       this.#reservations.delete(reservation);
       this.#reviewSoon();
@@ -164,7 +170,7 @@ export class Ledger {
     return new RMILimitError(`the server is near its limits.maxTotalBytes of ${this.limit}. This connection ${what}`);
   }
 
-  /** Not at once, because whoever charges is in the middle of its bookkeeping. */
+  /** The review waits for a microtask, because the code that charges is in the middle of its bookkeeping. */
   #reviewSoon(): void {
     if (this.#reviewing) return;
     this.#reviewing = true;
@@ -179,28 +185,28 @@ export class Ledger {
     for (const reservation of this.#reservations) {
       if (!this.#fits(reservation.bytes)) break;
       this.#reservations.delete(reservation);
-      this.#stopPatience();
+      this.#stopWaitTimer();
       reservation.account.charge(SOCKET, reservation.bytes);
       reservation.granted();
     }
-    if (this.#reservations.size === 0) this.#stopPatience();
-    else this.#patience ??= after(PATIENCE, () => this.#losePatience());
+    if (this.#reservations.size === 0) this.#stopWaitTimer();
+    else this.#waitTimer ??= after(MAX_WAIT, () => this.#waitedTooLong());
   }
 
-  #stopPatience(): void {
-    clearTimeout(this.#patience);
-    this.#patience = undefined;
+  #stopWaitTimer(): void {
+    clearTimeout(this.#waitTimer);
+    this.#waitTimer = undefined;
   }
 
-  /** The oldest request counts as held, so that its own connection is ended if no other is heavier. */
-  #losePatience(): void {
+  /** The oldest reservation counts as held, so that its own connection is ended if no other is heavier. */
+  #waitedTooLong(): void {
     const [oldest] = this.#reservations;
-    this.#patience = undefined;
+    this.#waitTimer = undefined;
     if (oldest) this.#endHeaviest(this.total + oldest.bytes - STOP_READING * this.limit, oldest);
     this.#grant();
   }
 
-  /** What their running calls hold stays until those finish, but is counted as freed: ending more would not help. */
+  /** Their running calls keep their memory until they finish. It counts as freed, since ending more would not help. */
   #endHeaviest(bytes: number, wanted?: Reservation): void {
     const weightOf = (account: ServerAccount): number =>
       account.total + (account === wanted?.account ? wanted.bytes : 0);
@@ -215,7 +221,7 @@ export class Ledger {
       left -= weightOf(account);
       account.owner?.evict(error());
     }
-    // What their peers have not read has passed to their closing sockets, and would stay there.
+    // The bytes that their peers have not read are now charged to their closing sockets, which must go too.
     for (const account of this.accounts) {
       if (!earlier.has(account) && account.total > NEVER_ENDED) account.owner?.evict(error());
     }

@@ -1,4 +1,5 @@
-// A server that is short of memory asks for collections: of the peers that hold the most of its objects, and its own.
+// A server that is short of memory requests garbage collections, from the clients that hold the most of its objects and
+// then in its own process.
 import type { Exported } from "../../base/ledger.js";
 import { every } from "../../base/timers.js";
 import { promptEagerly } from "../../objects/collector.js";
@@ -6,7 +7,7 @@ import { promptEagerly } from "../../objects/collector.js";
 /** The milliseconds between rounds, and the peers that are asked in one. */
 const ROUND_INTERVAL = 1000;
 const PEERS_IN_ROUND = 32;
-/** The heaviest may have nothing to give back, so the next heaviest are asked too, for up to so many rounds. */
+/** The heaviest peers may have nothing to release, so the next heaviest are asked too, for up to this many rounds. */
 const ROUNDS = 4;
 
 interface Holdings {
@@ -15,7 +16,7 @@ interface Holdings {
   readonly accounts: Iterable<{ readonly exports: Exported | undefined }>;
 }
 
-/** 0 where the runtime does not tell. */
+/** Returns 0 if the runtime does not report it. */
 function residentBytes(): number {
   try {
     return globalThis.process.memoryUsage.rss();
@@ -24,7 +25,7 @@ function residentBytes(): number {
   }
 }
 
-/** Driven by what the peers do, so that an idle server has no timer. */
+/** The checks run when peers are active, so that an idle server has no timer. */
 export class MemoryPressure {
   readonly #ledger: Holdings;
   readonly #share: number;
@@ -33,7 +34,7 @@ export class MemoryPressure {
   #round = 0;
   #asked = new WeakSet<Exported>();
 
-  /** It is short when the ledger is past that `share` of its limit, or the whole process past all of it. */
+  /** Memory is short when the ledger is past that `share` of its limit, or the whole process is past the limit. */
   constructor(ledger: Holdings, share: number) {
     this.#ledger = ledger;
     this.#share = share;
@@ -53,15 +54,15 @@ export class MemoryPressure {
     if (now - this.#relievedAt < ROUND_INTERVAL) return;
     this.#relievedAt = now;
     this.#askHeaviest();
-    // Its own comes when the peers have answered. It also finds the calls of ended sessions that will never finish.
+    // The server collects after the peers have answered. That also finds ended sessions' calls that can never finish.
     const timer = every(ROUND_INTERVAL, () => {
       if (promptEagerly() || this.#relievedAt > now) clearInterval(timer);
     });
   }
 
   #askHeaviest(): void {
-    const holders = Array.from(this.#ledger.accounts, ({ exports }) => exports).filter((table) => table?.size);
-    const waiting = (holders as Exported[]).filter((table) => !this.#asked.has(table));
+    const tables = Array.from(this.#ledger.accounts, ({ exports }) => exports).filter((table) => table?.size);
+    const waiting = (tables as Exported[]).filter((table) => !this.#asked.has(table));
     for (const table of waiting.sort((a, b) => b.size - a.size).slice(0, PEERS_IN_ROUND)) {
       this.#asked.add(table);
       table.askToCollect();

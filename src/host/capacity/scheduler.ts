@@ -1,66 +1,69 @@
-// The connections of a server take turns, so that none can keep the others waiting for much longer than one message.
+// The connections of a server work in time slices, so that none keeps the others waiting much longer than one message.
 import { nextTask } from "../../base/next-task.js";
 import { Queue } from "../../base/queue.js";
 import type { TimeSlice } from "../../calls/policy.js";
 
 /** Milliseconds of work after which a connection waits for the others. */
 const SLICE = 1;
-/** Each wait costs a turn of the event loop, so a connection gets this much while no other has worked for ALONE_AFTER. */
+/** Each wait costs a pass of the event loop, so the slice is longer while no other has worked for ALONE_AFTER ms. */
 const LONE_SLICE = 8;
 const ALONE_AFTER = 1000;
-/** The share of the time that passes which is taken off what a connection has used. Below it, one never waits. */
+/** This share of the time that passes is taken off what a connection has used. One that uses less never waits. */
 const RECOVERY = 1 / 16;
+
+// On Cloudflare's network the clock stands still while code runs. There the time is estimated from the work, with
+// these milliseconds for each step (a message, a call or a stream item) and for each byte that is charged.
+const STEP_TIME = 0.01;
+const BYTE_TIME = 2e-6;
 
 /** It is read for each message, and in Node the global is a getter. */
 const clock = performance;
 
-/** The line of the connections that wait. */
+/** Serves the connections that wait for a slice, in round-robin order. */
 export class Scheduler {
   /** Whether a connection has overrun its slice since the last round. */
   overrun = false;
-  readonly #line = new Queue<ConnectionSlice>();
+  readonly #waiting = new Queue<ConnectionSlice>();
   #scheduled = false;
   #skipped = false;
   /** The connection that worked last, and when it took over from another. */
   #latest: ConnectionSlice | undefined;
   #sharedAt = -Infinity;
 
-  /** `later` runs a round once the event loop has turned. */
+  /** `later` runs a round in the next pass of the event loop. */
   constructor(readonly later = nextTask) {}
 
-  /** For a connection that starts working. */
-  sliceFor(turn: ConnectionSlice, now: number): number {
-    if (this.#latest !== turn) {
+  /** The length of the slice for a connection that starts working. */
+  lengthFor(slice: ConnectionSlice, now: number): number {
+    if (this.#latest !== slice) {
       if (this.#latest) this.#sharedAt = now;
-      this.#latest = turn;
+      this.#latest = slice;
     }
     return now - this.#sharedAt > ALONE_AFTER ? LONE_SLICE : SLICE;
   }
 
-  /** Keeps the slices short, as another connection's work does. */
+  /** Keeps the slices short, as if another connection had worked. */
   share(now: number): void {
     this.#sharedAt = now;
   }
 
-  join(turn: ConnectionSlice): void {
-    this.#line.push(turn);
+  enqueue(slice: ConnectionSlice): void {
+    this.#waiting.push(slice);
     this.#schedule();
   }
 
   #schedule(): void {
-    if (this.#scheduled || this.#line.length === 0) return;
+    if (this.#scheduled || this.#waiting.length === 0) return;
     this.#scheduled = true;
     this.later(() => this.#round());
   }
 
   #round(): void {
-    // What arrived during an overrun has not been read yet, and goes first. Not twice in a row, or the line would starve.
+    // After an overrun, one round is skipped so that the sockets are read first. Skipping two would starve the queue.
     this.#skipped = this.overrun && !this.#skipped;
     try {
-      const deadline = clock.now() + SLICE;
-      for (let left = this.#skipped ? 0 : this.#line.length; left > 0; left--) {
-        this.#line.shift()!.serve();
-        if (clock.now() > deadline) break;
+      for (let left = this.#skipped ? 0 : this.#waiting.length, used = 0; left > 0 && used <= SLICE; left--) {
+        used += this.#waiting.shift()!.serve();
       }
     } finally {
       this.overrun = this.#scheduled = false;
@@ -69,44 +72,48 @@ export class Scheduler {
   }
 }
 
-/** One connection's time. In its turn, what was put off earliest goes on first: tasks, then delivery, then reading. */
+/** One connection's share of the time. A slice continues the oldest work first: tasks, then delivery, then reading. */
 export class ConnectionSlice implements TimeSlice {
-  readonly #turns: Scheduler;
-  /** Milliseconds used, as of `#since`: when it last started or stopped working. */
+  readonly #scheduler: Scheduler;
+  readonly #account: { readonly turnover: number };
+  /** Milliseconds used, as of `#since`, which is when the connection last started or stopped working. */
   #used = 0;
   #since = 0;
-  #slice = SLICE;
+  #length = SLICE;
+  /** The steps since the connection started working, and its account's turnover at that time. */
+  #steps = 0;
+  #turnover = 0;
   #working = false;
-  #inLine = false;
+  #isQueued = false;
   #tasks: Queue<() => void> | undefined;
   #deliver: (() => void) | undefined;
   #read: (() => void) | undefined;
 
-  constructor(turns: Scheduler) {
-    this.#turns = turns;
+  constructor(scheduler: Scheduler, account = { turnover: 0 }) {
+    this.#scheduler = scheduler;
+    this.#account = account;
   }
 
   get isOpen(): boolean {
     return this.#working && !this.#tasks && this.#hasTime();
   }
 
-  #hasTime(): boolean {
-    return this.#used + clock.now() - this.#since <= this.#slice;
-  }
-
-  /** Starts working, unless it has to wait. `end` must follow. */
+  /** Starts working, unless the connection has to wait. If it returns true, `end` must follow. */
   begin(): boolean {
-    if (this.#working || this.#inLine) return false;
+    if (this.#working || this.#isQueued) return false;
     this.#start();
-    return (this.#working = this.#used <= this.#slice);
+    return (this.#working = this.#used <= this.#length);
   }
 
-  end(): void {
+  /** Returns the milliseconds for which it has worked. */
+  end(): number {
     const now = clock.now();
-    if (now - this.#since > this.#slice) this.#turns.overrun = true;
-    this.#used += now - this.#since;
+    const elapsed = this.#elapsed(now);
+    if (elapsed > this.#length) this.#scheduler.overrun = true;
+    this.#used += elapsed;
     this.#since = now;
     this.#working = false;
+    return elapsed;
   }
 
   take(run: () => void): void {
@@ -115,52 +122,62 @@ export class ConnectionSlice implements TimeSlice {
     else this.later(run);
   }
 
-  /** Runs that in the next slice, after what waits already. */
+  /** Runs that in the next slice, after the tasks that are already waiting. */
   later(run: () => void): void {
     (this.#tasks ??= new Queue()).push(run);
-    this.#join();
+    this.#enqueue();
   }
 
   spend(run: () => void): void {
     this.count(run);
-    // In long slices a stream outruns its consumer, and its own connection's calls then queue behind its items.
-    this.#turns.share(this.#since);
+    // In long slices a stream gets ahead of its consumer, and the connection's own calls then wait behind its items.
+    this.#scheduler.share(this.#since);
   }
 
-  /** Runs work that cannot wait, and counts it. Returns whether it took a good part of a slice. */
+  /** Runs work that cannot wait, and counts its time. Returns whether it took over a quarter of a slice. */
   count(run: () => void): boolean {
     if (this.#working) return (run(), false);
-    const start = this.#start();
-    this.#finish(run);
-    return this.#since - start > SLICE / 4;
+    this.#start();
+    return this.#finish(run) > SLICE / 4;
   }
 
   deliverLater(run: () => void): void {
     this.#deliver = run;
-    this.#join();
+    this.#enqueue();
   }
 
   readLater(run: () => void): void {
     this.#read = run;
-    this.#join();
+    this.#enqueue();
   }
 
-  /** Its turn has come. */
-  serve(): void {
+  /** The scheduler calls this to run one slice. Returns the milliseconds that it took. */
+  serve(): number {
     this.#used = 0;
     this.#start();
     this.#working = true;
     try {
-      do this.#next()?.();
-      while (this.#isBehind() && this.#hasTime());
+      return this.#finish(() => {
+        do this.#next()?.();
+        while (this.#hasWork() && this.#hasTime());
+      });
     } finally {
-      this.end();
-      this.#inLine = false;
-      if (this.#isBehind()) this.#join();
+      this.#isQueued = false;
+      if (this.#hasWork()) this.#enqueue();
     }
   }
 
-  #isBehind(): boolean {
+  /** Each call of this counts as a step. */
+  #elapsed(now: number): number {
+    this.#steps++;
+    return now - this.#since || this.#steps * STEP_TIME + (this.#account.turnover - this.#turnover) * BYTE_TIME;
+  }
+
+  #hasTime(): boolean {
+    return this.#used + this.#elapsed(clock.now()) <= this.#length;
+  }
+
+  #hasWork(): boolean {
     return (this.#tasks ?? this.#deliver ?? this.#read) !== undefined;
   }
 
@@ -172,23 +189,27 @@ export class ConnectionSlice implements TimeSlice {
     return run;
   }
 
-  #start(): number {
+  #start(): void {
     const now = clock.now();
     this.#used = Math.max(0, this.#used - (now - this.#since) * RECOVERY);
-    this.#slice = this.#turns.sliceFor(this, now);
-    return (this.#since = now);
+    this.#length = this.#scheduler.lengthFor(this, now);
+    this.#since = now;
+    this.#steps = 0;
+    this.#turnover = this.#account.turnover;
   }
 
-  #finish(run: () => void): void {
+  #finish(run: () => void): number {
+    let elapsed: number;
     try {
       run();
     } finally {
-      this.end();
+      elapsed = this.end();
     }
+    return elapsed;
   }
 
-  #join(): void {
-    if (!this.#inLine) this.#turns.join(this);
-    this.#inLine = true;
+  #enqueue(): void {
+    if (!this.#isQueued) this.#scheduler.enqueue(this);
+    this.#isQueued = true;
   }
 }
