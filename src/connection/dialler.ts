@@ -34,9 +34,9 @@ export interface DialOptions extends ConnectionOptions {
    * is true if the server has just refused the last credentials, so a cached token should be renewed.
    */
   auth?: ((attempt: { refused: boolean }) => unknown) | NonNullable<unknown> | null | undefined;
-  /** Aborting gives up connecting. It does nothing once `connect` has resolved. */
+  /** Cancels connecting. It has no effect once `connect` has resolved. */
   signal?: AbortSignal;
-  /** Keeps dialling until the server is there, instead of rejecting when the first attempt fails. */
+  /** Keeps trying until the server is up, instead of rejecting when the first attempt fails. */
   waitForServer?: boolean;
 }
 
@@ -66,21 +66,21 @@ interface Attempt {
   isLast?: boolean;
 }
 
-/** The client's side of getting a session, resuming it, and replacing it. */
+/** Drives a client's connection: it opens the first session, resumes it, and replaces it when it is lost. */
 class Dialler implements ConnectionDriver {
   readonly #target: Transport | TransportFactory;
   readonly #options: DialOptions;
   readonly #endpoint: Endpoint;
   readonly #connection: RMIConnection;
   readonly #login: Login;
-  /** Until `connect` has settled. */
+  /** Set until `connect` has settled. */
   #caller: Caller | undefined;
   #attempt: Attempt | undefined;
   /** The backoff, or the attempt's time-out. */
   #timer: Timer | undefined;
   #failures = 0;
   #replacedAt = -Infinity;
-  /** What resumes the current session. */
+  /** The id and the secret that resume the current session. */
   #ticket: { session?: string; secret?: string } | undefined;
   /** Set from a refused login until the second attempt has passed. */
   #refusal: RMIError | undefined;
@@ -101,7 +101,7 @@ class Dialler implements ConnectionDriver {
     this.#options = options;
     this.#caller = caller;
     const settings = resolveOptions(options, features);
-    // A transport is used once, so only a factory can be dialled again.
+    // A transport is used once, so reconnecting needs a factory.
     if (typeof target !== "function") settings.reconnect = false;
     this.#endpoint = new Endpoint(settings, this);
     this.#connection = new RMIConnection(this.#endpoint);
@@ -162,7 +162,7 @@ class Dialler implements ConnectionDriver {
   replace(): void {
     const now = performance.now();
     this.#ticket = undefined;
-    // A server that drains each session as soon as it starts is not dialled in a tight loop.
+    // A server that drains each session as soon as it starts must not cause a tight loop.
     if (now - this.#replacedAt < this.#delays.minDelay) this.#backOff();
     else this.dialNow();
     this.#replacedAt = now;
@@ -205,7 +205,7 @@ class Dialler implements ConnectionDriver {
   #mayRetry({ retry, error }: Ending): boolean {
     if (!retry || this.#stopped || typeof this.#target !== "function") return false;
     if (!this.#caller) return this.#endpoint.options.reconnect !== false;
-    // Nobody could hear of a wrong option while `connect` waits.
+    // While `connect` is pending there is no listener to report a wrong option to, so it rejects.
     return this.#options.waitForServer === true && !(error instanceof RMIConfigurationError);
   }
 
@@ -223,7 +223,7 @@ class Dialler implements ConnectionDriver {
   #backOff(): void {
     if (this.#attempt || this.#stopped || this.#pageIsAway) return;
     const { minDelay, maxDelay } = this.#delays;
-    // Jittered after the cap, or clients that were cut off together would stay in step.
+    // The jitter is applied after the cap. Otherwise clients that were cut off together would keep retrying together.
     const delay = Math.min(maxDelay, minDelay * 2 ** this.#failures++) * (0.5 + Math.random() / 2);
     clearTimeout(this.#timer);
     this.#timer = after(delay, () => void this.#dial());
@@ -290,7 +290,7 @@ class Dialler implements ConnectionDriver {
         ...(this.#ticket && { ...this.#ticket, received: this.#session?.link.receiver.sequence }),
       });
     } catch (error) {
-      // Before the first session, a fault of the program's own is reported at once, even with waitForServer.
+      // Before the first session, an error in the program's own code is reported at once, even with waitForServer.
       this.#attemptFailed(attempt, { retry: !this.#caller || error instanceof RMIIOFailureError }, error);
     }
   }

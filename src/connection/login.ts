@@ -12,7 +12,7 @@ import type { Session } from "../session/session.js";
 import type { Token } from "../values/tokens.js";
 import type { Endpoint } from "./endpoint.js";
 
-/** @internal A promise with its settlers. */
+/** @internal A promise with the functions that settle it. */
 export interface Outstanding {
   readonly promise: Promise<void>;
   resolve(): void;
@@ -33,8 +33,8 @@ export class Login {
   #pending: Outstanding | undefined;
   /** The login that the server refused. The handshake of the second attempt takes its place. */
   #refused: Outstanding | undefined;
-  #serverTakesThem = false;
-  /** Counts wires and tries, so that credentials that come late are not sent twice. */
+  #serverTakesLogins = false;
+  /** Counts the tries, so that credentials which `auth` returns for an earlier try are dropped. */
   #tries = 0;
 
   constructor(endpoint: Endpoint, credentials: () => unknown) {
@@ -42,15 +42,15 @@ export class Login {
     this.#credentials = credentials;
   }
 
-  /** One that is under way may have asked `auth` before the program changed its answer, so this follows it. */
+  /** A login that is under way may have called `auth` before the credentials changed, so the new one waits for it. */
   async start(): Promise<void> {
     await this.#pending?.promise.catch(ignore);
     return this.#begin();
   }
 
-  /** A login is a control message, which a resume does not send again. */
-  attached(serverTakesThem = this.#serverTakesThem): void {
-    this.#serverTakesThem = serverTakesThem;
+  /** The session has a new socket. A resume does not replay control messages, so a pending login is sent again. */
+  attached(serverTakesLogins = this.#serverTakesLogins): void {
+    this.#serverTakesLogins = serverTakesLogins;
     if (this.#pending === this.#refused) this.#end()?.resolve();
     else if (this.#pending) void this.#send();
   }
@@ -71,7 +71,7 @@ export class Login {
     this.#end()?.reject(error ?? new RMIResourceUnavailableError("The connection is closed"));
   }
 
-  /** The server holds all calls until a login. A resume brings one, and dialling tries `auth` again, with back-off. */
+  /** The server holds all calls until a login. A resume includes one, and calls `auth` again with back-off. */
   #couldNotAnswer(error: unknown, { link }: Session): void {
     if (this.#endpoint.finished) return;
     this.#endpoint.report(error);
@@ -101,7 +101,7 @@ export class Login {
   async #send(): Promise<void> {
     const own = ++this.#tries;
     try {
-      if (!this.#serverTakesThem) {
+      if (!this.#serverTakesLogins) {
         throw new RMIConfigurationError("The peer is too old for reauthenticate(), or is not a server");
       }
       const message = withValue([LOGIN], await this.#credentials());

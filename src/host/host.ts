@@ -2,21 +2,28 @@ import { ASYNC_DISPOSE } from "../base/platform.js";
 import type { Greeting } from "../link/handshake.js";
 import type { Transport } from "../link/transport.js";
 import { Acceptor } from "./admission/acceptor.js";
-import { BatchDesk } from "./http/batch-desk.js";
+import { HttpHandler } from "./http/handler.js";
 import { BunSocketTransport, type BunWebSocketHandler } from "./runtimes/bun-socket.js";
-import { answerBatch } from "./http/fetch-batch.js";
+import { serveFetch } from "./http/fetch-adapter.js";
 import { warn } from "./errors/log.js";
-import { withMethods, type AcceptOptions, type ServedConnection, type ServerStatistics } from "./options.js";
+import {
+  profileAdvice,
+  withMethods,
+  type AcceptOptions,
+  type ServedConnection,
+  type ServerStatistics,
+} from "./options.js";
+import { PROXY_HEADERS } from "./admission/addresses.js";
 import { admitsRemotePages, originCheck, type Origins } from "./admission/origins.js";
 import { encodePath, pathIn } from "./admission/paths.js";
-import { addressOf, defaultMemory, lasting, upgrade } from "./runtimes/runtimes.js";
+import { addressOf, defaultMemory, copyForHooks, upgrade } from "./runtimes/runtimes.js";
 import { StandardSocketTransport, type StandardWebSocket } from "./runtimes/standard-socket.js";
 import { WorkerRequest } from "./runtimes/worker-request.js";
 
 export interface RMIHostOptions<Peer = unknown, Identity = unknown> extends AcceptOptions<Request, Peer, Identity> {
   /** The only path that `fetch` serves. Default: every path. */
   path?: string;
-  /** The pages that may connect. Default: those on loopback. Clients that are not pages always may. */
+  /** The pages that may connect. Default: those on loopback. Other clients are not checked. */
   origins?: Origins;
   /** Whether `fetch` answers HTTP batches. Default: true. */
   httpBatch?: boolean;
@@ -37,7 +44,7 @@ function withoutResume(greeting: Greeting): Greeting {
 }
 
 /**
- * A server for any runtime that has the Fetch API. It listens on nothing: the runtime hands it requests. In a subclass,
+ * A server for any runtime that has the Fetch API. It opens no port: the runtime passes requests to it. In a subclass,
  * methods with the names of hooks act as the hooks.
  */
 export class RMIHost<Peer = unknown, Identity = unknown> {
@@ -46,11 +53,11 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
   readonly #options: RMIHostOptions;
   readonly #path: string | undefined;
   #acceptor: Acceptor<Request>;
-  readonly #desk: BatchDesk;
+  readonly #http: HttpHandler;
   readonly #checkOrigin: (origin: string | undefined) => void;
   readonly #addresses = new WeakMap<Request, string | undefined>();
-  /** In workerd: the Durable Object that it was made in, if it was. */
-  readonly #birthplace = WorkerRequest.current();
+  /** In workerd, the Durable Object or the request in which the host was made. */
+  readonly #madeIn = WorkerRequest.current();
   readonly #warnings = new Set<string>();
   #hasAdoptedHooks = false;
   #closing: Promise<void> | undefined;
@@ -60,11 +67,11 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
     this.#path = path === undefined ? undefined : encodePath(path);
     this.#options = options;
     this.#checkOrigin = originCheck(origins);
-    this.#desk = new BatchDesk(origins);
+    this.#http = new HttpHandler({ path, origins, httpBatch: options.httpBatch ?? true, httpJson: options.httpJson });
     this.#acceptor = this.#createAcceptor(options);
   }
 
-  /** A snapshot of the admitted connections, those that wait for a resume and batches under way included. */
+  /** A snapshot of the admitted connections, including those that wait for a resume and HTTP requests in progress. */
   get connections(): ServedConnection<Peer, Identity>[] {
     return this.#acceptor.connections as ServedConnection<Peer, Identity>[];
   }
@@ -75,33 +82,40 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
   }
 
   /**
-   * Answers an upgrade or a batch. Pass on the second argument of the runtime's handler: Bun upgrades through it, and
-   * it tells the client's address. It needs no `this`.
+   * Answers a WebSocket upgrade, a batch or a JSON call. Pass on the second argument of the runtime's handler: Bun
+   * upgrades through it, and it has the client's address. This function needs no `this`.
    */
   readonly fetch = async (request: Request, context?: unknown): Promise<Response> => {
-    const { httpBatch = true } = this.#options;
-    if (this.#path && pathIn(new URL(request.url).pathname) !== this.#path) return text(404, "Not found");
+    const { pathname } = new URL(request.url);
     const address = addressOf(request, context);
-    if (request.headers.get("upgrade")?.toLowerCase() === "websocket") return this.#upgrade(request, context, address);
-    if (!httpBatch) return text(426, "This is a farcall server. Reach it with connect().", { upgrade: "websocket" });
-    this.#meet(request, address);
-    return answerBatch(this.#desk, this.#acceptor, request, WorkerRequest.current());
+    const isUpgrade = request.headers.get("upgrade")?.toLowerCase() === "websocket";
+    const target = isUpgrade ? undefined : this.#http.targetOf(pathname, request.headers.get("content-type"));
+    if (target) {
+      this.#prepareFor(request, address);
+      return serveFetch(this.#http, this.#acceptor, target, request, context);
+    }
+    if (this.#path && pathIn(pathname) !== this.#path) return text(404, "Not found");
+    if (isUpgrade) return this.#upgrade(request, context, address);
+    return text(426, "This is a farcall server. Reach it with connect().", { upgrade: "websocket" });
   };
 
   /** Serves a socket that the program has upgraded itself. Call it before the socket's first message. */
   accept(webSocket: StandardWebSocket, request: Request): void {
-    this.#meet(request, addressOf(request, undefined));
+    this.#prepareFor(request, addressOf(request, undefined));
     this.#acceptSocket(webSocket, request);
   }
 
-  /** Starts closing. Calls in flight may finish, for up to `closeTimeout`. Clients keep dialling. */
+  /** Starts closing. Calls in progress have `closeTimeout` to finish. Clients keep trying to reconnect. */
   close(): void {
     this.#adoptHooks();
     const acceptor = this.#acceptor;
     this.#closing ??= acceptor.close().then(() => acceptor.notifyClosed());
   }
 
-  /** Closes, and resolves when that is done. It resolves at once in the synchronous start of a call that it serves. */
+  /**
+   * Closes, and resolves when that is done. If a served method calls it before its first `await`, it resolves at once,
+   * because closing waits for that method.
+   */
   closeWait(): Promise<void> {
     this.close();
     return this.#acceptor.isServing ? Promise.resolve() : this.#closing!;
@@ -121,11 +135,11 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
       memory: defaultMemory(),
       addressOf: (request) => this.#addresses.get(request),
       headersOf: ({ headers }) => [...headers].flat(),
-      isProxied: ({ headers }) => ["x-forwarded-for", "x-real-ip", "forwarded"].some((name) => headers.has(name)),
+      isProxied: ({ headers }) => PROXY_HEADERS.some((name) => headers.has(name)),
     });
   }
 
-  /** A host has no start, so this comes before its first client, or its close. */
+  /** A subclass's fields do not exist in the constructor, and a host has no `start`. So this runs at its first use. */
   #adoptHooks(): void {
     if (this.#hasAdoptedHooks) return;
     const adopted = withMethods(this.#acceptor.options, this);
@@ -135,8 +149,8 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
 
   #upgrade(original: Request, context: unknown, address: string | undefined): Response {
     if (original.method !== "GET") return text(400, "A WebSocket starts with a GET");
-    const request = lasting(original);
-    this.#meet(request, address);
+    const request = copyForHooks(original);
+    this.#prepareFor(request, address);
     let response: Response | undefined;
     try {
       response = upgrade(original, context, {
@@ -160,11 +174,11 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
   #accept(transport: Transport, request: Request, home?: WorkerRequest): void {
     const origin = request.headers.get("origin") ?? undefined;
     // Outside a Durable Object, a session cannot outlive the request of its first socket.
-    const hooks = home && { home, narrow: this.#birthplace?.isCurrent ? undefined : withoutResume };
+    const hooks = home && { home, narrow: this.#madeIn?.isCurrent ? undefined : withoutResume };
     this.#acceptor.accept(transport, request, () => this.#checkOrigin(origin), hooks);
   }
 
-  #meet(request: Request, address: string | undefined): void {
+  #prepareFor(request: Request, address: string | undefined): void {
     this.#adoptHooks();
     this.#addresses.set(request, address);
     if (this.#warnings.size > 0) return;
@@ -173,13 +187,10 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
       profile === undefined &&
       (admitsRemotePages(origins) || admitsRemotePages([new URL(request.url).origin.replace(/^ws/, "http")]))
     ) {
-      this.#warnOnce(
-        "This host is open to the network or to other origins with the defaults for trusted peers. " +
-          'Set profile: "public" if strangers can reach it, or profile: "trusted" if they cannot.',
-      );
+      this.#warnOnce(profileAdvice("This host is open to the network or to other origins"));
     } else if (profile === "public" && address === undefined && !this.#acceptor.options.clientAddress) {
       this.#warnOnce(
-        "This host is not told its clients' addresses, so the limits for each are off. Set clientAddress.",
+        "This host does not know its clients' addresses, so the limits for each address are off. Set clientAddress.",
       );
     }
   }

@@ -8,13 +8,17 @@ import { warn } from "./errors/log.js";
 
 type Eventually<T> = T | Promise<T>;
 
-/** Declared as a method, so that the options of any identity are options of an unknown one, as with the hooks. */
+/** Declared as a method, like the hooks, so that options for any identity are assignable to those for `unknown`. */
 type LoginLifetime<Identity> = { of(identity: Identity): number }["of"];
 
 /** The server's end of a connection, typed by the `stub` option and the result of `authenticate`. */
 export type ServedConnection<Peer, Identity> = RMIConnection<Peer> & { readonly identity: Identity };
 
-/** Each hook may be async, and refuses that one client by throwing. With `retry: true` on the error, it dials again. */
+/**
+ * Each hook may be async, and refuses a client by throwing. The client keeps trying if the error has `retry: true` or is
+ * a network error. Otherwise a client that was admitted before gets one second attempt, unless the error has
+ * `retry: false`.
+ */
 export interface AcceptOptions<Request, Peer = unknown, Identity = unknown> extends Omit<ConnectionOptions, "root"> {
   /** The stub class that each client's root must implement. */
   stub?: AnyClass<Peer & object>;
@@ -22,7 +26,7 @@ export interface AcceptOptions<Request, Peer = unknown, Identity = unknown> exte
   root?: ((connection: ServedConnection<Peer, Identity>) => Eventually<object>) | object;
   /** Milliseconds that a handshake may take, its hooks included. Default: 10,000. */
   connectionTimeout?: number;
-  /** `"public"` is a set of defaults for a server that strangers can reach. Default: `"trusted"`. */
+  /** `"public"` is a set of defaults for a server that untrusted clients can reach. Default: `"trusted"`. */
   profile?: "public" | "trusted";
   /** Sends errors of classes that are not registered as a bare `Error` with an `id`. Default: only if public. */
   maskErrors?: boolean;
@@ -32,11 +36,11 @@ export interface AcceptOptions<Request, Peer = unknown, Identity = unknown> exte
   reauthenticateAfter?: number | LoginLifetime<Identity>;
   /** Closing also waits for streams, within `closeTimeout`, except those that `keep` will open again. Default: false. */
   drainStreams?: boolean;
-  /** The client's address, for the limits of each. Behind a proxy, take it from the header that the proxy sets. */
+  /** The client's address, for the limits per address. Behind a reverse proxy, read it from the proxy's header. */
   clientAddress?(request: Request): string | undefined;
   /** Runs first, for every socket. */
   validateSocket?(request: Request): unknown;
-  /** Its result is `connection.identity`. It runs again for a resume and a later login, with the identity that the session has. */
+  /** Returns `connection.identity`. It runs again for a resume and for each later login, with the session's identity. */
   authenticate?(credentials: unknown, request: Request, earlierIdentity?: Identity): Eventually<Identity>;
   /** Options that replace the server's for this connection. */
   connectionOptions?(request: Request, protocolVersion: number): Eventually<ConnectionOptions | undefined | void>;
@@ -46,7 +50,7 @@ export interface AcceptOptions<Request, Peer = unknown, Identity = unknown> exte
   validatePingRequest?(credentials: unknown, request: Request): unknown;
   /** Refuses `shutdownServer` likewise. Default: refuse. */
   validateShutdownRequest?(credentials: unknown, request: Request): unknown;
-  /** Told of refused clients, and of all that their connections tell "error" listeners. */
+  /** Called for each refused client, and with every error that a connection passes to its "error" listeners. */
   onError?(error: unknown, connection?: RMIConnection): unknown;
   /** Runs once, when the server has closed. */
   onClose?(): unknown;
@@ -54,7 +58,7 @@ export interface AcceptOptions<Request, Peer = unknown, Identity = unknown> exte
 
 /** The totals of a server. */
 export interface ServerStatistics {
-  /** Sessions, those that wait for a resume included. */
+  /** Sessions, including those that wait for a resume. */
   connections: number;
   /** What counts against `limits.maxTotalBytes`. */
   heldBytes: number;
@@ -63,7 +67,7 @@ export interface ServerStatistics {
   /** Calls that were admitted since the start, and those that have not finished. */
   calls: number;
   runningCalls: number;
-  /** Since the start: clients that were turned away or ended, and calls that were refused for a limit. */
+  /** Since the start: clients that were refused or ended, and calls that were refused for a limit. */
   refusals: number;
 }
 
@@ -75,9 +79,9 @@ export interface RuntimeAdapter<Request> {
   addressOf?(request: Request): string | undefined;
   /** Whether a proxy seems to have passed the request on. */
   isProxied?(request: Request): boolean;
-  /** The names and values of its headers, to tell what keeping it costs. */
+  /** The names and values of the request's headers, in one flat list. */
   headersOf?(request: Request): string[];
-  /** Keeps what a later login needs of a request, if that is less than all of it. */
+  /** Keeps only the parts of a request that a later login needs, and returns a function that rebuilds it. */
   remember?(request: Request): () => Request;
 }
 
@@ -109,19 +113,27 @@ const publicLimits: Partial<Limits> = {
   maxRefusalsPerAddress: 30,
 };
 
-/** An option that is there but undefined, as from an unset variable, must not lift a default. */
+/** An option that is present but undefined, as from an unset environment variable, must not remove a default. */
 function overlay<T extends object>(defaults: object | undefined, chosen: T | undefined): T {
   const given = Object.entries(chosen ?? {}).filter(([, value]) => value !== undefined && value !== null);
   return { ...defaults, ...Object.fromEntries(given) } as T;
 }
 
-/** The hooks that keep clients out, each with the names that were probably meant for it. */
+/** The hooks that keep clients out, each with a pattern for its likely misspellings. */
 const GUARDS = [
   ["authenticate", /^auth/i],
   ["validateSocket", /^validateS(?!hutdown)/i],
 ] as const;
 
-/** @internal The compiler does not see a stray key in options that come from a variable. */
+/** @internal The warning for a server that others can reach and that has no `profile`. */
+export function profileAdvice(exposure: string): string {
+  return (
+    `${exposure} with the defaults for trusted peers. ` +
+    'Set profile: "public" if untrusted clients can reach it, or profile: "trusted" if they cannot.'
+  );
+}
+
+/** @internal The compiler does not report an unknown key in options that come from a variable. */
 export function checkSpelling<Request>(options: AcceptOptions<Request>): void {
   for (const [hook, pattern] of GUARDS) {
     if (options[hook]) continue;
@@ -147,8 +159,8 @@ export function applyProfile<Request>(options: AcceptOptions<Request>): AcceptOp
 }
 
 /**
- * @internal With the methods of a server's subclass that have the names of hooks; nothing if it has none. Its fields
- * count too, and exist only after the base class's constructor.
+ * @internal Adds the methods of a server's subclass that have the names of hooks. Returns nothing if there are none.
+ * Fields count too, so call this after the constructor.
  */
 export function withMethods<Request>(
   options: AcceptOptions<Request>,
@@ -165,7 +177,7 @@ export function withMethods<Request>(
   };
 }
 
-/** @internal With what `connectionOptions` has chosen for one connection. */
+/** @internal Adds the options that `connectionOptions` has returned for one connection. */
 export function withChosen<Request>(
   options: AcceptOptions<Request>,
   chosen: ConnectionOptions,

@@ -11,7 +11,13 @@ import { KiB, checkDuration, handshakeLimits, limitError } from "../base/limits.
 import { ASYNC_DISPOSE } from "../base/platform.js";
 import { Acceptor } from "../host/admission/acceptor.js";
 import { warn } from "../host/errors/log.js";
-import { withMethods, type AcceptOptions, type ServedConnection, type ServerStatistics } from "../host/options.js";
+import {
+  profileAdvice,
+  withMethods,
+  type AcceptOptions,
+  type ServedConnection,
+  type ServerStatistics,
+} from "../host/options.js";
 import { admitsRemotePages, originCheck, type Origins } from "../host/admission/origins.js";
 import { LARGE_PIECE, type Wire } from "../link/wire.js";
 import { encodePath } from "../host/admission/paths.js";
@@ -25,17 +31,20 @@ export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends Ac
   Peer,
   Identity
 > {
-  /** 0, the default, picks a free one. */
+  /** Default: 0, which picks a free port. */
   port?: number;
   /** Default: `"127.0.0.1"`. `"::"` or `"0.0.0.0"` opens the server to the network. */
   host?: string;
-  /** A server to share, in place of `port` and `host`. Listening and closing it stay up to you. One for HTTP/2 needs `allowHTTP1`. */
+  /**
+   * An HTTP server to share, in place of `port` and `host`. You make it listen, and you close it. An HTTP/2 server
+   * needs `allowHTTP1`.
+   */
   httpServer?: Server | Http2SecureServer;
   /** The only path to serve. Default: every path. */
   path?: string;
-  /** The pages that may connect. Default: those on loopback. Clients that are not pages always may. */
+  /** The pages that may connect. Default: those on loopback. Other clients are not checked. */
   origins?: Origins;
-  /** Deflates large messages for the clients that offer to: pages, and Node with this option. Default: false. */
+  /** Compresses large messages for browsers, and for Node clients that have this option too. Default: false. */
   compression?: boolean;
   /** Also answers the POSTs of `httpBatch`. Default: false. */
   httpBatch?: boolean;
@@ -45,7 +54,7 @@ export interface RMIServerOptions<Peer = unknown, Identity = unknown> extends Ac
   keepAliveTimeout?: number;
 }
 
-/** ws gives a message only when it is whole, so the bytes of a client that is not yet admitted are counted here. */
+/** ws emits a message only when it is complete, so the bytes of a client that is not yet admitted are counted here. */
 function limitHandshakeBytes(raw: Duplex, transport: NodeSocketTransport, wire: Wire): void {
   const { maxMessageBytes } = handshakeLimits;
   let bytes = 0;
@@ -59,10 +68,10 @@ function limitHandshakeBytes(raw: Duplex, transport: NodeSocketTransport, wire: 
   };
 }
 
-/** The wire's limits are a handshake's until the client is admitted. */
+/** Until the client is admitted, the wire has the limits of a handshake. */
 function limitInflatedBytes(transport: NodeSocketTransport, wire: Wire): void {
   transport.startDeflation(() => Math.min(wire.limits.maxMessageBytes + KiB, LARGE_PIECE));
-  // A refusal may have come at once.
+  // The client may already have been refused.
   if (wire.closed) transport.close();
 }
 
@@ -111,7 +120,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
       if (httpServer) throw new RMIConfigurationError("With httpServer, set keepAliveTimeout on that server");
       checkDuration("keepAliveTimeout", keepAliveTimeout, 1);
     }
-    // Node would listen on every interface.
+    // With an empty host, Node would listen on every interface.
     if (host !== undefined && (typeof host !== "string" || !host.trim())) {
       throw new RMIConfigurationError(
         'host is empty. Leave it out for loopback, or give "::" to open the server to the network',
@@ -142,7 +151,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     return `${this.#http instanceof TlsServer ? "wss" : "ws"}://${host}:${port}${this.#path ?? ""}`;
   }
 
-  /** A snapshot of the admitted connections, those that wait for a resume included. */
+  /** A snapshot of the admitted connections, including those that wait for a resume. */
   get connections(): ServedConnection<Peer, Identity>[] {
     return this.#acceptor.connections as ServedConnection<Peer, Identity>[];
   }
@@ -160,12 +169,15 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     return (this.#starting = this.#start());
   }
 
-  /** Starts closing. Calls in flight may finish, for up to `closeTimeout`. Clients keep dialling. */
+  /** Starts closing. Calls in progress have `closeTimeout` to finish. Clients keep trying to reconnect. */
   close(): void {
     this.#closing ??= this.#close();
   }
 
-  /** Closes, and resolves when that is done. It resolves at once in the synchronous start of a call that it serves. */
+  /**
+   * Closes, and resolves when that is done. If a served method calls it before its first `await`, it resolves at once,
+   * because closing waits for that method.
+   */
   closeWait(): Promise<void> {
     this.close();
     return this.#acceptor.isServing ? Promise.resolve() : this.#closing!;
@@ -220,10 +232,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     const { address = "::1" } = Object(http.address()) as Partial<AddressInfo>;
     const isLocal = /^(::1$|(::ffff:)?127\.)/.test(address);
     if (profile !== undefined || this.#closing || (isLocal && !admitsRemotePages(origins))) return;
-    warn(
-      `This server is open to ${isLocal ? "other origins" : "the network"} with the defaults for trusted peers. ` +
-        'Set profile: "public" if strangers can reach it, or profile: "trusted" if they cannot.',
-    );
+    warn(profileAdvice(`This server is open to ${isLocal ? "other origins" : "the network"}`));
   }
 
   #accept(socket: WebSocket, raw: Duplex, request: IncomingMessage): void {
@@ -239,7 +248,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
     const drained = this.#acceptor.close();
     await this.#starting?.catch(ignore);
     const own = this.#options.httpServer ? undefined : this.#http;
-    // The port is free from here on, so a successor can start while this one drains.
+    // The port is free from here on, so a new server can start while this one drains.
     const stopped = own && new Promise((resolve) => own.close(resolve));
     // A batch under way needs its HTTP connection.
     if (this.#stopBatches) await drained.then(this.#stopBatches);

@@ -1,3 +1,6 @@
+/** A request that has one of these has probably passed through a reverse proxy. */
+export const PROXY_HEADERS = ["x-forwarded-for", "x-real-ip", "forwarded"];
+
 /**
  * The address that the nearest proxy added to an X-Forwarded-For or a Forwarded header. Returns nothing if the text does
  * not end in an IP address.

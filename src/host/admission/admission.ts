@@ -64,7 +64,7 @@ export class Admission<Request> implements WireListener {
     this.wire = new Wire(transport, handshakeLimits, this);
     const account = new ServerAccount(server.ledger);
     const timeSlice = new ConnectionSlice(hooks?.home ? new Scheduler(hooks.home.later) : server.scheduler, account);
-    this.#tenant = { account, timeSlice, turn: timeSlice };
+    this.#tenant = { account, timeSlice };
     this.#throttle = new InboundThrottle(this.wire, this.#tenant);
     this.#timer = after(server.timeout, () => {
       const error = new RMITimeoutError(`the handshake took longer than connectionTimeout (${server.timeout} ms)`);

@@ -1,6 +1,6 @@
 import { RMIConfigurationError } from "../../base/errors.js";
 
-/** @internal The path in the target of a request, to compare with one from `encodePath`. */
+/** @internal The path of a request's URL, in the form that `encodePath` returns. */
 export function pathIn(target: string): string {
   return target.split("?", 1)[0].replace(/%[\da-f]{2}/gi, (escape) => escape.toUpperCase());
 }

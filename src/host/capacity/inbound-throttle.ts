@@ -25,7 +25,6 @@ const UNREAD_INTERVAL = 100;
 export interface Tenant {
   readonly account: ServerAccount;
   readonly timeSlice: ConnectionSlice;
-  readonly turn: ConnectionSlice;
 }
 
 function weigh(data: unknown): number {
@@ -97,7 +96,7 @@ export class InboundThrottle implements TransportEvents {
         this.#finish();
       },
     };
-    this.moveTo({ account, timeSlice: this.#tenant.timeSlice, turn: this.#tenant.timeSlice });
+    this.moveTo({ account, timeSlice: this.#tenant.timeSlice });
     this.#ownsAccount = true;
     this.#chargeUnread();
     this.#flow();

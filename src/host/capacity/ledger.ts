@@ -49,10 +49,6 @@ export class ServerAccount extends Account {
     ledger.accounts.add(this);
   }
 
-  set holder(owner: AccountOwner) {
-    this.owner = owner;
-  }
-
   override get throttled(): boolean {
     const { ledger } = this;
     return ledger.total > PAUSE * ledger.limit && this.held(OUTBOX) > LEAST_THROTTLED && !ledger.isLight(this, 0);

@@ -17,13 +17,13 @@ interface ErrorOptions {
   readonly onCallError?: unknown;
 }
 
-/** What one server, or one connection with options of its own, hides of errors and prints of them. */
+/** Masks and logs the errors of one server, or of one connection that has options of its own. */
 export class ServerErrors implements ErrorPolicy {
   readonly mask: ((error: Error) => Error) | undefined;
   readonly #options: ErrorOptions;
   readonly #log: ErrorLog;
-  /** What is sent for an error that has been judged. One that is sent again keeps its id. */
-  readonly #verdicts = new WeakMap<object, Error>();
+  /** What was sent for each error, so that one which is sent again keeps its id. */
+  readonly #sentAs = new WeakMap<object, Error>();
 
   constructor(options: ErrorOptions, log: ErrorLog) {
     this.#options = options;
@@ -34,35 +34,35 @@ export class ServerErrors implements ErrorPolicy {
   thrown(error: unknown, mapped: unknown, thrownBy: string | undefined): [sent: unknown, errorId?: string] {
     const { mapError, onCallError } = this.#options;
     if (mapped !== undefined && mapped !== null) {
-      // The program has chosen it.
-      if (this.mask && isError(mapped)) this.#verdicts.set(mapped, mapped);
+      // What `mapError` returns is never masked.
+      if (this.mask && isError(mapped)) this.#sentAs.set(mapped, mapped);
       return [mapped];
     }
     const title = `${thrownBy === undefined ? "a stream" : quote(thrownBy)} threw`;
-    const isHeard = thrownBy !== undefined && onCallError !== undefined;
-    const masked = this.conceal(error, isHeard ? undefined : title);
+    const hasListener = thrownBy !== undefined && onCallError !== undefined;
+    const masked = this.conceal(error, hasListener ? undefined : title);
     if (masked) return [masked, masked.id];
     const isMistake = thrownBy !== undefined && builtInBase(error, PROGRAMMING_ERRORS);
-    if (isMistake && !isHeard && !mapError) this.#log.print(title, error);
+    if (isMistake && !hasListener && !mapError) this.#log.print(title, error);
     return [error];
   }
 
-  /** What stands in for it, if it must not reach the peer. With a `title`, it is printed beside its id. */
+  /** Returns the replacement for an error that must not reach the peer. With a `title`, the error is logged with its id. */
   conceal(error: unknown, title?: string): Masked | undefined {
     if (!this.#options.maskErrors) return undefined;
-    const verdict = this.#verdicts.get(error as object);
-    if (verdict) return verdict === error ? undefined : (verdict as Masked);
+    const sent = this.#sentAs.get(error as object);
+    if (sent) return sent === error ? undefined : (sent as Masked);
     if (this.#isPublic(error)) return undefined;
 
     const id = randomId().slice(0, 16);
     const message = `Internal error ${id}`;
-    // The failure of a call of the server's own keeps its class, but its text may name other hosts.
+    // The failure of a call that the server made keeps its class, but not its message, which may name other hosts.
     const bare = isFailure(error)
       ? new (failureClassOf(error))(message, { outcome: error.outcome })
       : new Error(message);
     const masked = Object.assign(bare, { id, stack: "" });
-    this.#verdicts.set(masked, masked);
-    if (isObject(error)) this.#verdicts.set(error, masked);
+    this.#sentAs.set(masked, masked);
+    if (isObject(error)) this.#sentAs.set(error, masked);
     if (title) this.#log.print(`${title}, sent as ${id}`, error);
     return masked;
   }

@@ -6,7 +6,7 @@ import { printable } from "../../features/observability/trace.js";
 const BURST = 10;
 const INTERVAL = 1000;
 
-/** A peer's text can be in any of it, so no control character gets through, and only the frames of a stack get lines. */
+/** Any part may hold a peer's text, so control characters are escaped, and only stack frames start new lines. */
 function describeError(error: unknown): string {
   try {
     if (!isError(error)) return printable(preview(error));
@@ -36,7 +36,8 @@ export class ErrorLog {
       return;
     }
     this.#allowance--;
-    const skipped = this.#skipped > 0 ? ` (${this.#skipped} more were not printed; onCallError hears them all)` : "";
+    const skipped =
+      this.#skipped > 0 ? ` (${this.#skipped} more were not printed; onCallError is called for all of them)` : "";
     this.#skipped = 0;
     console.error("%s", `farcall: ${printable(title)}${skipped}: ${describeError(error)}`);
   }

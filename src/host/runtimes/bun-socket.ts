@@ -16,7 +16,7 @@ export interface BunWebSocketHandler {
 
 interface BunSocket {
   readonly data: BunSocketTransport;
-  /** Gives -1 if the message had to be buffered, and 0 if it was dropped. */
+  /** Returns -1 if the message had to be buffered, and 0 if it was dropped. */
   send(bytes: Uint8Array): number;
   getBufferedAmount(): number;
   close(code: number): void;
@@ -77,7 +77,7 @@ export class BunSocketTransport implements Transport {
     if (!this.#isClosed) this.#socket.terminate();
   }
 
-  // Bun's sockets cannot stop reading. With these, what a closing socket holds stays on the ledger.
+  // Bun's sockets cannot stop reading. These methods exist so that a closing socket stays charged to the ledger.
   pause(): void {}
   resume(): void {}
 
@@ -89,7 +89,7 @@ export class BunSocketTransport implements Transport {
   #write(bytes: Uint8Array): void {
     const sent = this.#socket.send(bytes);
     this.#congested = sent < 0;
-    // What follows a lost message must not be taken for it. A resume sends it again.
+    // The peer would mistake the next message for the lost one. A resume sends it again.
     if (sent === 0) this.abort();
   }
 
@@ -103,7 +103,7 @@ export class BunSocketTransport implements Transport {
     if (this.#closing && !this.#congested) this.#socket.close(1000);
   }
 
-  /** Bun tells of it from within `close` and `terminate`. */
+  /** Bun calls this synchronously from `close` and `terminate`, but a transport must report its close later. */
   #closed(): void {
     this.#isClosed = true;
     clearTimeout(this.#closing);

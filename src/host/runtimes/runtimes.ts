@@ -1,11 +1,11 @@
-// What differs between the runtimes that serve a Fetch Request. They are told apart by what they have.
+// What differs between the runtimes that serve a Fetch Request. They are detected by their globals.
 import type { Workerd } from "../../base/io-context.js";
 import { MiB } from "../../base/limits.js";
 import type { Transport } from "../../link/transport.js";
 import { BunSocketTransport } from "./bun-socket.js";
 import type { StandardWebSocket } from "./standard-socket.js";
 
-/** What a runtime gives its handler beside the request: Bun's server, Deno's info, or Hono's `c.env` on Node. */
+/** The second argument of a runtime's handler: Bun's server, Deno's info, or Hono's `c.env` on Node. */
 interface Context {
   upgrade?(request: Request, options: { data: unknown }): boolean;
   requestIP?(request: Request): { address: string } | null;
@@ -21,7 +21,7 @@ interface Runtime extends Workerd {
 
 const runtime = globalThis as unknown as Runtime;
 
-/** @internal Half of what a Worker may use; elsewhere half the limit of the heap, if that is told. */
+/** @internal Half of the memory that a Worker may use. Elsewhere it is half the heap's limit, if that is known. */
 export function defaultMemory(): number {
   if (runtime.WebSocketPair) return 64 * MiB;
   return Math.floor(
@@ -31,7 +31,7 @@ export function defaultMemory(): number {
 
 /** @internal */
 export function addressOf(request: Request, given: unknown): string | undefined {
-  // Cloudflare sets this header, whatever the client sends. A Worker's `env` may answer to any name.
+  // Cloudflare sets this header, whatever the client sends. A Worker's `env` may have a binding of any name.
   if (runtime.WebSocketPair) return request.headers.get("cf-connecting-ip") ?? undefined;
   const context = Object(given) as Context;
   return (
@@ -40,7 +40,7 @@ export function addressOf(request: Request, given: unknown): string | undefined 
 }
 
 /** @internal Bun and Deno empty a request once it is upgraded, and the hooks come later. */
-export function lasting(request: Request): Request {
+export function copyForHooks(request: Request): Request {
   return runtime.WebSocketPair ? request : new Request(request.url, { headers: new Headers(request.headers) });
 }
 
@@ -50,7 +50,7 @@ export interface Upgraded {
   transport(transport: Transport): void;
 }
 
-/** @internal Gives the response, or nothing if this runtime cannot upgrade. Throws if the request is malformed. */
+/** @internal Returns the response, or nothing if this runtime cannot upgrade. Throws if the request is malformed. */
 export function upgrade(request: Request, given: unknown, upgraded: Upgraded): Response | undefined {
   const context = Object(given) as Context;
   if (runtime.WebSocketPair) {

@@ -30,7 +30,7 @@ export class StandardSocketTransport implements Transport {
   readonly acceptsViews = true;
   readonly #socket: Socket;
   #events!: TransportEvents;
-  /** Until the socket has opened. */
+  /** The actions that wait until the socket has opened. */
   #early: (() => void)[] | undefined;
 
   constructor(

@@ -3,15 +3,15 @@ import { IoContext, type Workerd } from "../../base/io-context.js";
 import { soon } from "../../base/timers.js";
 import type { ServerAccount } from "../capacity/ledger.js";
 
-/** Milliseconds between roll calls, at least. A request that has not answered one by the next has ended. */
-const ROLL_CALL_INTERVAL = 5000;
+/** The least milliseconds between liveness checks. A request that has not answered one by the next has ended. */
+const CHECK_INTERVAL = 5000;
 
-/** Of the whole isolate, since a host may itself have been made for one request. */
-const roll = { residents: new Set<WorkerRequest>(), calledAt: 0 };
+/** The whole isolate shares this, since a host may itself have been made for one request. */
+const liveness = { requests: new Set<WorkerRequest>(), checkedAt: 0 };
 
 /**
- * @internal The request that a client came by, in workerd. The client's work must stay within it. The runtime may cancel
- * it without a word, and its timers with it, so each new request looks for sessions that were left behind.
+ * @internal In workerd, the request that opened a client's connection. The client's work must stay within it. The runtime
+ * may cancel the request and its timers without notice, so each new request looks for sessions that were left behind.
  */
 export class WorkerRequest extends IoContext {
   #account: ServerAccount | undefined;
@@ -19,7 +19,7 @@ export class WorkerRequest extends IoContext {
   #round: (() => void) | undefined;
   #ending = false;
 
-  /** Nothing in other runtimes, and while a Worker's modules are loading. */
+  /** Returns nothing in other runtimes, and while a Worker's modules are loading. */
   static current(): WorkerRequest | undefined {
     try {
       return (globalThis as Workerd).WebSocketPair && new WorkerRequest();
@@ -28,24 +28,24 @@ export class WorkerRequest extends IoContext {
     }
   }
 
-  /** The account's holder is evicted if the request ends before it does. */
+  /** The account's owner is evicted if the request ends before it does. */
   watch(account: ServerAccount): void {
     this.#account = account;
     const now = Date.now();
-    if (now - roll.calledAt >= ROLL_CALL_INTERVAL) {
-      roll.calledAt = now;
-      for (const resident of roll.residents) resident.#call();
+    if (now - liveness.checkedAt >= CHECK_INTERVAL) {
+      liveness.checkedAt = now;
+      for (const request of liveness.requests) request.#check();
     }
-    roll.residents.add(this);
+    liveness.requests.add(this);
   }
 
-  /** Runs the next round of the client's turns. */
+  /** Runs the next round of the client's scheduler. */
   readonly later = (round: () => void): void => {
     this.#round = round;
     this.run(() => (this.#ending ? soon(this.#runRound) : void setTimeout(this.#runRound)));
   };
 
-  /** Its socket has closed, so no further timer may fire. What has arrived is served without waiting for one. */
+  /** The socket has closed, so timers may no longer fire. What has arrived is served without waiting for one. */
   ending(): void {
     this.#ending = true;
     soon(this.#runRound);
@@ -57,13 +57,13 @@ export class WorkerRequest extends IoContext {
     round?.();
   };
 
-  #call(): void {
+  #check(): void {
     const account = this.#account!;
     if (account.owner && !this.#silent) {
       this.#silent = true;
       return this.run(() => (this.#silent = false));
     }
-    roll.residents.delete(this);
+    liveness.requests.delete(this);
     if (!account.owner) return;
     account.owner.evict(new RMIIOFailureError("the request that held the connection has ended"));
     // Its running calls will never finish.

@@ -62,7 +62,6 @@ export class Client implements ConnectionDriver, Tenant, AccountOwner {
   readonly connection: RMIConnection;
   readonly account: ServerAccount;
   readonly timeSlice: ConnectionSlice;
-  readonly turn: ConnectionSlice;
   readonly errors: ServerErrors;
   readonly logins: Logins;
   policy!: ServerPolicy;
@@ -87,7 +86,7 @@ export class Client implements ConnectionDriver, Tenant, AccountOwner {
     this.endpoint = new Endpoint(settings, this);
     this.connection = new RMIConnection(this.endpoint);
     this.account = account;
-    this.timeSlice = this.turn = timeSlice;
+    this.timeSlice = timeSlice;
     this.errors = settings.errorPolicy;
     this.logins = new Logins(this, greeting, logsInOnce);
     const parts = { account, timeSlice, errors: this.errors, asyncContext: hooks?.asyncContext, counts: host.counts };

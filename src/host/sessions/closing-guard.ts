@@ -2,14 +2,14 @@ import { RMIResourceUnavailableError, type RMIError } from "../../base/errors.js
 import type { ServedCall } from "../../calls/served-call.js";
 import type { Session } from "../../session/session.js";
 
-/** Milliseconds for which a call that has not seen the close may have crossed it. A peer could pretend so for ever. */
+/** Milliseconds for which a client may claim that it sent a call before it saw the close. */
 const CROSSING_TIME = 1000;
 /** The calls that running callbacks may make, beyond one for each. */
 const SPARE_CALLS = 8;
 
 /**
- * Holds a client to a close that is final. Calls that were on their way are served. A later one is served only while a
- * callback is unanswered; nothing shows whether it comes from that callback, so their number is bounded.
+ * Enforces a final close on a client. Calls that were already sent are served. A later call is served only while a
+ * callback is unanswered. Nothing shows whether it comes from that callback, so the number of such calls is limited.
  */
 export class ClosingGuard {
   readonly #session: Session;
@@ -19,7 +19,7 @@ export class ClosingGuard {
   readonly #crossingEnds = performance.now() + CROSSING_TIME;
   #allowance: number;
   #lateCalls = 0;
-  /** The last callback that is accounted for. Those that late calls may have made earn nothing, or there is no end. */
+  /** The last callback that was counted. Those that late calls make add no allowance, or closing would never end. */
   #lastCallback: number;
 
   constructor(session: Session) {
@@ -32,7 +32,7 @@ export class ClosingGuard {
   }
 
   admit(call: ServedCall): RMIError | undefined {
-    // The calls of a map are in flight with it. Those of a late map count, or each would be worth thousands.
+    // The calls of a map that came in time are served. Those of a late map count, since one map can make thousands.
     if (call.id < 0 && this.#lateCalls === 0) return undefined;
     const { link, outgoing } = this.#session;
     const { delivering, seenBySender } = link.receiver;
@@ -41,7 +41,7 @@ export class ClosingGuard {
 
     if (this.#lateCalls === 0) this.#allowance += outgoing.lastId - this.#lastCallback;
     this.#lastCallback = outgoing.lastId;
-    // Nothing tells when a one-way callback ends.
+    // No reply shows when a one-way callback has ended.
     const callbackRuns = outgoing.size > 0 || (mayHaveCrossed && outgoing.lastOneWay > 0);
     if (!callbackRuns || this.#allowance === 0) return new RMIResourceUnavailableError("the connection is closed");
     this.#allowance--;

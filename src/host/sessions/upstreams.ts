@@ -4,7 +4,7 @@ import { plainMessage } from "../../link/sender.js";
 import type { ScopeHost } from "../../objects/references.js";
 import type { Session } from "../../session/session.js";
 
-/** The sessions of a gateway's own links whose objects a client holds, or which hold the client's. */
+/** In a gateway, the sessions to other servers with which one client has exchanged references. */
 export class Upstreams {
   readonly #client: Session;
   readonly #stopWatching = new Map<ScopeHost, () => void>();
@@ -13,7 +13,7 @@ export class Upstreams {
     this.#client = client;
   }
 
-  /** The client is told when that session goes, so that it can run its keep functions again. */
+  /** The client is told when that session ends, so that it can run its keep functions again. */
   add(upstream: ScopeHost): void {
     const endpoint = endpointOf(upstream);
     // Only a connection that this process has opened gets another session. That of another client does not.

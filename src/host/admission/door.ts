@@ -1,1 +1,0 @@
-export type { AdmissionHooks as Door, Stage } from "./hooks.js";
