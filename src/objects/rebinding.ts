@@ -1,6 +1,7 @@
 // How a proxy from an earlier session comes to stand for an object of the new one.
 import { whenCollected } from "./collector.js";
 import type { ImportTable } from "./imports.js";
+import { changeClass } from "./proxy.js";
 import { handleOf, type Handle, type Rebinder, type ScopeHost } from "./references.js";
 
 /** A new proxy that an older one has replaced works for as long as the older one lives, so it keeps that one alive. */
@@ -49,8 +50,8 @@ function moveTo(imports: ImportTable, handle: Handle, fresh: Handle): void {
   const { scope, id, remoteClass, arrivals } = fresh;
   // Its own session may still be draining.
   handle.scope.host.imports.giveBack(handle);
-  Object.assign(handle, { scope, id, remoteClass, twin: freshProxy });
-  if (remoteClass) Reflect.setPrototypeOf(proxy, Object.getPrototypeOf(freshProxy) as object);
+  Object.assign(handle, { scope, id, twin: freshProxy });
+  if (remoteClass) changeClass(handle, remoteClass);
   // If the program may have seen the new proxy too, both stay. Otherwise the old one replaces it in the table.
   if (fresh.holds !== 1) return;
   scope.imported?.delete(fresh);
