@@ -172,6 +172,20 @@ describe("mutating a live value", () => {
     expect(store.state).to.deep.include({ value: ["a", "X", "b"], pending: true });
   });
 
+  it("undoes the update of a call that failed while the server is away", async () => {
+    const site = await deployment(() => ({ root: { list: () => live(() => ["a"]), add() {} } }));
+    const client = await site.connect();
+    const store = watch(client, () => client.root.list());
+    await store.loaded();
+    site.down();
+    await store.until(({ stale }) => stale);
+    await rejection(store.mutate(() => Promise.reject(new Error("not sent")), append("b")));
+    await store.until(({ value }) => value.length === 1);
+    await site.up();
+    await settled(store);
+    expect(shown(store)).to.deep.equal(["a", "ab", "a"]);
+  });
+
   it("keeps its updates through a deploy", async () => {
     const list = ["a"];
     const running = deferred();

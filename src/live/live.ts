@@ -12,7 +12,7 @@ import {
 } from "../common.js";
 import { fingerprint } from "./fingerprint.js";
 import { Follower } from "./follower.js";
-import { toSettings, type LiveOptions, type LiveSettings } from "./options.js";
+import { toSettings, type AnySource, type EventSource, type LiveOptions, type LiveSettings } from "./options.js";
 import { FOLLOWED_VALUE, type Fingerprint, type Listener, type Subscription } from "./protocol.js";
 import { Publisher } from "./publisher.js";
 import type { Version } from "./version.js";
@@ -149,9 +149,9 @@ export class Live<T> extends RemoteObject {
  * Makes a value that peers can follow. While it has followers, it calls `read` at first and after each event of
  * `options.on`, and sends them only what has changed. `read` and `when` run in the async context of this call.
  */
-export function live<T, Event = unknown>(
+export function live<T, Source extends AnySource = EventSource<unknown>>(
   read: () => T | PromiseLike<T>,
-  options: LiveOptions<NoInfer<T>, Event> = {},
+  options: LiveOptions<NoInfer<T>, Source> = {},
 ): Live<T> {
   return new Live(toSettings(read, options as LiveOptions));
 }

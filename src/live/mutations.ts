@@ -20,8 +20,10 @@ interface Mutation {
 export interface MutationHost {
   /** Whether the store is closed or in error, so that no fresh read can be expected. */
   isDown(): boolean;
-  /** Resolves to whether the latest value is now from a read that started later. Returns nothing if it cannot ask yet. */
-  reread(): Promise<boolean> | undefined;
+  /** Whether the value is open and its connection is up. */
+  canReread(): boolean;
+  /** Resolves to whether the latest value is now from a read that started later. */
+  reread(): Promise<boolean>;
   changed(): void;
 }
 
@@ -73,8 +75,8 @@ export class Mutations {
   /** Takes the next step that is possible now. The host calls this whenever it may have become able to read, or unable. */
   advance(): void {
     const host = this.#host;
-    if (host.isDown()) {
-      this.#stopHolding();
+    if (host.isDown()) this.#stopHolding();
+    if (this.#started.length > 0 && !host.canReread()) {
       // No read will come soon to undo these.
       const failed = this.#started.filter((mutation) => mutation.failed && mutation.update);
       for (const mutation of failed) mutation.update = undefined;
@@ -99,9 +101,9 @@ export class Mutations {
   }
 
   #confirm(): void {
-    if (this.#rereading) return;
+    if (this.#rereading || !this.#host.canReread()) return;
     const rereading = (this.#rereading = this.#host.reread());
-    void rereading?.then((isFresh) => {
+    void rereading.then((isFresh) => {
       if (rereading !== this.#rereading) return;
       this.#rereading = undefined;
       if (isFresh) {

@@ -6,6 +6,10 @@ export interface EventSource<Event> {
   subscribe(listener: (event: Event) => void): unknown;
 }
 
+export type AnySource = { subscribe(listener: never): unknown };
+
+type EventOf<Source> = Source extends { subscribe(listener: (event: infer Event) => never): unknown } ? Event : unknown;
+
 type Opaque = Date | RegExp | URL | ArrayBuffer | ArrayBufferView | ((...args: never[]) => unknown);
 
 /** The objects in the arrays and Sets of `T`, down to a depth at which a recursive type has repeated itself. */
@@ -21,11 +25,11 @@ type RowOf<T, Depth extends unknown[] = []> = Depth["length"] extends 6
           ? RowOf<T[keyof T], [...Depth, 0]>
           : never;
 
-export interface LiveOptions<T = unknown, Event = unknown> {
+export interface LiveOptions<T = unknown, Source extends AnySource = EventSource<unknown>> {
   /** The value is read again after each event of these. */
-  on?: EventSource<Event> | readonly EventSource<Event>[];
+  on?: Source | readonly Source[];
   /** Chooses the events that cause a read. Default: all. */
-  when?: (event: Event) => unknown;
+  when?: (event: EventOf<Source>) => unknown;
   /** Is called with each object in an array or a Set, and returns what it is matched by. Default: its `id`. */
   identify?: (row: RowOf<T>) => unknown;
   /** The least milliseconds from the start of one read to the start of the next. Default: 0. */

@@ -83,8 +83,8 @@ export class Replica {
     return this.#isLive && this.#isConnected;
   }
 
-  get isOpen(): boolean {
-    return this.#isLive && this.#subscription !== undefined;
+  get canReread(): boolean {
+    return this.isCurrent && this.#subscription !== undefined;
   }
 
   /** Resolves when it has the value. `kept` is the connection in whose next session this will be replaced. */

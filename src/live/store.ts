@@ -58,7 +58,8 @@ export class Store {
   readonly #listeners = new Set<(state: LiveState<unknown>) => void>();
   readonly #mutations = new Mutations({
     isDown: () => this.#ended || this.#failure !== undefined,
-    reread: () => (this.#replica?.isOpen && this.#replica.isCurrent ? this.#replica.reread() : undefined),
+    canReread: () => this.#replica?.canReread === true,
+    reread: () => this.#replica!.reread(),
     changed: () => this.#emit(),
   });
   #replica: Replica | undefined;
