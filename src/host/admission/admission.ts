@@ -13,15 +13,32 @@ import { Wire, type Ending, type WireListener } from "../../link/wire.js";
 import { isRemoteObject } from "../../objects/proxy-tools.js";
 import { weighValues, type Budget, type Frame } from "../../values/tokens.js";
 import { InboundThrottle, type Tenant } from "../capacity/inbound-throttle.js";
-import { ServerAccount } from "../capacity/ledger.js";
+import { ServerAccount, type Ledger } from "../capacity/ledger.js";
 import { ConnectionSlice, Scheduler } from "../capacity/scheduler.js";
-import { withChosen } from "../options.js";
-import { Client, type ClientSocket } from "../sessions/client.js";
+import { withChosen, type AcceptOptions, type RuntimeAdapter } from "../options.js";
+import { Client, type ClientHost, type ServerSettings } from "../sessions/client.js";
 import { fingerprint, type Fingerprint } from "../sessions/guesses.js";
-import type { Acceptor } from "./acceptor.js";
+import type { ClientSocket } from "../sessions/logins.js";
+import type { SessionTable } from "../sessions/session-table.js";
+import type { AddressLimits } from "./address-limits.js";
 import type { AdmissionHooks, Stage } from "./hooks.js";
 import { isFinal, isWrongGuess, ownRefusal, refusalFor, serverIsClosing, temporary } from "./refusals.js";
 import { authenticate, checkRequest, validateSocket } from "./verdicts.js";
+
+/** What a handshake needs of its server. */
+interface AdmissionHost<Request> extends ClientHost {
+  readonly options: AcceptOptions<Request>;
+  readonly settings: ServerSettings;
+  readonly runtime: RuntimeAdapter<Request>;
+  readonly ledger: Ledger;
+  readonly scheduler: Scheduler;
+  readonly addresses: AddressLimits<Request>;
+  readonly sessions: SessionTable;
+  readonly admissions: Set<Admission<Request>>;
+  readonly isClosing: boolean;
+  settingsFor(options: AcceptOptions<Request>): ServerSettings;
+  shutDown(): void;
+}
 
 function endedMeanwhile(): Error {
   return temporary(new Error("the session ended while it was being resumed"));
@@ -33,7 +50,7 @@ function endedMeanwhile(): Error {
  */
 export class Admission<Request> implements WireListener {
   readonly wire: Wire;
-  readonly #server: Acceptor<Request>;
+  readonly #server: AdmissionHost<Request>;
   readonly #request: Request;
   readonly #check: (() => void) | undefined;
   readonly #hooks: AdmissionHooks | undefined;
@@ -51,7 +68,7 @@ export class Admission<Request> implements WireListener {
   #client: Client | undefined;
 
   constructor(
-    server: Acceptor<Request>,
+    server: AdmissionHost<Request>,
     transport: Transport,
     request: Request,
     check: (() => void) | undefined,

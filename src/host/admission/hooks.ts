@@ -1,23 +1,16 @@
-import type { AsyncContext } from "../../base/async-context.js";
 import type { Greeting } from "../../link/handshake.js";
-import type { LinkFactory, WiredLink } from "../../link/session-link.js";
 import type { Ending } from "../../link/wire.js";
 import type { Tenant } from "../capacity/inbound-throttle.js";
 import type { WorkerRequest } from "../runtimes/worker-request.js";
-import type { Client, ServerSettings } from "../sessions/client.js";
+import type { Client, ServerSettings, SessionTraits } from "../sessions/client.js";
 
 /** How far a handshake has come: waiting for the HELLO, in the first checks, in `authenticate`, or past it. */
 export type Stage = "hello" | "checks" | "login" | "setup";
 
 /** @internal How the admission of a client differs from that of a plain socket, as for an HTTP request or in workerd. */
-export interface AdmissionHooks {
+export interface AdmissionHooks extends SessionTraits {
   /** In workerd, the request within which all the client's work must run. */
   readonly home?: WorkerRequest | undefined;
-  /** The context from which the client's calls start, if they all belong to one HTTP request. */
-  readonly asyncContext?: AsyncContext | undefined;
-  /** Whether the client can neither log in again nor resume, and its session ends by itself. */
-  readonly logsInOnce?: boolean | undefined;
-  readonly createLink?: LinkFactory<WiredLink> | undefined;
   /** Removes from the client's greeting what this transport cannot offer. */
   narrow?: ((greeting: Greeting) => Greeting) | undefined;
   /** Removes from the server's greeting what this client cannot use. */

@@ -202,7 +202,10 @@ export class InboundThrottle implements TransportEvents {
     if (unread !== this.#unreadBytes) this.#charge(unread - this.#unreadBytes);
     this.#unreadBytes = unread;
     if (unread > 0) this.#unreadTimer ??= every(UNREAD_INTERVAL, () => this.#chargeUnread());
-    else if (this.#unreadTimer) this.#unreadTimer = void clearInterval(this.#unreadTimer);
+    else if (this.#unreadTimer) {
+      clearInterval(this.#unreadTimer);
+      this.#unreadTimer = undefined;
+    }
   }
 
   #setArrived(bytes: number): void {

@@ -1,3 +1,4 @@
+import type { AsyncContext } from "../../base/async-context.js";
 import type { RMIError } from "../../base/errors.js";
 import { TABLES } from "../../base/ledger.js";
 import { randomId } from "../../base/platform.js";
@@ -6,18 +7,15 @@ import { Endpoint, type ConnectionDriver } from "../../connection/endpoint.js";
 import type { Settings } from "../../connection/settings.js";
 import type { Greeting, Handshake } from "../../link/handshake.js";
 import { Link } from "../../link/link.js";
+import type { LinkFactory, WiredLink } from "../../link/session-link.js";
 import type { Budget, Token } from "../../values/tokens.js";
-import type { AddressLimits } from "../admission/address-limits.js";
-import type { AdmissionHooks } from "../admission/hooks.js";
-import type { InboundThrottle, Tenant } from "../capacity/inbound-throttle.js";
+import type { Tenant } from "../capacity/inbound-throttle.js";
 import type { AccountOwner, ServerAccount } from "../capacity/ledger.js";
 import type { ConnectionSlice } from "../capacity/scheduler.js";
 import type { ServerErrors } from "../errors/error-policy.js";
-import type { AcceptOptions } from "../options.js";
 import type { Fingerprint } from "./guesses.js";
-import { Logins } from "./logins.js";
+import { Logins, type ClientSocket, type LoginHost } from "./logins.js";
 import { ServerPolicy } from "./policy.js";
-import type { SessionTable } from "./session-table.js";
 
 /** Takes the same time wherever the two differ. */
 function sameSecret(secret: string, guess: string): boolean {
@@ -27,12 +25,12 @@ function sameSecret(secret: string, guess: string): boolean {
 }
 
 /** What a session needs of its server. */
-export interface ClientHost {
-  readonly options: AcceptOptions<never>;
-  readonly timeout: number;
-  readonly sessions: SessionTable;
-  readonly counts: { calls: number; refusals: number };
-  readonly addresses: Pick<AddressLimits<never>, "failedLogins">;
+export interface ClientHost extends LoginHost {
+  readonly sessions: {
+    park(client: Client): void;
+    dismiss(id: string, reason: string | undefined): void;
+    remove(client: Client): void;
+  };
   report(error: unknown, connection?: RMIConnection): void;
 }
 
@@ -40,14 +38,13 @@ export interface ServerSettings extends Settings {
   readonly errorPolicy: ServerErrors;
 }
 
-/** The socket that a session is on, and what is kept of its handshake. */
-export interface ClientSocket {
-  readonly throttle: InboundThrottle;
-  readonly address: string | undefined;
-  /** Returns the upgrade request again, for a later login. Absent without `authenticate`. */
-  readonly recallRequest: (() => unknown) | undefined;
-  /** The memory that the kept request takes. */
-  readonly requestBytes: number;
+/** How the session of an HTTP request differs from that of a socket. */
+export interface SessionTraits {
+  /** The context from which the client's calls start, if they all belong to one HTTP request. */
+  readonly asyncContext?: AsyncContext | undefined;
+  /** Whether the client can neither log in again nor resume, and its session ends by itself. */
+  readonly logsInOnce?: boolean | undefined;
+  readonly createLink?: LinkFactory<WiredLink> | undefined;
 }
 
 /** A session that can never be resumed needs no random id. */
@@ -75,10 +72,10 @@ export class Client implements ConnectionDriver, Tenant, AccountOwner {
     settings: ServerSettings,
     handshake: Handshake,
     { account, timeSlice }: Tenant,
-    hooks: AdmissionHooks | undefined,
+    traits: SessionTraits | undefined,
   ) {
     const { greeting } = handshake;
-    const logsInOnce = hooks?.logsInOnce === true;
+    const logsInOnce = traits?.logsInOnce === true;
     this.id = logsInOnce ? `#${++oneShotSessions}` : randomId();
     this.secret = logsInOnce ? "" : randomId();
     const { reconnect } = settings;
@@ -89,10 +86,10 @@ export class Client implements ConnectionDriver, Tenant, AccountOwner {
     this.timeSlice = timeSlice;
     this.errors = settings.errorPolicy;
     this.logins = new Logins(this, greeting, logsInOnce);
-    const parts = { account, timeSlice, errors: this.errors, asyncContext: hooks?.asyncContext, counts: host.counts };
+    const parts = { account, timeSlice, errors: this.errors, asyncContext: traits?.asyncContext, counts: host.counts };
     this.endpoint.begin(handshake, {
       resumeWindow: this.resumeWindow,
-      createLink: hooks?.createLink ?? ((handler, linkSettings) => new Link(handler, linkSettings)),
+      createLink: traits?.createLink ?? ((handler, linkSettings) => new Link(handler, linkSettings)),
       createPolicy: (session) => (this.policy = new ServerPolicy(session, parts)),
     });
   }
@@ -128,7 +125,7 @@ export class Client implements ConnectionDriver, Tenant, AccountOwner {
 
   dismissed(reason: string | undefined): void {
     this.policy.guardClosing();
-    if (this.secret) this.host.sessions.dismiss(this, reason);
+    if (this.secret) this.host.sessions.dismiss(this.id, reason);
   }
 
   ended(): boolean {
@@ -138,6 +135,9 @@ export class Client implements ConnectionDriver, Tenant, AccountOwner {
   closed(error: RMIError | undefined): void {
     this.policy.close();
     this.logins.closed(error);
+    // A client that has not seen its refusal must not come back with a new session.
+    const { refusal } = this.logins;
+    if (refusal && !refusal.retry) this.host.sessions.dismiss(this.id, refusal.reason);
     this.account.owner = undefined;
     this.#dropSocket();
     this.host.sessions.remove(this);

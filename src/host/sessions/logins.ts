@@ -1,35 +1,68 @@
 import { RMIResourceUnavailableError, expectOfPeer, ignore, toReason, type RMIError } from "../../base/errors.js";
 import { checkDuration, handshakeLimits } from "../../base/limits.js";
 import { after, type Timer } from "../../base/timers.js";
+import type { Endpoint } from "../../connection/endpoint.js";
 import { readValue, type Greeting } from "../../link/handshake.js";
 import { ASK_LOGIN, LOGGED_IN, LOGIN, LOGIN_REFUSED } from "../../link/protocol.js";
 import type { Ending } from "../../link/wire.js";
 import { weigh, type Budget, type Token } from "../../values/tokens.js";
 import { isFinal, isTemporary, isWrongGuess, refusalFor, temporary } from "../admission/refusals.js";
 import { authenticate } from "../admission/verdicts.js";
+import type { InboundThrottle } from "../capacity/inbound-throttle.js";
+import type { ServerErrors } from "../errors/error-policy.js";
 import { isNetworkError } from "../errors/network-errors.js";
-import type { Client } from "./client.js";
+import type { AcceptOptions } from "../options.js";
 import { Guesses, fingerprint, type Fingerprint } from "./guesses.js";
+import type { ServerPolicy } from "./policy.js";
 import { Reauthentication } from "./reauthentication.js";
 
 /** Milliseconds between logins while `authenticate` keeps accepting a token that `reauthenticateAfter` calls expired. */
 const EXPIRED_INTERVAL = 1000;
 
+/** The socket that a session is on, and what is kept of its handshake. */
+export interface ClientSocket {
+  readonly throttle: InboundThrottle;
+  readonly address: string | undefined;
+  /** Returns the upgrade request again, for a later login. Absent without `authenticate`. */
+  readonly recallRequest: (() => unknown) | undefined;
+  /** The memory that the kept request takes. */
+  readonly requestBytes: number;
+}
+
+/** What logins need of the server. */
+export interface LoginHost {
+  readonly options: AcceptOptions<never>;
+  readonly timeout: number;
+  readonly counts: { calls: number; refusals: number };
+  readonly addresses: { readonly failedLogins: { add(address: string | undefined): void } };
+}
+
+/** What logins need of their session. */
+interface LoginClient {
+  readonly host: LoginHost;
+  readonly endpoint: Endpoint;
+  readonly policy: ServerPolicy;
+  readonly errors: ServerErrors;
+  readonly resumeWindow: number;
+  readonly socket: ClientSocket | undefined;
+  report(error: unknown): void;
+}
+
 /** The server's side of a session's logins after the first: when one is due, and what follows if it fails. */
 export class Logins {
-  readonly #client: Client;
+  /** Set from a refusal until the client's second attempt has passed. */
+  refusal: Ending | undefined;
+  readonly #client: LoginClient;
   /** Whether the client can log in within a session, and whether it makes a second attempt after a refusal. */
   readonly #canLogIn: boolean;
   readonly #retries: boolean;
   readonly #logsInOnce: boolean;
   #guesses: Guesses | undefined;
   #current: Reauthentication | undefined;
-  /** Set while the session waits for the client's second attempt. */
-  #refusal: Ending | undefined;
   #expiry: Timer | undefined;
   #wasExpired = false;
 
-  constructor(client: Client, greeting: Greeting, logsInOnce: boolean) {
+  constructor(client: LoginClient, greeting: Greeting, logsInOnce: boolean) {
     this.#client = client;
     this.#canLogIn = greeting.logins === true;
     this.#retries = greeting.retriesLogin === true;
@@ -37,8 +70,8 @@ export class Logins {
   }
 
   /**
-   * Whether the session may resume even if its address is blocked for the failed logins of others. One
-   * wrong guess does not end that, because the second attempt must still get through.
+   * Whether the session may resume even if its address is blocked for the failed logins of others. One wrong guess
+   * does not end that, because the second attempt must still get through.
    */
   get isTrusted(): boolean {
     return this.#guesses?.areFew !== false;
@@ -68,13 +101,8 @@ export class Logins {
     const isSmall = message.length <= maxItems && weigh(message) <= 17 * maxMessageBytes;
     expectOfPeer(message[0] === LOGIN && this.#canLogIn && isSmall, "control message");
     const { allowRegExp } = this.#client.endpoint.options;
-    const credentials = readValue(
-      message,
-      1,
-      { items: Math.min(budget.items, maxItems) },
-      handshakeLimits,
-      allowRegExp,
-    );
+    const items = Math.min(budget.items, maxItems);
+    const credentials = readValue(message, 1, { items }, handshakeLimits, allowRegExp);
     const login = this.#current ?? this.#begin();
     expectOfPeer(!login.isAnswered, "login: it did not wait for the answer");
     login.isAnswered = true;
@@ -91,7 +119,7 @@ export class Logins {
     if (lifetime < Infinity) this.#expiry = after(lifetime, () => this.#expired());
     if (!this.#current) return;
     this.#current.end();
-    this.#current = this.#refusal = undefined;
+    this.#current = this.refusal = undefined;
     policy.release();
   }
 
@@ -109,11 +137,8 @@ export class Logins {
   }
 
   closed(error: RMIError | undefined): void {
-    const refusal = this.#refusal;
     clearTimeout(this.#expiry);
-    // A client that has not seen the refusal must not come back with a new session.
-    if (refusal && !refusal.retry) this.#client.host.sessions.dismiss(this.#client, refusal.reason);
-    this.#current?.end(refusal?.error ?? error ?? new RMIResourceUnavailableError("The connection is closed"));
+    this.#current?.end(this.refusal?.error ?? error ?? new RMIResourceUnavailableError("The connection is closed"));
     this.#current = undefined;
   }
 
@@ -187,6 +212,6 @@ export class Logins {
 
   #setRefusal(cause: unknown, ending: Ending): void {
     Object.assign(ending.error!, { cause }, ending.reason && { reason: ending.reason });
-    this.#refusal = ending;
+    this.refusal = ending;
   }
 }

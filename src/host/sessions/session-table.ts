@@ -75,7 +75,7 @@ export class SessionTable {
   }
 
   /** Makes sure that the client does not come back with a new session. */
-  dismiss({ id }: Client, reason: string | undefined): void {
+  dismiss(id: string, reason: string | undefined): void {
     if (this.#dismissed.set(id, reason ?? this.#dismissed.get(id)).size <= MAX_DISMISSED) return;
     const [oldest] = this.#dismissed.keys();
     this.#dismissed.delete(oldest);
