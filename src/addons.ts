@@ -12,6 +12,7 @@ import type { RMICall } from "./connection/options.js";
 import type { CallObserver, ConnectionEvent, Observer } from "./features/observability/events.js";
 import { followServed, listenerFor } from "./features/observability/follow-call.js";
 import { observe } from "./features/observability/observers.js";
+import { PING } from "./link/protocol.js";
 import { decodeValue } from "./messaging/pre-encode.js";
 import { handleOf, type CallOptions, type ScopeHost } from "./objects/references.js";
 import { isReference } from "./objects/remote-object.js";
@@ -96,6 +97,26 @@ export function observeCall(call: RMICall, observer: CallObserver): void {
 
 export function notifyObservers(connection: RMIConnection | undefined, ...[name, detail]: ConnectionEvent): void {
   connection?.endpoint?.observer?.notify(name, detail);
+}
+
+// A member of a pool
+
+export { SharedRoot, type RoutedCall } from "./connection/shared-root.js";
+export type { StubProxy } from "./objects/remote-types.js";
+export type { AnyClass } from "./values/classes.js";
+
+export function bytesReceived(connection: RMIConnection): number {
+  return connection.endpoint.traffic.bytesReceived;
+}
+
+/** Asks the peer's link for a sign of life. No method runs for that. */
+export function ping(connection: RMIConnection): void {
+  connection.endpoint.session.link.sendControl([PING]);
+}
+
+/** Cuts short the delay before the next attempt to connect, if there is one. */
+export function reconnectNow(connection: RMIConnection): void {
+  connection.endpoint.driver.dialNow?.();
 }
 
 // The ledger

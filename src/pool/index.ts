@@ -1,1 +1,3 @@
-export {};
+export type { Addresses } from "./discovery.js";
+export type { PoolMember } from "./member.js";
+export { connectPool, type Pool, type PoolOptions } from "./pool.js";

@@ -97,8 +97,8 @@ export class Session<Link extends SessionLink = WiredLink> implements SessionCon
   readonly maskError: ErrorPolicy["mask"];
   readonly peerResizes: boolean | undefined;
   readonly peerDecimals: boolean | undefined;
-  readonly isReference = isReference;
-  readonly unwrap = unwrapPending;
+  readonly isReference: SessionContext["isReference"] = isReference;
+  readonly unwrap: SessionContext["unwrap"] = unwrapPending;
 
   /** Throws if the peer's root is not the stub that was asked for. */
   constructor(

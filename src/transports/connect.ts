@@ -9,14 +9,16 @@ import type { AnyClass } from "../values/classes.js";
 import { webSocketDialler, type WebSocketOptions } from "./websocket/websocket.js";
 
 type Target = string | URL | Transport;
-type Headers = Record<string, string> | undefined;
+type Asked<T> = T | undefined | (() => T | undefined | Promise<T | undefined>);
 
-/** An address, a transport, or a function that gives either, and is asked before each attempt. */
+/** An address, a transport, or a function that returns either and is called before each attempt. */
 export type ConnectTarget = Target | (() => Target | Promise<Target>);
 
-export interface ConnectOptions extends DialOptions, Omit<WebSocketOptions, "headers"> {
-  /** In Node: headers for the upgrade request, or a function that gives them before each attempt. */
-  headers?: Headers | (() => Headers | Promise<Headers>);
+export interface ConnectOptions extends DialOptions, Omit<WebSocketOptions, "headers" | "tls"> {
+  /** In Node: headers for the upgrade request, or a function that returns them before each attempt. */
+  headers?: Asked<Record<string, string>>;
+  /** In Node: options of `tls.connect`, such as `ca`, `cert` and `key`, or a function that returns them likewise. */
+  tls?: Asked<object>;
 }
 
 type SocketOptions = Omit<ConnectOptions, keyof DialOptions>;
@@ -34,12 +36,14 @@ function checkTransport(target: unknown): Transport {
 function dialling(address: string | URL, options: SocketOptions): TransportFactory {
   const asked = { ...options } as WebSocketOptions;
   const open = webSocketDialler(address, asked);
-  const { headers } = options;
-  if (typeof headers !== "function") return open;
+  const functions = (["headers", "tls"] as const).filter((name) => typeof options[name] === "function");
+  if (functions.length === 0) return open;
   return async () => {
-    asked.headers = await headers();
-    if (asked.headers === undefined || isObject(asked.headers)) return open();
-    throw new RMIConfigurationError("headers must give an object");
+    for (const name of functions) {
+      const value = (asked[name] = await (options[name] as () => Promise<never>)());
+      if (value !== undefined && !isObject(value)) throw new RMIConfigurationError(`${name} must give an object`);
+    }
+    return open();
   };
 }
 

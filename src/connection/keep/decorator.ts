@@ -1,7 +1,7 @@
 import { RMIConfigurationError, handled } from "../../base/errors.js";
 import { liveKindOf } from "../../base/kinds.js";
 import { DeferredCall, isSingleUse } from "../../calls/deferred-call.js";
-import { failureOf } from "../../calls/failures.js";
+import { failureOf, notSent } from "../../calls/failures.js";
 import { expectParentheses } from "../../features/stubs/decorators.js";
 import { recording, type RMIMethodDecorator } from "../../features/stubs/metadata.js";
 import type { Invoke } from "../../objects/contracts.js";
@@ -15,6 +15,9 @@ function keeping(call: Invoke, name: string): Invoke {
   return (self, args) => {
     const handle = handleOf(self)!;
     const endpoint = endpointOf(handle.scope.host);
+    if (!endpoint && handle.scope.host.owner.waitsForSessions) {
+      return notSent(name, new RMIConfigurationError("@RMIKeep needs one connection. Call it on a member's own root"));
+    }
     // The call is not kept if its proxy ends with the session, or if a keep function makes it and so will repeat it.
     if (!handle.lasting || !endpoint || endpoint.finished || KeepScheduler.of(endpoint).starting)
       return call(self, args);

@@ -30,7 +30,10 @@ class Observers implements Feature {
     const observers = this.#start({ incoming: false, target, method: nameOf(call.method), args, oneWay });
     if (observers.length === 0) return next(call);
     let isSent = false;
-    const result = next({ ...call, listeners: [{ sent: () => void (isSent = true) }, ...observers.map(listenerFor)] });
+    const result = next({
+      ...call,
+      listeners: [...(call.listeners ?? []), { sent: () => void (isSent = true) }, ...observers.map(listenerFor)],
+    });
     const end = (failed: boolean, value: unknown): void => observers.forEach((one) => one.ended?.(failed, value));
     if (!result) return void end(false, undefined);
     if (!isSent) for (const observer of observers) observer.held?.();

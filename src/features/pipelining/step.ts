@@ -94,9 +94,10 @@ export class Step implements CallListener {
   }
 
   /** An interceptor may delay a call until the callee has forgotten the earlier result. It is then made from here. */
-  divert({ args, options: { timeout, since } }: Call): Promise<unknown> | undefined {
+  divert(call: Call): Promise<unknown> | undefined {
+    const { timeout, since } = call.options;
     const { earlier, options } = this;
-    return earlier && !earlier.step.id ? earlier.callLocally(args, { ...options, timeout, since }) : undefined;
+    return earlier && !earlier.step.id ? earlier.callLocally(call.args, { ...options, timeout, since }) : undefined;
   }
 
   sent(id: number, scope: Scope): void {
