@@ -1,59 +1,19 @@
-// The guide's app as it is deployed: built into a folder that has no node_modules, and run from there.
-import { spawn } from "node:child_process";
-import { once } from "node:events";
-import { mkdtempSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
+// The guide's app, built and run as it is deployed.
+import { rmSync } from "node:fs";
 import { join } from "node:path";
-import { createInterface } from "node:readline";
 import { expect } from "chai";
-import type { Page } from "playwright";
-import { afterTest } from "../node-tests/support/clean-up.js";
-import { node } from "../node-tests/support/package.js";
-import { projectRoot } from "../node-tests/support/processes.js";
+import { buildBoard, startBoard } from "../node-tests/support/board-demo.js";
+import { add, card, logIn, status } from "./support/board.js";
 import { openPage } from "./support/pages.js";
-
-const column = (page: Page, name: string) => page.getByRole("region", { name });
-const card = (page: Page, name: string, title: string) =>
-  column(page, name).getByRole("listitem").filter({ hasText: title });
-const status = (page: Page, text: string) => page.getByRole("status").getByText(text).waitFor();
-
-async function add(page: Page, title: string) {
-  await column(page, "To do").getByLabel("New card").fill(title);
-  await page.keyboard.press("Enter");
-}
-
-async function logIn(page: Page, name: string, passcode = "demo") {
-  await page.getByLabel("Your name").fill(name);
-  await page.getByLabel("Passcode").fill(passcode);
-  await page.getByRole("button", { name: "Log in" }).click();
-  return page;
-}
 
 describe("the guide's board", function () {
   this.timeout(120_000);
   let folder: string;
-  before(async () => {
-    folder = mkdtempSync(join(tmpdir(), "farcall-board-"));
-    await node(projectRoot, "--import=tsx", "demo/board/build.ts", folder);
-  });
+  before(async () => (folder = await buildBoard()));
   beforeEach(() => rmSync(join(folder, "cards.json"), { force: true }));
   after(() => rmSync(folder, { recursive: true }));
 
-  async function start(env: object = {}) {
-    const child = spawn(process.execPath, ["server.mjs"], { cwd: folder, env: { PORT: "0", ...env } });
-    let complaints = "";
-    child.stderr.on("data", (text) => (complaints += text));
-    const exited = once(child, "close").then(([code]) => code);
-    afterTest(async () => {
-      child.kill("SIGKILL");
-      await exited;
-      expect(complaints).to.equal("");
-    });
-    const failed = exited.then(() => Promise.reject(new Error(complaints)));
-    const [line] = await Promise.race([once(createInterface(child.stdout), "line"), failed]);
-    const [url, PORT] = /http:\/\/127\.0\.0\.1:(\d+)\//.exec(line)!;
-    return { url, PORT, stop: (signal: NodeJS.Signals) => (child.kill(signal), exited) };
-  }
+  const start = (env?: object) => startBoard(folder, env);
 
   it("lets in only those with the passcode, and logs out", async () => {
     const page = await logIn(await openPage((await start()).url), "Ada", "guess");

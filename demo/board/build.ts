@@ -10,7 +10,9 @@ await build({
   entryPoints: ["server/main.ts"],
   outfile: join(outdir, "server.mjs"),
   platform: "node",
-  // ws is CommonJS, and requires Node's modules.
+  // pg asks for this only if it is told to use its native driver.
+  external: ["pg-native"],
+  // ws and pg are CommonJS, and require Node's modules.
   banner: {
     js: 'import { createRequire as requireFrom } from "node:module"; const require = requireFrom(import.meta.url);',
   },

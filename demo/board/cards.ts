@@ -10,4 +10,18 @@ export interface Card {
   title: string;
   column: Column;
   author: string;
+  /** A removed card stays for a while, so that it can be restored. */
+  removedAt?: number | undefined;
+}
+
+export interface User {
+  name: string;
+  isAdmin: boolean;
+}
+
+export const isShown = (card: Card): boolean => card.removedAt === undefined;
+
+/** The server stores this result, and the page shows it before the server has answered. */
+export function withChange(cards: readonly Card[], id: string, change: Partial<Card>): Card[] {
+  return cards.map((card) => (card.id === id ? { ...card, ...change } : card));
 }

@@ -1,23 +1,21 @@
-import { RMIConnectionRefusedError } from "farcall";
 import { useState, type ReactNode } from "react";
-import { logIn, type Connection } from "./connection.js";
+import { logIn, type Session } from "./connection.js";
+import { explainLogin } from "./problems.js";
 
-export function Login({ onDone }: { onDone: (connection: Connection) => void }): ReactNode {
-  const [name, setName] = useState("");
+export function Login({ reason, onDone }: { reason?: string; onDone: (session: Session) => void }): ReactNode {
+  const [name, setName] = useState(localStorage.getItem("name") ?? "");
   const [passcode, setPasscode] = useState("");
-  const [problem, setProblem] = useState("");
+  const [problem, setProblem] = useState(reason);
   const [busy, setBusy] = useState(false);
 
   async function submit(): Promise<void> {
+    if (busy) return;
     setBusy(true);
+    setProblem(undefined);
     try {
-      onDone(await logIn(name, passcode));
+      onDone(await logIn(`${name}:${passcode}`));
     } catch (error) {
-      setProblem(
-        error instanceof RMIConnectionRefusedError
-          ? "The server did not accept that login."
-          : "The server cannot be reached.",
-      );
+      setProblem(explainLogin(error, false));
       setBusy(false);
     }
   }
@@ -33,7 +31,9 @@ export function Login({ onDone }: { onDone: (connection: Connection) => void }):
           onChange={({ target }) => setName(target.value)}
           required
           maxLength={40}
-          autoFocus
+          pattern="[^:]*[^:\s][^:]*"
+          title="A name without a colon"
+          autoFocus={!name}
           autoComplete="username"
         />
       </label>
@@ -44,11 +44,12 @@ export function Login({ onDone }: { onDone: (connection: Connection) => void }):
           onChange={({ target }) => setPasscode(target.value)}
           required
           type="password"
+          autoFocus={Boolean(name)}
           autoComplete="current-password"
         />
       </label>
       {problem && <p role="alert">{problem}</p>}
-      <button className="primary" disabled={busy}>
+      <button className="primary" aria-disabled={busy}>
         Log in
       </button>
     </form>

@@ -1,35 +1,33 @@
-import { useState, type ReactNode } from "react";
-import { explain } from "./problems.js";
+import type { ReactNode } from "react";
+import { draftOf, useDraft, type Draft } from "./drafts.js";
+
+interface Props {
+  draftKey: string;
+  column: string;
+  /** Resolves to whether the card was added. */
+  add: (draft: Draft) => Promise<boolean>;
+}
 
 /** The title stays in the field until the server has it. */
-export function NewCard({ add }: { add: (title: string) => Promise<boolean> }): ReactNode {
-  const [title, setTitle] = useState("");
-  const [problem, setProblem] = useState("");
-  const [busy, setBusy] = useState(false);
+export function NewCard({ draftKey, column, add }: Props): ReactNode {
+  const [draft, setDraft] = useDraft(draftKey);
 
   async function submit(): Promise<void> {
-    setBusy(true);
-    setProblem("");
-    try {
-      if (await add(title)) setTitle("");
-      else setProblem("The board is full.");
-    } catch (error) {
-      setProblem(explain(error));
-    }
-    setBusy(false);
+    if (draft.isSaving) return;
+    setDraft({ ...draft, isSaving: true });
+    setDraft((await add(draft)) ? draftOf("") : draft);
   }
 
   return (
     <form onSubmit={(event) => (event.preventDefault(), void submit())}>
       <input
-        aria-label="New card"
+        aria-label={`New card in ${column}`}
         placeholder="Add a card"
-        value={title}
-        readOnly={busy}
-        onChange={({ target }) => setTitle(target.value)}
+        value={draft.title}
+        readOnly={draft.isSaving}
+        onChange={({ target }) => setDraft(draftOf(target.value))}
       />
-      <button disabled={busy}>{busy ? "Saving" : "Add"}</button>
-      {problem && <p role="alert">{problem}</p>}
+      <button aria-disabled={draft.isSaving}>{draft.isSaving ? "Saving" : "Add"}</button>
     </form>
   );
 }

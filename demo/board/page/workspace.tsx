@@ -1,14 +1,20 @@
-import { useConnectionState, useRemote } from "farcall/react";
+import { useConnectionState } from "farcall/react";
 import { useState, type ReactNode } from "react";
 import { BOARDS, type BoardName } from "../cards.js";
-import { Columns } from "./columns.js";
-import type { Connection } from "./connection.js";
+import { Board } from "./board.js";
+import type { Session } from "./connection.js";
+import { useNotices } from "./notices.js";
+import { Online } from "./online.js";
 
-export function Workspace({ connection }: { connection: Connection }): ReactNode {
-  const [name, setName] = useState<BoardName>("Product");
-  const isLive = useConnectionState(connection) === "open";
-  const user = useRemote(connection, () => connection.root.whoAmI(), []);
-  const board = useRemote(connection, () => connection.root.board(name), [name]);
+export function Workspace({ session, onLogOut }: { session: Session; onLogOut: () => void }): ReactNode {
+  const [name, setName] = useState<BoardName>(BOARDS.find((board) => `#${board}` === location.hash) ?? "Product");
+  const isLive = useConnectionState(session.connection) === "open";
+  const notices = useNotices(session);
+
+  function show(board: BoardName): void {
+    history.replaceState(null, "", `#${board}`);
+    setName(board);
+  }
 
   return (
     <>
@@ -16,19 +22,23 @@ export function Workspace({ connection }: { connection: Connection }): ReactNode
         <h1>Board</h1>
         <nav>
           {BOARDS.map((other) => (
-            <button key={other} aria-pressed={other === name} onClick={() => setName(other)}>
+            <button key={other} aria-pressed={other === name} onClick={() => show(other)}>
               {other}
             </button>
           ))}
         </nav>
+        <Online session={session} />
         <span role="status" className={isLive ? "live" : "away"}>
           {isLive ? "Live" : "Reconnecting"}
         </span>
-        <strong>{user.value}</strong>
-        <button onClick={() => connection.abort()}>Log out</button>
+        <div className="account">
+          <strong title={session.user.name}>{session.user.name}</strong>
+          {session.user.isAdmin && <small>admin</small>}
+          <button onClick={onLogOut}>Log out</button>
+        </div>
       </header>
-      {board.error !== undefined && <p role="alert">This board cannot be opened.</p>}
-      {board.value && <Columns connection={connection} board={board.value} />}
+      <Board session={session} name={name} notices={notices} />
+      {notices.element}
     </>
   );
 }

@@ -1,23 +1,19 @@
 // oxlint-disable typescript/explicit-function-return-type -- The type of the API is inferred from its code.
-import { createHash, timingSafeEqual } from "node:crypto";
-import type { RMIConnection } from "farcall";
-import { z } from "zod";
+import type { User } from "../cards.js";
 import { createApi } from "./api.js";
+import { Logins, type Passcodes } from "./logins.js";
 import type { Store } from "./store.js";
 
-const Login = z.object({ name: z.string().trim().min(1).max(40), passcode: z.string() });
-
-const digest = (text: string): Buffer => createHash("sha256").update(text).digest();
-
-/** The server, but for where it listens. The tests run with these too. */
-export function boardOptions(store: Store, passcode: string) {
+/** The server's options, except for where it listens. The tests use these too. */
+export function boardOptions(store: Store, passcodes: Passcodes) {
+  const logins = new Logins(passcodes);
   return {
     profile: "public" as const,
-    authenticate(credentials: unknown, _request: unknown, earlier?: string): string | undefined {
-      const login = Login.safeParse(credentials).data;
-      if (!login || !timingSafeEqual(digest(login.passcode), digest(passcode))) return undefined;
-      return earlier === undefined || earlier === login.name ? login.name : undefined;
+    authenticate(credentials: unknown, _request: unknown, earlier?: User): User | undefined {
+      const user = logins.userOf(credentials);
+      // A session that resumes must stay the same user's.
+      return !earlier || (earlier.name === user?.name && earlier.isAdmin === user.isAdmin) ? user : undefined;
     },
-    root: ({ identity }: RMIConnection) => createApi(store, identity as string),
+    root: createApi(store, (user) => logins.tokenFor(user)),
   };
 }
