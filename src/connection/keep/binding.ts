@@ -7,7 +7,7 @@ import { release } from "../../objects/proxy.js";
 import { addRebinder, rebind } from "../../objects/rebinding.js";
 import { handleOf, type Handle, type Rebinder } from "../../objects/references.js";
 import type { Session } from "../../session/session.js";
-import { PlaceFinder, isStream, referencesIn, type Place } from "./places.js";
+import { PlaceLookup, isStream, referencesIn, type Place } from "./places.js";
 import { KeptStream, stopStream, type StreamOwner } from "./stream.js";
 
 export interface BindingOwner extends StreamOwner {
@@ -137,10 +137,10 @@ export class ResultBinding implements Rebinder {
   renew(result: unknown, session: Session, holdsBefore: HoldCounts): void {
     if (this.#unsubscribe) return this.#renewFunction(result);
     const isRepeat = session === this.#session;
-    const finder = new PlaceFinder(result);
+    const latest = new PlaceLookup(result);
     this.#session = session;
     for (const [stream, place] of this.#streams) {
-      const fresh = finder.first(place);
+      const fresh = latest.first(place);
       if (isStream(fresh)) stream.add(fresh, session);
       else {
         stream.fail(new RMIResourceUnavailableError("The new result of the keep function has no stream in that place"));
@@ -150,17 +150,17 @@ export class ResultBinding implements Rebinder {
     for (const [handle, place] of this.#handles) {
       const hasArrived = (found: unknown): boolean =>
         handleOf(found) !== handle || holdsOf(handle) > holdsBefore.get(handle)!;
-      for (const found of finder.all(place)) {
+      for (const found of latest.all(place)) {
         // A second run in one session, as after the failure of a stream, leaves the proxies with their objects.
         const isSpare = (isRepeat && handle.scope.host === session) || this.#offer(session, handle, found);
         if (isSpare && hasArrived(found)) release(found);
       }
     }
     if (!this.#onResult || this.isStream) return;
-    const earlier = new PlaceFinder(this.#latest);
+    const earlier = new PlaceLookup(this.#latest);
     const held = new Map<unknown, unknown>();
-    for (const [handle, place] of this.#handles) for (const found of finder.all(place)) held.set(found, handle.proxy);
-    for (const place of this.#streams.values()) held.set(finder.first(place), earlier.first(place));
+    for (const [handle, place] of this.#handles) for (const found of latest.all(place)) held.set(found, handle.proxy);
+    for (const place of this.#streams.values()) held.set(latest.first(place), earlier.first(place));
     this.#onResult(this.adopt(result, session, held));
   }
 

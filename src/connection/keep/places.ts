@@ -64,7 +64,7 @@ export function referencesIn(result: unknown): Reference[] {
 }
 
 /** Finds what a result has at the places of an earlier one. */
-export class PlaceFinder {
+export class PlaceLookup {
   readonly #result: unknown;
   readonly #parts = new Map<object, Map<unknown, unknown>>();
   readonly #first = new Map<Place, unknown>();

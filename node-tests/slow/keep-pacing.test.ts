@@ -1,36 +1,15 @@
 // After a deploy, the library itself starts every keep function and every held call. That must fit the server's limits.
 import { setTimeout } from "node:timers/promises";
 import { expect } from "chai";
-import { Topic, keep, oneWay, remote, type ConnectOptions } from "farcall";
-import type { RMIServerOptions } from "farcall/server";
+import { Topic, keep, remote } from "farcall";
+import { afterTest } from "../support/clean-up.js";
 import { deployment } from "../support/deploys.js";
+import { publicDeployment } from "../support/public-deploys.js";
+import { loadRelease } from "../support/release.js";
 import { deferred, nextEvent, rejection, until } from "../support/waiting.js";
 
 const times = <T>(count: number, make: (index: number) => T) =>
   Array.from({ length: count }, (_, index) => make(index));
-
-/** A client of public servers. `errors` has those of the connection, and those of each call that it makes. */
-async function publicDeployment(optionsFor: (generation: number) => RMIServerOptions, options: ConnectOptions = {}) {
-  const world = await deployment((generation) => ({ profile: "public", ...optionsFor(generation) }));
-  const errors: string[] = [];
-  const note = (error: any) => void errors.push(error.message);
-  const outgoing = (_, next) => next().catch((error) => (note(error), Promise.reject(error)));
-  const reconnect = { holdCalls: 30_000, ...options.reconnect };
-  const client = await world.connect({ interceptors: { outgoing }, ...options, reconnect });
-  client.on("error", note);
-  let sessions = 1;
-  client.on("session", () => sessions++);
-  return {
-    world,
-    client,
-    api: client.root,
-    async outage() {
-      world.down();
-      await nextEvent(client, "state");
-    },
-    expectNoTrouble: () => expect({ errors: errors.slice(0, 3), sessions }).to.deep.equal({ errors: [], sessions: 2 }),
-  };
-}
 
 describe("after a deploy, with no limit error,", () => {
   const cases = {
@@ -137,79 +116,29 @@ describe("after a deploy, with no limit error,", () => {
   });
 });
 
-describe("a message that is typed during a deploy", () => {
-  const ways = {
-    "at once": (client, api, listener) => keep(client, () => api.watch(listener)),
-    "after an await": (client, api, listener) => keep(client, async () => (await setTimeout(20), api.watch(listener))),
-    "on a kept object": async (client, api, listener) => {
-      const room = await keep(client, () => api.room());
-      await keep(client, () => room.watch(listener));
-    },
-    "as a stream": async (client, api, listener) => {
-      const stream = await keep(client, () => api.stream());
-      void (async () => {
-        for await (const text of stream) listener(text);
-      })().catch(() => {});
-    },
-  };
-
-  for (const [way, subscribe] of Object.entries(ways)) {
-    for (const isOneWay of [false, true]) {
-      it(`reaches its sender, who subscribes ${way}${isOneWay ? ", if it is one-way" : ""}`, async () => {
-        const { world, client, api, outage } = await publicDeployment(
-          () => {
-            const topic = new Topic<string>();
-            const watch = (listener) => topic.subscribe(listener);
-            const stream = () =>
-              new ReadableStream({ start: (items) => void topic.subscribe((text) => items.enqueue(text)) });
-            return { root: { watch, stream, room: () => remote({ watch }), say: (text) => topic.publish(text) } };
-          },
-          { interceptors: {} },
-        );
-        const heard: string[] = [];
-        await subscribe(client, api, (text: string) => void heard.push(text));
-        await outage();
-        void (isOneWay ? oneWay(api) : api).say("first");
-        await Promise.all([nextEvent(client, "session"), world.up()]);
-        await api.say("second");
-        await until(() => heard.includes("second"));
-        expect(heard).to.deep.equal(["first", "second"]);
-      });
-    }
-  }
-
-  it("reaches its sender's stream, while the old server still finishes a call", async () => {
-    const [slow, stopped] = [deferred(), deferred()];
-    const { world, client, api } = await publicDeployment(() => {
-      const topic = new Topic<string>();
-      const stream = () =>
-        new ReadableStream({
-          start: (items) => void topic.subscribe((text) => items.enqueue(text)),
-          cancel: () => stopped.resolve(),
-        });
-      return { root: { stream, slow: () => slow.promise, say: (text) => topic.publish(text) } };
-    });
-    const read = (await keep(client, () => api.stream())).getReader().read();
-    const running = api.slow();
-    client.on("state", (state) => state === "reconnecting" && api.say("typed"));
+describe("a released server, which does not state its rate limit,", () => {
+  it("gets every keep function in the end", async () => {
+    const { RMIServer } = (await loadRelease("77ddf08")).server;
+    const subscribed = new Set<number>();
+    const world = await deployment(
+      (generation) => ({
+        profile: "public",
+        root: { watch: (n: number) => generation > 1 && subscribed.add(n).size },
+        limits: generation > 1 ? { maxCallsPerSecond: 20 } : undefined,
+      }),
+      async (options) => {
+        const server = await new RMIServer(options).start();
+        afterTest(() => server.closeWait());
+        return server;
+      },
+    );
+    const client = await world.connect();
+    const errors: unknown[] = [];
+    client.on("error", (error) => errors.push(error));
+    await Promise.all(times(40, (n) => keep(client, () => client.root.watch(n))));
     await world.roll(client);
-    expect((await read).value).to.equal("typed");
-    await stopped.promise;
-    slow.resolve("done");
-    expect(await running).to.equal("done");
-  });
-
-  it("does not wait for the result of a keep function, or for one that makes no call", async () => {
-    const { world, client, api, outage } = await publicDeployment((generation) => ({
-      root: { open: () => (generation > 1 ? new Promise(() => {}) : 1), say: () => "said" },
-    }));
-    let runs = 0;
-    await keep(client, () => api.open());
-    await keep(client, () => runs++ > 0 && new Promise(() => {}));
-    await outage();
-    const said = api.say();
-    await world.up();
-    expect(await said).to.equal("said");
+    await until(() => subscribed.size === 40 || errors.length > 0);
+    expect(errors).to.deep.equal([]);
   });
 });
 
