@@ -70,7 +70,8 @@ export function callWithOptions(proxy: object, argument: unknown, options: CallO
 const CALL_OVERHEAD = 64;
 
 /** Whether a call of that proxy with that argument can be sent now, and leaves half the send buffer to other calls. */
-export function canSendNow(proxy: unknown, { bytes, items, depth }: PreEncoded): boolean {
+export function canSendNow(proxy: unknown, argument: PreEncoded): boolean {
+  const { bytes, items, depth } = argument;
   const { over, link, sendLimits } = sessionOf(proxy)!;
   const fits =
     bytes.length + CALL_OVERHEAD <= sendLimits.maxMessageBytes &&
@@ -103,6 +104,7 @@ export function notifyObservers(connection: RMIConnection | undefined, ...[name,
 
 export { SharedRoot, type RoutedCall } from "./connection/shared-root.js";
 export type { StubProxy } from "./objects/remote-types.js";
+export { connectOptionNames } from "./transports/connect.js";
 export type { AnyClass } from "./values/classes.js";
 
 export function bytesReceived(connection: RMIConnection): number {

@@ -1,5 +1,6 @@
 import { RMIConfigurationError } from "../base/errors.js";
 import { checkDuration, resolveLimits, type Limits } from "../base/limits.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import { inheritDeadline, servingStorage, storeCall } from "../calls/current-call.js";
 import type { Feature } from "../calls/feature.js";
 import { incomingStage, outgoingStage, type InterceptedCall, type Interceptor } from "../calls/interceptors.js";
@@ -62,6 +63,32 @@ export interface ConnectionOptions {
   traceLevel?: number;
 }
 
+/** @internal */
+export const CONNECTION_OPTIONS: OptionNames<ConnectionOptions> = {
+  root: 0,
+  stub: 0,
+  name: 0,
+  version: 0,
+  resolver: 0,
+  autoRemote: 0,
+  constructible: 0,
+  timeout: 0,
+  closeTimeout: 0,
+  limits: 0,
+  heartbeat: 0,
+  reconnect: 0,
+  interceptors: 0,
+  asyncContext: 0,
+  inheritDeadline: 0,
+  exposeStacks: 0,
+  mapError: 0,
+  onCallError: 0,
+  allowRegExp: 0,
+  promptCollections: 0,
+  collectStatistics: 0,
+  traceLevel: 0,
+};
+
 /** The stages that options ask for. Their ranks put them after the observers, and before the retry queue. */
 function stagesFor({ interceptors, asyncContext, inheritDeadline: inherits }: ConnectionOptions): Feature[] {
   const [outgoing, incoming] = [interceptors?.outgoing, interceptors?.incoming].map(
@@ -83,6 +110,14 @@ export function resolveOptions(options: ConnectionOptions, features: readonly Fe
   if (options.asyncContext && !servingStorage) {
     throw new RMIConfigurationError("asyncContext needs AsyncLocalStorage, which this runtime does not have");
   }
+  warnOfUnknownOptions(heartbeat, { interval: 0, timeout: 0 } satisfies OptionNames<Heartbeat>);
+  warnOfUnknownOptions(reconnect, {
+    resumeWindow: 0,
+    minDelay: 0,
+    maxDelay: 0,
+    holdCalls: 0,
+  } satisfies OptionNames<Reconnect>);
+  warnOfUnknownOptions(options.interceptors, { outgoing: 0, incoming: 0 });
   checkDuration("timeout", timeout);
   return {
     ...options,

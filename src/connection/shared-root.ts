@@ -14,7 +14,7 @@ import { Session } from "../session/session.js";
 import type { Written } from "../values/snapshot.js";
 import type { RMIConnection } from "./connection.js";
 
-/** @internal A call on a shared root. It can be sent on one connection after another. */
+/** A call on a shared root. It can be sent on one connection after another. */
 export class RoutedCall extends DeferredCall implements CallListener {
   /** False once it has been sent with an argument that can be sent only once, such as a stream. */
   canRepeat = true;
@@ -87,7 +87,6 @@ function classOf({ root }: RMIConnection): RemoteClass | undefined {
   return handleOf(root)?.remoteClass;
 }
 
-/** @internal */
 export class SharedRoot {
   /** Absent if the first connection's peer has no root. */
   readonly proxy: object | undefined;

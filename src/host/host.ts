@@ -1,4 +1,5 @@
 import { ASYNC_DISPOSE } from "../base/platform.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import type { Greeting } from "../link/handshake.js";
 import type { Transport } from "../link/transport.js";
 import { Acceptor } from "./admission/acceptor.js";
@@ -7,6 +8,7 @@ import { BunSocketTransport, type BunWebSocketHandler } from "./runtimes/bun-soc
 import { serveFetch } from "./http/fetch-adapter.js";
 import { warn } from "./errors/log.js";
 import {
+  ACCEPT_OPTIONS,
   profileAdvice,
   withMethods,
   type AcceptOptions,
@@ -63,6 +65,13 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
   #closing: Promise<void> | undefined;
 
   constructor(options: RMIHostOptions<Peer, Identity> = {}) {
+    warnOfUnknownOptions(options, {
+      ...ACCEPT_OPTIONS,
+      path: 0,
+      origins: 0,
+      httpBatch: 0,
+      httpJson: 0,
+    } satisfies OptionNames<RMIHostOptions>);
     const { path, origins } = options;
     this.#path = path === undefined ? undefined : encodePath(path);
     this.#options = options;

@@ -1,7 +1,8 @@
 import { RMIConfigurationError } from "../base/errors.js";
 import { MiB, checkDuration, type Limits } from "../base/limits.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import type { RMIConnection } from "../connection/connection.js";
-import type { ConnectionOptions } from "../connection/options.js";
+import { CONNECTION_OPTIONS, type ConnectionOptions } from "../connection/options.js";
 import type { AnyFunction } from "../objects/contracts.js";
 import type { AnyClass } from "../values/classes.js";
 import { warn } from "./errors/log.js";
@@ -84,6 +85,26 @@ export interface RuntimeAdapter<Request> {
   /** Keeps only the parts of a request that a later login needs, and returns a function that rebuilds it. */
   remember?(request: Request): () => Request;
 }
+
+/** @internal */
+export const ACCEPT_OPTIONS: OptionNames<AcceptOptions<unknown>> = {
+  ...CONNECTION_OPTIONS,
+  connectionTimeout: 0,
+  profile: 0,
+  maskErrors: 0,
+  strictHooks: 0,
+  reauthenticateAfter: 0,
+  drainStreams: 0,
+  clientAddress: 0,
+  validateSocket: 0,
+  authenticate: 0,
+  connectionOptions: 0,
+  setupConnection: 0,
+  validatePingRequest: 0,
+  validateShutdownRequest: 0,
+  onError: 0,
+  onClose: 0,
+};
 
 const HOOK_NAMES = [
   "clientAddress",
@@ -182,6 +203,7 @@ export function withChosen<Request>(
   options: AcceptOptions<Request>,
   chosen: ConnectionOptions,
 ): AcceptOptions<Request> {
+  warnOfUnknownOptions(chosen, ACCEPT_OPTIONS);
   return applyProfile({
     ...options,
     ...chosen,

@@ -1,5 +1,6 @@
 import { RMIConfigurationError } from "../base/errors.js";
 import { checkDuration } from "../base/limits.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 
 /** A topic, or anything else with `subscribe`. That returns a function or an object that unsubscribes, or a promise of one. */
 export interface EventSource<Event> {
@@ -50,6 +51,13 @@ export interface LiveSettings {
 
 /** @internal */
 export function toSettings(read: () => unknown, options: LiveOptions): LiveSettings {
+  warnOfUnknownOptions(options, {
+    on: 0,
+    when: 0,
+    identify: 0,
+    throttle: 0,
+    refreshEvery: 0,
+  } satisfies OptionNames<LiveOptions>);
   const { on = [], when, identify, throttle = 0, refreshEvery = Infinity } = options;
   if (typeof read !== "function") throw new RMIConfigurationError("live() takes a function that reads the value");
   const sources = [on].flat();

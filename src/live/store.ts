@@ -3,6 +3,7 @@ import { backOff, isTemporaryLimit, reportError } from "../addons.js";
 import { onAbort } from "../base/abort.js";
 import { guarded, ignore } from "../base/errors.js";
 import { after, soon, type Timer } from "../base/timers.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import {
   RMICallForbiddenError,
   RMIIOFailureError,
@@ -74,6 +75,7 @@ export class Store {
   #cleanUps: ((() => void) | undefined)[] = [];
 
   constructor(connection: RMIConnection | undefined, open: () => unknown, options: FollowOptions = {}) {
+    warnOfUnknownOptions(options, { retry: 0, signal: 0 } satisfies OptionNames<FollowOptions>);
     this.#connection = connection;
     this.#open = open;
     this.#options = options;

@@ -13,6 +13,7 @@ import { boundError, checkDuration } from "../base/limits.js";
 import { DISPOSE, copyBytes } from "../base/platform.js";
 import { Queue } from "../base/queue.js";
 import { after, type Timer } from "../base/timers.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import { serving, type ServedCall } from "../calls/served-call.js";
 import type { RMIConnection } from "../connection/connection.js";
 import { CALL_VARIABLE } from "../link/protocol.js";
@@ -142,7 +143,9 @@ export class Mailbox<T = unknown> {
     this.close();
   }
 
-  #take<Result>({ timeout = Infinity, signal }: ReceiveOptions, convert: (letter: Letter) => Result): Promise<Result> {
+  #take<Result>(options: ReceiveOptions, convert: (letter: Letter) => Result): Promise<Result> {
+    const { timeout = Infinity, signal } = options;
+    warnOfUnknownOptions(options, { timeout: 0, signal: 0 } satisfies OptionNames<ReceiveOptions>);
     return new Promise((resolve, reject) => {
       checkDuration("timeout", timeout);
       throwIfAborted(signal);

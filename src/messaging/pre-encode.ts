@@ -44,7 +44,7 @@ export function preEncode<T>(value: T | PreEncoded<T>, options?: EncodingOptions
   return new PreEncoded(copyBytes(encode([writer.tokens])), writer.items, writer.deepest);
 }
 
-/** @internal The value in the bytes of a PreEncoded, which may come from anywhere. */
+/** The value in the bytes of a PreEncoded, which may come from anywhere. */
 export function decodeValue(bytes: Uint8Array, options?: EncodingOptions): unknown {
   const context = contextFor(options);
   const budget = { items: context.limits.maxItems };

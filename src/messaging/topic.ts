@@ -1,5 +1,6 @@
 import { guarded, ignore, restate } from "../base/errors.js";
 import { Queue } from "../base/queue.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import { OPTIONS, handleOf, type CallOptions, type Handle, type Proxied } from "../objects/references.js";
 import { preEncode } from "./pre-encode.js";
 
@@ -37,6 +38,7 @@ export class Topic<T = unknown> {
   readonly #queue = new Queue<() => void>();
 
   constructor(options: TopicOptions = {}) {
+    warnOfUnknownOptions(options, { onError: 0 } satisfies OptionNames<TopicOptions>);
     this.#onError = (error) => guarded(() => options.onError?.(error), ignore);
   }
 

@@ -1,9 +1,11 @@
 import type { NatsConnection } from "@nats-io/transport-node";
 import { checkDuration } from "../base/limits.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import type { RMIConnection } from "../connection/connection.js";
 import { dial, type DialOptions } from "../connection/dialler.js";
 import type { Endpoint } from "../connection/endpoint.js";
 import { allFeatures } from "../connection/features.js";
+import { CONNECTION_OPTIONS } from "../connection/options.js";
 import type { Transport } from "../link/transport.js";
 import type { Remote, StubProxy } from "../objects/remote-types.js";
 import type { Session } from "../session/session.js";
@@ -65,6 +67,15 @@ export async function connectOverNats(
   service: string,
   options: NatsConnectOptions = {},
 ): Promise<RMIConnection> {
+  warnOfUnknownOptions(options, {
+    ...CONNECTION_OPTIONS,
+    auth: 0,
+    signal: 0,
+    waitForServer: 0,
+    probeInterval: 0,
+    failoverDelay: 0,
+    inbox: 0,
+  } satisfies OptionNames<NatsConnectOptions>);
   const broker = Broker.of(nats);
   const subjects = new ServiceSubjects(service);
   const router = new Router({

@@ -2,8 +2,9 @@ import type { Msg, NatsConnection, Subscription } from "@nats-io/transport-node"
 import { RMIIOFailureError, guarded, ignore, messageOf, quote } from "../base/errors.js";
 import { KiB, handshakeLimits } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
+import { warnOfUnknownOptions } from "../base/unknown-options.js";
 import { Acceptor } from "../host/admission/acceptor.js";
-import type { AcceptOptions, ServedConnection, ServerStatistics } from "../host/options.js";
+import { ACCEPT_OPTIONS, type AcceptOptions, type ServedConnection, type ServerStatistics } from "../host/options.js";
 import { SMALL_PIECE } from "../link/wire.js";
 import { defaultMemory } from "../server/surroundings.js";
 import { Broker, closedError } from "./broker.js";
@@ -46,6 +47,7 @@ export class NatsService<Peer = unknown, Identity = unknown> {
 
   /** @internal */
   constructor(broker: Broker, service: string, options: NatsServiceOptions) {
+    warnOfUnknownOptions(options, { ...ACCEPT_OPTIONS, probeInterval: 0 });
     this.#broker = broker;
     this.#service = service;
     this.#options = options;

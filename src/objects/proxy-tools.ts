@@ -1,5 +1,6 @@
 import { RMIConfigurationError } from "../base/errors.js";
 import { tagOf } from "../base/kinds.js";
+import { warnOfUnknownOptions } from "../base/unknown-options.js";
 import { REAL_CALLS, type AnyFunction, type Invoke } from "./contracts.js";
 import { NAMESPACE, bindNamespace, createView, type NamespaceOfProxy } from "./proxy.js";
 import { OPTIONS, handleOf, type CallOptions, type Proxied } from "./references.js";
@@ -44,6 +45,7 @@ function viewOfNamespace<T extends object>(value: T, toView: (owner: object) => 
 
 /** A view of a proxy whose calls have these options. A local object is returned as it is. */
 export function withOptions<T extends object>(proxy: T, options: CallOptions): T {
+  warnOfUnknownOptions(options, { timeout: 0, signal: 0, metadata: 0, idempotent: 0 });
   const view = viewOfNamespace(proxy, (owner) => withOptions(owner, options));
   if (view || isLocal(proxy)) return view ?? proxy;
   const outer = (proxy as Proxied)[OPTIONS];

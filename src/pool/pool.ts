@@ -1,8 +1,9 @@
-import { SharedRoot, type AnyClass, type StubProxy } from "../addons.js";
+import { SharedRoot, connectOptionNames, type AnyClass, type StubProxy } from "../addons.js";
 import { abortReason, onAbort, throwIfAborted } from "../base/abort.js";
 import { guarded, ignore } from "../base/errors.js";
 import { checkDuration, resolveLimits } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import { RMIConfigurationError, type ConnectOptions, type Remote } from "../index.js";
 import { Balancer } from "./balancer.js";
 import { Discovery, type Addresses } from "./discovery.js";
@@ -49,6 +50,11 @@ class Members {
   #starter: Starter | undefined;
 
   constructor(addresses: Addresses, options: PoolOptions) {
+    warnOfUnknownOptions(options, {
+      ...connectOptionNames(),
+      refreshEvery: 0,
+      onError: 0,
+    } satisfies OptionNames<PoolOptions>);
     const { refreshEvery = 5000, onError: _, reconnect, ...rest } = options;
     const holdCalls = checkDuration("reconnect.holdCalls", (reconnect || undefined)?.holdCalls ?? 0);
     const chosen = Object.entries(reconnect || {}).filter(([, value]) => value !== undefined);

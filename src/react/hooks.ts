@@ -1,5 +1,6 @@
 import { useCallback, useSyncExternalStore, type DependencyList } from "react";
 import { RMIConfigurationError, ignore } from "../base/errors.js";
+import { warnOfUnknownOptions } from "../base/unknown-options.js";
 import type { RMIConnection } from "../connection/connection.js";
 import type { ConnectionState } from "../connection/endpoint.js";
 import { isStream } from "../connection/keep/places.js";
@@ -26,8 +27,10 @@ export function useRemote<Result>(
   connection: RMIConnection | undefined,
   run: (signal: AbortSignal) => Result,
   deps: DependencyList,
-  { retry }: Pick<KeepOptions, "retry"> = {},
+  options: Pick<KeepOptions, "retry"> = {},
 ): RemoteState<Awaited<Result>> & Retryable {
+  const { retry } = options;
+  warnOfUnknownOptions(options, { retry: 0 });
   return useRemoteState(connection, deps, async (effect) => {
     const { signal, setValue, setError } = effect;
     setValue(await keepInEffect(effect, () => run(signal), { retry, onError: setError, onResult: setValue }));
@@ -41,8 +44,10 @@ export function useStream<Item>(
   connection: RMIConnection | undefined,
   run: (signal: AbortSignal) => Stream<Item> | PromiseLike<Stream<Item>>,
   deps: DependencyList,
-  { retry }: Pick<KeepOptions, "retry"> = {},
+  options: Pick<KeepOptions, "retry"> = {},
 ): RemoteState<Item> & Retryable {
+  const { retry } = options;
+  warnOfUnknownOptions(options, { retry: 0 });
   return useRemoteState(connection, deps, async (effect) => {
     const { signal, setValue, clearError } = effect;
     const open = async (): Promise<object> => {

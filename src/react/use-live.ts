@@ -1,5 +1,6 @@
 import { useCallback, useEffect, useMemo, useRef, useState, type DependencyList } from "react";
 import { soon } from "../base/timers.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import type { RMIConnection, Received } from "../common.js";
 import type { LiveStore, Opened } from "../live/follow.js";
 import { LOADING, Store, type FollowOptions, type LiveState } from "../live/store.js";
@@ -30,6 +31,7 @@ export function useLive<T>(
   deps: DependencyList,
   options: UseLiveOptions = {},
 ): UseLiveResult<Received<T>> {
+  warnOfUnknownOptions(options, { retry: 0, keepPrevious: 0 } satisfies OptionNames<UseLiveOptions>);
   // An effect runs only after the render with the new `deps`, which must not see the state of the old ones.
   const key = useMemo(() => ({ store: undefined as Store | undefined }), [connection, ...deps]);
   const [shown, setShown] = useState<Shown>();

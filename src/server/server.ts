@@ -9,9 +9,11 @@ import { WebSocketServer, type WebSocket } from "ws";
 import { RMIConfigurationError, RMIIOFailureError, ignore, messageOf } from "../base/errors.js";
 import { KiB, checkDuration, handshakeLimits, limitError } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import { Acceptor } from "../host/admission/acceptor.js";
 import { warn } from "../host/errors/log.js";
 import {
+  ACCEPT_OPTIONS,
   profileAdvice,
   withMethods,
   type AcceptOptions,
@@ -109,6 +111,18 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
   #closing: Promise<void> | undefined;
 
   constructor(options: RMIServerOptions<Peer, Identity> = {}) {
+    warnOfUnknownOptions(options, {
+      ...ACCEPT_OPTIONS,
+      port: 0,
+      host: 0,
+      httpServer: 0,
+      path: 0,
+      origins: 0,
+      compression: 0,
+      httpBatch: 0,
+      httpJson: 0,
+      keepAliveTimeout: 0,
+    } satisfies OptionNames<RMIServerOptions>);
     const { httpServer, port, host, path, keepAliveTimeout } = options;
     if (httpServer && (port !== undefined || host !== undefined)) {
       throw new RMIConfigurationError("Give either httpServer, or port and host");

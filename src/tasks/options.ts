@@ -2,8 +2,9 @@ import { availableParallelism } from "node:os";
 import { isDeepStrictEqual } from "node:util";
 import { guarded, ignore } from "../base/errors.js";
 import { MiB, checkDuration } from "../base/limits.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import { allFeatures } from "../connection/features.js";
-import { resolveOptions, type ConnectionOptions } from "../connection/options.js";
+import { CONNECTION_OPTIONS, resolveOptions, type ConnectionOptions } from "../connection/options.js";
 import { check } from "./configuration.js";
 import { parseSite, type Site, type TaskEnvironment } from "./environment.js";
 
@@ -63,6 +64,21 @@ function siteOf(environment: TaskEnvironment): Site {
 
 /** @internal */
 export function resolveRunnerOptions(options: TaskRunnerOptions): Settings {
+  warnOfUnknownOptions(options, {
+    tokens: 0,
+    environment: 0,
+    cache: 0,
+    nats: 0,
+    namespace: 0,
+    replicas: 0,
+    ackWait: 0,
+    maxSilence: 0,
+    maxAttempts: 0,
+    connection: 0,
+    onError: 0,
+  } satisfies OptionNames<TaskRunnerOptions>);
+  warnOfUnknownOptions(options.cache, { maxBytes: 0 });
+  warnOfUnknownOptions(options.connection, CONNECTION_OPTIONS);
   const { tokens = availableParallelism(), environment = {}, cache, nats, namespace = "default" } = options;
   const { ackWait = 10_000, maxSilence = 300_000, maxAttempts = 3, replicas, onError } = options;
   const cacheBytes = cache !== false && (cache?.maxBytes ?? 64 * MiB);

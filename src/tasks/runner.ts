@@ -2,6 +2,7 @@ import { setImmediate } from "node:timers/promises";
 import { RMIConfigurationError, RMIResourceUnavailableError, quote } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import { ResultCache, keyInput, type Product } from "./cache.js";
 import { joinCluster, type Cluster } from "./cluster.js";
 import { check } from "./configuration.js";
@@ -65,6 +66,7 @@ export class TaskRunner {
   run<Input, Result>(task: Task<Input, Result>, input: Input, options?: RunOptions): Promise<Result>;
   run<Result>(task: Task<void, Result>): Promise<Result>;
   run(task: Task, input?: unknown, options?: RunOptions): Promise<unknown> {
+    warnOfUnknownOptions(options, { signal: 0 } satisfies OptionNames<RunOptions>);
     try {
       this.#checkOpen();
       return abortable(this.#track(this.#run(task, input, options?.signal)), options?.signal);

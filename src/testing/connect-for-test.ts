@@ -1,9 +1,10 @@
 import { RMIResourceUnavailableError, guarded, handled, ignore } from "../base/errors.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
+import { warnOfUnknownOptions } from "../base/unknown-options.js";
 import type { RMIConnection } from "../connection/connection.js";
 import type { ConnectionOptions } from "../connection/options.js";
 import { Acceptor } from "../host/admission/acceptor.js";
-import { applyProfile, type AcceptOptions, type ServedConnection } from "../host/options.js";
+import { ACCEPT_OPTIONS, applyProfile, type AcceptOptions, type ServedConnection } from "../host/options.js";
 import { originCheck, type Origins } from "../host/admission/origins.js";
 import type { Transport } from "../link/transport.js";
 import type { Remote, StubProxy } from "../objects/remote-types.js";
@@ -52,6 +53,7 @@ class TestServer {
   #killed: Promise<void> | undefined;
 
   constructor(options: Options) {
+    warnOfUnknownOptions(options, { ...ACCEPT_OPTIONS, origins: 0, path: 0 });
     this.#options = options;
     this.#checkOrigin = originCheck(options.origins);
     // A clock that leaps would overtake a login, which takes a few real tasks.

@@ -1,8 +1,10 @@
 import { RMIConfigurationError } from "../base/errors.js";
 import { isA, isObject } from "../base/kinds.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import type { RMIConnection } from "../connection/connection.js";
 import { dial, type DialOptions, type TransportFactory } from "../connection/dialler.js";
 import { allFeatures } from "../connection/features.js";
+import { CONNECTION_OPTIONS } from "../connection/options.js";
 import type { Transport } from "../link/transport.js";
 import type { Remote, StubProxy } from "../objects/remote-types.js";
 import type { AnyClass } from "../values/classes.js";
@@ -56,6 +58,10 @@ export function toTransport(target: ConnectTarget, options: SocketOptions): Tran
   };
 }
 
+export function connectOptionNames(): OptionNames<ConnectOptions> {
+  return { ...CONNECTION_OPTIONS, auth: 0, signal: 0, waitForServer: 0, headers: 0, tls: 0, agent: 0, compression: 0 };
+}
+
 /** Connects, and resolves when the peer's root is ready for calls. With `stub`, the root is an instance of it. */
 export function connect<Stub extends object>(
   target: ConnectTarget,
@@ -66,5 +72,6 @@ export function connect<Root = unknown>(
   options?: ConnectOptions,
 ): Promise<RMIConnection<Remote<Root>>>;
 export async function connect(target: ConnectTarget, options: ConnectOptions = {}): Promise<RMIConnection> {
+  warnOfUnknownOptions(options, connectOptionNames());
   return dial(toTransport(target, options), options, allFeatures);
 }

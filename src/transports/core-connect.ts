@@ -1,9 +1,10 @@
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import type { RMIConnection } from "../connection/connection.js";
 import { dial } from "../connection/dialler.js";
 import { toFeatures, type Feature } from "../connection/features.js";
 import type { Remote, StubProxy } from "../objects/remote-types.js";
 import type { AnyClass } from "../values/classes.js";
-import { toTransport, type ConnectOptions, type ConnectTarget } from "./connect.js";
+import { connectOptionNames, toTransport, type ConnectOptions, type ConnectTarget } from "./connect.js";
 
 export interface CoreConnectOptions extends ConnectOptions {
   /** What it takes beyond calls, callbacks, values, errors, garbage collection and resume. Default: nothing. */
@@ -20,5 +21,6 @@ export function connect<Root = unknown>(
   options?: CoreConnectOptions,
 ): Promise<RMIConnection<Remote<Root>>>;
 export async function connect(target: ConnectTarget, options: CoreConnectOptions = {}): Promise<RMIConnection> {
+  warnOfUnknownOptions(options, { ...connectOptionNames(), features: 0 } satisfies OptionNames<CoreConnectOptions>);
   return dial(toTransport(target, options), options, toFeatures(options.features));
 }

@@ -3,6 +3,7 @@ import { onAbort, throwIfAborted } from "../base/abort.js";
 import { RMIIOFailureError, RMIProtocolError, RMITimeoutError } from "../base/errors.js";
 import { checkDuration, handshakeLimits } from "../base/limits.js";
 import { after, type Timer } from "../base/timers.js";
+import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import { credentialsOf } from "../connection/dialler.js";
 import { sendHello } from "../link/handshake.js";
 import { Wire } from "../link/wire.js";
@@ -20,6 +21,14 @@ export async function request(
   options: RequestOptions,
 ): Promise<void> {
   const { signal } = options;
+  warnOfUnknownOptions(options, {
+    auth: 0,
+    signal: 0,
+    headers: 0,
+    tls: 0,
+    agent: 0,
+    timeout: 0,
+  } satisfies OptionNames<RequestOptions>);
   const timeout = checkDuration("timeout", options.timeout ?? 5000);
   const source = toTransport(target, options);
   throwIfAborted(signal);

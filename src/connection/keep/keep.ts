@@ -1,4 +1,5 @@
 import { RMIConfigurationError } from "../../base/errors.js";
+import { warnOfUnknownOptions, type OptionNames } from "../../base/unknown-options.js";
 import type { RMIConnection } from "../connection.js";
 import { startKeeping, type KeepOptions } from "./keep-function.js";
 
@@ -15,5 +16,12 @@ export function keep<Result>(
   if (!connection?.endpoint || typeof run !== "function") {
     return Promise.reject(new RMIConfigurationError("keep() takes a connection, and a function that makes its calls"));
   }
+  warnOfUnknownOptions(options, {
+    signal: 0,
+    onError: 0,
+    retry: 0,
+    firstSignal: 0,
+    onResult: 0,
+  } satisfies OptionNames<KeepOptions>);
   return startKeeping(connection.endpoint, run, options) as never;
 }

@@ -1,4 +1,5 @@
 import { RMIConfigurationError, ignore } from "../../base/errors.js";
+import { warnOfUnknownOptions, type OptionNames } from "../../base/unknown-options.js";
 import { CHECKED, type CheckedFunction } from "../../objects/checked-function.js";
 import type { AnyFunction } from "../../objects/contracts.js";
 import { check, checkWith, expectSchemas, type StandardSchema } from "./validation.js";
@@ -58,8 +59,10 @@ export function checked<
 >(
   schemas: List,
   fn: Fn & Implementation<List, Result, This>,
-  { description, returns }: CheckedOptions = {},
+  options: CheckedOptions = {},
 ): (this: This, ...args: CallerArguments<List, Parameters<Fn>>) => Eventually<Result> {
+  const { description, returns } = options;
+  warnOfUnknownOptions(options, { description: 0, returns: 0 } satisfies OptionNames<CheckedOptions>);
   if (!Array.isArray(schemas) || typeof fn !== "function") {
     throw new RMIConfigurationError("checked() takes an array of schemas, then a function");
   }

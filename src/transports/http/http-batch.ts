@@ -1,4 +1,5 @@
 import { RMIConfigurationError, RMIResourceUnavailableError, ignore } from "../../base/errors.js";
+import { warnOfUnknownOptions, type OptionNames } from "../../base/unknown-options.js";
 import { composeChains } from "../../calls/chains.js";
 import type { Feature } from "../../calls/feature.js";
 import { withStandIns } from "../../connection/missing-features.js";
@@ -47,6 +48,13 @@ function toUrl(address: string | URL): URL {
  * share one short session. The root can be used for ever; other references end with their batch.
  */
 export function httpBatch<Root = unknown>(address: string | URL, options: HttpBatchOptions = {}): Pipeline<Root> {
+  warnOfUnknownOptions(options, {
+    auth: 0,
+    headers: 0,
+    fetch: 0,
+    timeout: 0,
+    split: 0,
+  } satisfies OptionNames<HttpBatchOptions>);
   // A module with a page's relative address may be loaded by a server too, so that address is checked only when used.
   const checked = String(address).startsWith("/") ? undefined : toUrl(address);
   // A relative address follows the page's own, which may change.
