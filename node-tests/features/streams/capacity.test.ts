@@ -130,11 +130,11 @@ describe("an item that waits for capacity", () => {
   }
 
   it("arrives as it was when it was yielded", async () => {
-    const state = { step: 1 };
+    const state = { step: 1, padding: new Uint8Array(MiB) };
     const { stream, resume } = await stalled(() => state);
     state.step = 2;
     resume();
-    expect((await stream.next()).value).to.deep.equal({ step: 1 });
+    expect((await stream.next()).value.step).to.equal(1);
   });
 
   it("is charged until its session ends, and what it holds is then closed", async () => {

@@ -49,7 +49,7 @@ export interface Source {
   cancel(reason: unknown): unknown;
 }
 
-/** One end of a promise, a signal, a stream or a blob. Its id is positive on the side that sent the value, and negative on the other. */
+/** One end of a promise, signal, stream or blob. Its id is positive on the sender's side, and negative on the other. */
 export interface Channel extends Watchable {
   readonly id: number;
   readonly kind: number;

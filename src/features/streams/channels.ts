@@ -30,6 +30,7 @@ import type { Scope } from "../../objects/references.js";
 import { isCount, type Budget, type Token } from "../../values/tokens.js";
 import type { ValueWriter } from "../../values/writer.js";
 import {
+  FIRST_WINDOW,
   entryKindOf,
   type BlobSupport,
   type Channel,
@@ -102,7 +103,7 @@ export class Channels implements ChannelHost, Extension {
     this.pacer = new Pacer(session.link);
     const features: readonly StreamsFeature[] = session.owner.features;
     this.blobs = features.find((feature) => feature.openBlobs)?.openBlobs!(session);
-    this.#streamCollector = new Collector(session, MAX_STREAMS, endUnused, () => this.#received.streams, 1);
+    this.#streamCollector = new Collector(session, MAX_STREAMS, endUnused, () => this.#collectable, 1);
     this.#signalCollector = new Collector(
       session,
       session.sendLimits.maxReferences,
@@ -117,6 +118,11 @@ export class Channels implements ChannelHost, Extension {
 
   get streams(): number {
     return this.#sent.streams + this.#received.streams;
+  }
+
+  /** The streams that a garbage collection could free. Unread items count too, because they outlast their channel. */
+  get #collectable(): number {
+    return Math.max(this.#received.streams, Math.ceil(this.unread / FIRST_WINDOW));
   }
 
   plan(writer: ValueWriter, scope: Scope, answered?: Answered): EntryPlan {
@@ -279,7 +285,7 @@ export class Channels implements ChannelHost, Extension {
         : channel.kind === READABLE
           ? toReadable(channel)
           : [new RemoteIterator(channel)];
-    this.#streamCollector.watch(anchor, channel, this.#received.streams);
+    this.#streamCollector.watch(anchor, channel, this.#collectable);
     return stream;
   }
 
@@ -293,7 +299,7 @@ export class Channels implements ChannelHost, Extension {
 
   #count({ id, kind }: Channel, change: number): void {
     (id > 0 ? this.#sent : this.#received).add(kind, change);
-    if (this.#received.streams === 0) this.#streamCollector.stop();
+    if (this.#collectable === 0) this.#streamCollector.stop();
     this.session.account.charge(TABLES, change * weighChannel(kind));
   }
 }

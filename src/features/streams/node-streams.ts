@@ -1,4 +1,4 @@
-// A Node stream does not wait to be read: it can fail, or lose data, between when the program hands it over and its first read.
+// A Node stream can fail, or lose data, between the time when the program hands it over and its first read.
 import { ignore } from "../../base/errors.js";
 
 export interface NodeStream {

@@ -174,7 +174,9 @@ export class Producer implements Channel {
       const writer = session.writer([type, this.id]).write(item, "item");
       // This is about its weight, which is known only once it is sent.
       const size = writer.leastSize + 16 * writer.tokens.length;
-      if (!this.#needsDemand(size) && this.#host.pacer.admits(this, size)) this.#post(writer);
+      // There was capacity when its source was read. A small item cannot use that up, even with one from every stream.
+      const isSmall = 16 * size * this.#host.streams < session.sendLimits.maxBufferedBytes;
+      if (isSmall || (!this.#needsDemand(size) && this.#host.pacer.admits(this, size))) this.#post(writer);
       else sending = this.#postLater(writer, size, item);
     };
     try {

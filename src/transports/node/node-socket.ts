@@ -7,7 +7,7 @@ import { Queue } from "../../base/queue.js";
 import type { Transport } from "../../link/transport.js";
 import { FRAME_WEIGHT, LARGE_PIECE, SMALL_PIECE } from "../../link/wire.js";
 import { Deflation, deflateOptions } from "./deflation.js";
-import { adviceFor, type SocketError } from "./dial-advice.js";
+import { adviceFor, type SocketError } from "./connect-advice.js";
 import { readingDirectly } from "./direct-reads.js";
 import { MAX_SHORT_BYTES, canMask, frameShort } from "./short-frames.js";
 import { SocketTransport } from "../websocket/socket-transport.js";
