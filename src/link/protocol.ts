@@ -26,7 +26,10 @@ export const LOGIN = 7;
 export const LOGGED_IN = 8;
 /** [LEAVING], from a page: the end of this socket is a goodbye */
 export const LEAVING = 9;
-/** [LOGIN_REFUSED, text, reason if any], from a server: the session waits for a second attempt on a new socket */
+/**
+ * [LOGIN_REFUSED, whether a second attempt may resume the session, text, reason or null], from a server, before its
+ * GOODBYE. In a handshake it has only the flag.
+ */
 export const LOGIN_REFUSED = 10;
 
 // Session messages. Those with values end in their reference table and its length.
