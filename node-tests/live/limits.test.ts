@@ -15,7 +15,7 @@ async function followForged(first: unknown, limits = {}) {
     farcallPresentValue() {}
     follow(given) {
       void (listener = given)([0, 1, false, first]);
-      return [remote({ close() {} }), 1, false];
+      return [remote({ close() {} }), 1];
     }
   }
   const { client, api } = await inMemory({ value: () => new Forged() }, {}, { limits });
@@ -104,10 +104,13 @@ describe("the owner of a live value", () => {
     const own = () => expect.fail("The server's own function was called");
     const { api } = await overSocket({ value: () => live(() => 1), own: () => own });
     const [first, second] = [await api.value(), await api.value()];
-    for (const args of [[], ["text"], [await api.own()], [() => {}, 1], [() => {}, ["x".repeat(1000), ""]]]) {
+    for (const args of [[], ["text"], [await api.own()]]) {
       expect(await rejection(first.follow(...args))).to.be.instanceOf(RMIValidationError);
     }
     const [subscription] = await first.follow(() => {});
+    for (const known of [1, ["x".repeat(1000), ""]]) {
+      expect(await rejection(first.pull(subscription, 0, known))).to.be.instanceOf(RMIValidationError);
+    }
     for (const call of [second.pull(subscription, 0), first.pull({}, 0), second.reread(subscription), first.reread()]) {
       expect((await rejection(call)).message).to.include("no longer being followed");
     }

@@ -57,12 +57,11 @@ export class Follower {
   }
 
   /** Starts sending changes. Throws if the connection may not be charged for the value. */
-  start(latest: Version, isKnown: boolean): void {
+  start(latest: Version, hasValue: boolean): void {
     const refusal = this.#account.refusal(latest.nextShare);
     if (refusal) throw refusal;
     this.#state = "current";
-    if (isKnown) return this.#setVersion(latest);
-    if (this.#push(latest)) return;
+    if (!hasValue && this.#push(latest)) return;
     // The reply to `follow` makes it pull. It pays for the value even if it never does.
     this.#state = "behind";
     this.#setVersion(latest);
@@ -88,9 +87,14 @@ export class Follower {
   /** If the follower has another version than it was sent, it has missed a push, and gets the whole value. */
   pull(latest: Version, version: unknown): unknown {
     const change = latest.changeFrom(this.#version?.number === version ? this.#version : undefined);
-    this.#setVersion(latest);
-    this.#state = "current";
+    this.#caughtUp(latest);
     return this.#toMessage(change);
+  }
+
+  /** For a follower that has that value already, from another server or session. */
+  pullNothing(latest: Version): Change {
+    this.#caughtUp(latest);
+    return [0, latest.number];
   }
 
   revoke(): void {
@@ -104,6 +108,11 @@ export class Follower {
     clearTimeout(this.#retry);
     this.#account.charge(-FOLLOWER_BYTES);
     release(this.#listener);
+  }
+
+  #caughtUp(latest: Version): void {
+    this.#setVersion(latest);
+    this.#state = "current";
   }
 
   #leave(state: "revoked" | "closed"): void {

@@ -50,6 +50,10 @@ function isFingerprint(value: unknown): value is Fingerprint {
   return Array.isArray(value) && typeof value[0] === "string" && value[0].length <= MAX_SEED_LENGTH;
 }
 
+function misuse(): Error {
+  return new RMIValidationError('Use follow() from "farcall/live" to follow a live value');
+}
+
 /** A value that peers can follow; see `live`. Return it from a method. */
 export class Live<T> extends RemoteObject {
   declare readonly [VALUE]: T;
@@ -70,30 +74,29 @@ export class Live<T> extends RemoteObject {
   }
 
   /** @internal This and the next two methods are those of `Followable`. */
-  async follow(listener: Listener, known?: Fingerprint): Promise<[Subscription, number, boolean]> {
+  async follow(listener: Listener, hasValue: boolean): Promise<[Subscription, number]> {
     const isLocal = typeof listener === "function" && FOLLOWED_VALUE in listener;
     const call = isLocal ? undefined : currentCall();
     const isValid = isLocal || (call && typeof listener === "function" && isRemoteObject(listener));
-    if (!isValid || (known !== undefined && !isFingerprint(known))) {
-      throw new RMIValidationError('Use follow() from "farcall/live" to follow a live value');
-    }
+    if (!isValid) throw misuse();
     const follower = new Follower(this.#publisher, listener, call?.connection);
     try {
-      await this.#join(follower, known !== undefined, call?.signal);
+      await this.#join(follower, hasValue === true, call?.signal);
       const latest = this.#latestFor(follower);
-      const isKnown = known !== undefined && fingerprint(latest.value, known[0]) === known[1];
-      follower.start(latest, isKnown);
-      return [new LiveSubscription(follower), latest.number, isKnown];
+      follower.start(latest, hasValue === true);
+      return [new LiveSubscription(follower), latest.number];
     } catch (error) {
       if (follower.isActive) follower.close();
       throw error;
     }
   }
 
-  /** @internal */
-  pull(subscription: Subscription, version: number): unknown {
+  /** @internal It is synchronous, so that a server counts its hashing and comparing in the caller's time slice. */
+  pull(subscription: Subscription, version: number, known?: Fingerprint): unknown {
+    if (known !== undefined && !isFingerprint(known)) throw misuse();
     const follower = LiveSubscription.followerOf(subscription);
     const latest = this.#latestFor(follower);
+    if (known && fingerprint(latest.value, known[0]) === known[1]) return follower!.pullNothing(latest);
     return follower!.pull(latest, version);
   }
 

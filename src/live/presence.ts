@@ -4,7 +4,7 @@ import { guarded, ignore } from "../base/errors.js";
 import { KiB } from "../base/limits.js";
 import { randomId } from "../base/platform.js";
 import { every, type Timer } from "../base/timers.js";
-import { RMIConfigurationError, RMIConnection, Topic, preEncode } from "../common.js";
+import { RMIConfigurationError, preEncode, type RMIConnection, type Topic } from "../common.js";
 import { live, type Live } from "./live.js";
 import { listenTo } from "./reader.js";
 
@@ -81,7 +81,7 @@ export class Presence<Info = unknown> {
    * the earlier function then does nothing. `info` is copied, and may take up to 4 KiB.
    */
   join(connection: RMIConnection, info: Info): () => void {
-    if (!(connection instanceof RMIConnection))
+    if (typeof connection?.on !== "function")
       throw new RMIConfigurationError("join() takes a connection, and its info");
     const encoded = preEncode(info, { limits: INFO_LIMITS });
     if (connection.state === "closed") return ignore;
@@ -106,8 +106,8 @@ export class Presence<Info = unknown> {
     earlier?.detach();
     account.charge(weight);
     this.#members.set(connection, { entry, detach });
-    this.#changed(["join", this.#id, ++this.#revision, entry]);
     this.#updateActivity();
+    this.#changed(["join", this.#id, ++this.#revision, entry]);
     return leave;
   }
 

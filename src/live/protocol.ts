@@ -25,7 +25,8 @@ export const SEEK = null;
 
 /**
  * The number of the version that it applies to, how far it advances that number, and the steps for a list whose only
- * part is the value. Versions count from 1. A change from 0 replaces the value, and applies to any version.
+ * part is the value. Versions count from 1. A change from 0 applies to any version: it replaces
+ * the value, or has no steps if the value matches the fingerprint.
  */
 export type Change = [from: number, advance: number, ...steps: Steps];
 
@@ -49,10 +50,13 @@ export interface Subscription {
 
 /** The methods of a `Live` that a follower calls. */
 export interface Followable {
-  /** With a fingerprint it reads afresh, so that a follower from another server never goes back to an older value. */
-  follow(listener: Listener, known?: Fingerprint): Promise<[Subscription, version: number, isKnown: boolean]>;
-  /** The change from that version to the latest. Throws what the last read threw. */
-  pull(subscription: Subscription, version: number): unknown;
+  /**
+   * Resolves to the number of the latest version too. If the follower has a value from before, this reads afresh, so that
+   * the follower never goes back to an older value, and pushes nothing until it has pulled.
+   */
+  follow(listener: Listener, hasValue: boolean): Promise<[Subscription, version: number]>;
+  /** The change from that version, or from the value with that fingerprint, to the latest. Throws what `read` threw. */
+  pull(subscription: Subscription, version: number, known?: Fingerprint): unknown;
   /** Resolves to the number of the latest version, after a read that started later than this call. */
   reread(subscription: Subscription): Promise<number>;
 }

@@ -32,6 +32,7 @@ import {
   REVOKED,
   WINDOW,
   type Change,
+  type Fingerprint,
   type Followable,
   type Subscription,
 } from "./protocol.js";
@@ -144,18 +145,15 @@ export class Replica {
   }
 
   async #subscribe(): Promise<void> {
-    const previous = this.#root;
     const listener = Object.assign((message: unknown) => this.#receive(message), {
       [FOLLOWED_VALUE]: () => this.#root?.[0],
     });
-    const known = previous && ([this.#seed, fingerprint(previous[0], this.#seed)] as [string, string]);
-    const [subscription, version, isKnown] = await this.#cancellable().follow(listener, known);
+    const [subscription, version] = await this.#cancellable().follow(listener, this.#root !== undefined);
     // Releasing is enough, except through a gateway, which passes that on only after a collection.
     this.#onClose(() => subscription.close());
     this.#onClose(() => release(subscription));
     this.#subscription = subscription;
     this.#want(version);
-    if (isKnown && previous && this.#version === 0) this.#show(previous, version);
   }
 
   #receive(message: unknown): void {
@@ -196,7 +194,10 @@ export class Replica {
 
   async #pull(): Promise<void> {
     const wanted = this.#wanted;
-    this.#apply((await this.#paced(() => this.#cancellable().pull(this.#subscription!, this.#version))) as Change);
+    const previous = this.#version === 0 ? this.#root : undefined;
+    const known: Fingerprint | undefined = previous && [this.#seed, fingerprint(previous[0], this.#seed)];
+    const pull = (): unknown => this.#cancellable().pull(this.#subscription!, this.#version, known);
+    this.#apply((await this.#paced(pull)) as Change);
     expectOfChange(this.#version >= wanted);
   }
 
