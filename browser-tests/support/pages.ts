@@ -5,7 +5,7 @@ import type { AddressInfo } from "node:net";
 import { join } from "node:path";
 import { expect } from "chai";
 import type { Browser, Page } from "playwright";
-import { afterTest } from "../../node-tests/support/clean-up.js";
+import { afterFile, afterTest } from "../../node-tests/support/clean-up.js";
 import { projectRoot } from "../../node-tests/support/processes.js";
 import { launchChromium, launchFirefox } from "../../scripts/browsers.mjs";
 
@@ -19,12 +19,16 @@ const SOCKET_NOTICE = /^The connection to ws:.* was interrupted/;
 
 let launched: Promise<Browser> | undefined;
 
-/** One browser for the whole run: Chromium, or Firefox with FARCALL_TEST_BROWSER=firefox. */
+/** One browser for all the tests of a file: Chromium, or Firefox with FARCALL_TEST_BROWSER=firefox. */
 export function browser() {
-  return (launched ??= process.env.FARCALL_TEST_BROWSER === "firefox" ? launchFirefox() : launchChromium())!;
+  if (launched) return launched;
+  const own = (launched = process.env.FARCALL_TEST_BROWSER === "firefox" ? launchFirefox() : launchChromium());
+  afterFile(async () => {
+    launched = undefined;
+    await (await own).close();
+  });
+  return own as Promise<Browser>;
 }
-
-after(async () => (await launched)?.close());
 
 /**
  * Serves a page that loads the built bundle under `default-src 'self'`, and more files by path.
