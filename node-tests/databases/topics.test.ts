@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { expect } from "chai";
 import { RMIConfigurationError, RMIProtocolError, RMIResourceUnavailableError, RMITransferError } from "farcall";
+import { follow, live } from "farcall/live";
 import { postgresTopic, redisTopic } from "farcall/topics";
 import pg from "pg";
 import { createClient } from "redis";
@@ -93,9 +94,14 @@ for (const [title, { start, create, close, countConnections }] of Object.entries
     it("carries on after the broker restarts, and tells live values but not subscribers", async () => {
       const { broker, here, there } = await twoServers();
       expect([here.gaps, there.gaps]).to.deep.equal([1, 1]);
+      let stored = "before";
+      using store = follow(live(() => stored, { on: there.topic, when: () => false }));
+      await until(() => store.state.value === "before");
       await broker.stop();
+      stored = "changed meanwhile";
       await until(() => there.errors.length > 1);
       await broker.start();
+      await until(() => store.state.value === stored);
       await until(() => here.gaps === 2 && there.gaps === 2);
       here.topic.publish("after");
       await until(() => there.heard.length > 0);

@@ -43,7 +43,7 @@ function viewOfNamespace<T extends object>(value: T, toView: (owner: object) => 
   return place && (bindNamespace(Object.getPrototypeOf(value) as object, toView(place[0]), place[1]) as T);
 }
 
-/** A view of a proxy whose calls have these options. A local object is returned as it is. */
+/** Returns a proxy of the same object, whose calls have these options. A local object is returned as it is. */
 export function withOptions<T extends object>(proxy: T, options: CallOptions): T {
   warnOfUnknownOptions(options, { timeout: 0, signal: 0, metadata: 0, idempotent: 0 });
   const view = viewOfNamespace(proxy, (owner) => withOptions(owner, options));
@@ -60,7 +60,7 @@ export function withOptions<T extends object>(proxy: T, options: CallOptions): T
   });
 }
 
-/** A view of a proxy whose calls return nothing and get no reply. A local object is returned as it is. */
+/** Returns a proxy of the same object, whose calls return nothing and get no reply. A local object is returned as it is. */
 export function oneWay<T extends object>(proxy: T): OneWay<T> {
   return (viewOfNamespace(proxy, oneWay) ??
     (isLocal(proxy) ? proxy : createView(proxy, { oneWay: true }))) as OneWay<T>;

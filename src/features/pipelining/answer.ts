@@ -29,7 +29,7 @@ export interface Copies {
   weight: number;
 }
 
-/** Not the whole writer, which also holds the method's own value. */
+/** Only these fields are kept, because the whole writer also holds the method's own value. */
 type Sent = Pick<Written, "tokens" | "references">;
 
 function weighPrimitive(value: unknown): number {
@@ -46,14 +46,14 @@ export class Answer implements Target, Reachable {
   readonly #session: SessionContext;
   readonly #settled = new Latch();
   #reply: Sent | Reply | undefined;
-  /** The caller until it says FORGET, and each message that has yet to use the result. */
+  /** Counts the caller, until it sends FORGET, and each message that has yet to use the result. */
   #users = 1;
-  /** While calls wait: the result's exports, which the caller may release before those have started. */
+  /** While calls wait, the result's exports are pinned, because the caller may release them before those calls start. */
   #waitingCalls = 0;
   #pinned: Map<object, Export> | undefined;
   #weight = 0;
   #copiedWeight = 0;
-  /** No method ever gets this, or what one added to it could be read by the next call. */
+  /** No method gets this copy. Otherwise the next call could read what a method has added to it. */
   #copy: { value: unknown; references: Set<unknown> } | undefined;
 
   constructor(
@@ -98,11 +98,11 @@ export class Answer implements Target, Reachable {
     return findCallee(this.#session, this, path, key);
   }
 
-  /** A part of the result, as an argument of its own. */
+  /** Copies a part of the result, for use as an argument. */
   copyAt(path: readonly unknown[], copies: Copies): unknown {
     const value = this.at(path);
     const { maxItems, maxBufferedBytes } = this.#session.limits;
-    // A few bytes ask for each copy, so both the message and the result have an allowance.
+    // A peer can request a copy with a few bytes, so copies are limited for each message and for each result.
     const copied = Math.max(copies.weight, isObject(value) ? this.#copiedWeight : 0);
     if (copied > 2 * maxBufferedBytes) {
       throw boundError("Twice limits.maxBufferedBytes, for copies of a pending result,", copied, 2 * maxBufferedBytes);
@@ -174,7 +174,7 @@ export class Answer implements Target, Reachable {
     if (!this.#copy) {
       const tokens = reply.tokens.map((token) => (isBytes(token) ? copyBytes(token) : token));
       this.#copy = { value: this.#read(tokens, 2, reply.references), references: new Set(reply.references) };
-      // Not among the kept results, whose limit the caller can reckon with only by what it was sent.
+      // This is not charged to the kept results, so that the caller can predict that limit from what it was sent.
       if (this.#users > 0) this.#session.account.charge(TABLES, this.#weight);
     }
     return follow(this.#copy.value, path, (value) => this.isReference(value) || isBuiltByRead(value));

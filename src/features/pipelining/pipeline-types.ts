@@ -1,5 +1,6 @@
 import type { ByReference } from "../../objects/remote-object.js";
 import type { NamespaceWrapper, RemoteNamespace } from "../../objects/remote-types.js";
+import type { PreEncoded } from "../../values/classes.js";
 
 type SomeFunction = (...args: never[]) => unknown;
 
@@ -15,7 +16,7 @@ export interface Pending<T> extends Promise<T> {
 /** An argument, in which anything may be a pending result. */
 type Argument<T> = T | Pending<T> | WithPendingParts<T>;
 
-type WithPendingParts<T> = T extends ByReference | SomeFunction
+type WithPendingParts<T> = T extends ByReference | SomeFunction | PreEncoded
   ? never
   : T extends readonly unknown[]
     ? ArgumentArray<T>
@@ -89,10 +90,10 @@ type Properties<T> = T extends Opaque
     ? { readonly [Index in keyof T & `${number}`]: Pipelined<T[Index]> } & Elements<T[number]>
     : { readonly [Key in keyof T & string as OwnKey<T, Key>]-?: Pipelined<T[Key]> };
 
-interface Elements<T> {
+type Elements<T> = {
   readonly [index: number]: Pipelined<T>;
   readonly length: Pipelined<number>;
-}
+};
 
 /** A pending result, with all that a pipeline can reach from it. */
 export type Pipelined<T> = 0 extends 1 & T

@@ -68,7 +68,7 @@ function callOn(
   const isMethod = keys.length > 0;
   if (isRemote(target)) {
     if (!handleOf(target) && args.some(isPending)) {
-      // A local object gets its arguments as they are, so they must be there first.
+      // A local object gets its arguments as they are, so pending results must be awaited first.
       const given = args.map(async (arg) => [isPending(arg) ? await arg : arg]);
       return Promise.all(given).then((all) => callOn(value, path, all.flat(), options, isBare));
     }

@@ -71,7 +71,7 @@ export function defineStub<Class extends AnyClass<object>>(
     const descriptor = Object.getOwnPropertyDescriptor(prototype, method);
     if (!descriptor) throw new RMIConfigurationError(`The stub ${name} declares no method ${method}`);
     if (!Array.isArray(decorators)) throw new RMIConfigurationError(`The decorators of ${method} must be in an array`);
-    // Last first, as decorator syntax does it.
+    // The last decorator is applied first, as with decorator syntax.
     for (const decorator of decorators.toReversed()) decorator(prototype, method, descriptor);
   }
   markStub(type, name, options);

@@ -18,7 +18,7 @@ import { check } from "./validation.js";
 
 // Without this symbol, tsc gives standard decorators no metadata object. esbuild falls back on the same one.
 export const METADATA: symbol = Symbol.metadata ?? Symbol.for("Symbol.metadata");
-// Not an assignment, which throws where the intrinsics are frozen.
+// An assignment would throw where the intrinsics are frozen.
 Reflect.set(Symbol, "metadata", METADATA);
 
 // reflect-metadata consults a polyfill that was loaded before it, and throws if that one cannot list keys, as
@@ -58,7 +58,7 @@ export function readMethod({ chain, level, name, body, inherited, hasStubs }: De
   const settings = settingsAt(chain, level, name);
   if (stub) return withGuard({ ...settings, name, owner: stub.type ?? (chain[level].constructor as AnyClass), body });
   if (hasStubs && !inherited) return undefined;
-  // An implementation can add to the callee's checks, but never lift them.
+  // An implementation can add to the callee's checks, but never remove them.
   const earlier = (inherited as DecoratedMethod | undefined)?.checks;
   const checks = settings?.checks ? [...new Set([...(earlier ?? []), ...settings.checks])] : earlier;
   return withGuard({ ...inherited, name, checks, forbidden: inherited?.forbidden || settings?.forbidden });

@@ -63,7 +63,7 @@ export function checkWith(schemas: (StandardSchema | undefined)[]): ArgumentChec
     let waits = false;
     const results = schemas.map((schema, index) => {
       const result = schema?.["~standard"].validate(args[index]);
-      // Not `instanceof`: zone.js replaces the global Promise, and an unseen promise would pass for a success.
+      // `instanceof` would miss a promise when zone.js has replaced the global Promise, and take it for a success.
       if (!result || !("then" in result)) return result;
       waits = true;
       // A later schema may throw before anything waits for this one.

@@ -7,8 +7,8 @@ import type { Budget } from "../../../values/tokens.js";
 export const ITEM_BYTES = 64;
 
 /**
- * What one map may make its callee do, with all the maps inside it: no more than one message could have spelled out.
- * Nothing is given back before the map ends, so this bounds its work as well as its memory.
+ * Limits the work of one map, with all the maps inside it, to what a single message could have asked for.
+ * Nothing is refunded before the map ends, so this limits its work as well as its memory.
  */
 export class Allowance implements Budget {
   items: number;
@@ -31,7 +31,7 @@ export class Allowance implements Budget {
     this.takeOver(bytes);
   }
 
-  /** Pays for what is held already. */
+  /** Charges for memory that is already in use. */
   takeOver(bytes: number): void {
     this.#session.account.charge(KEPT_RESULTS, bytes);
     this.#bytes += bytes;

@@ -30,7 +30,7 @@ export class CompositeCall {
     return this.#call.message.scope;
   }
 
-  /** What the reference table of its message stood for. */
+  /** The values of the entries in its message's reference table. */
   get references(): readonly unknown[] {
     return this.#call.message.resolved ?? [];
   }
@@ -53,7 +53,7 @@ export class CompositeCall {
     return this.#hasRun || this.hasRunningCalls;
   }
 
-  /** Whether it should wait for one of its calls to end. The caller cannot count them, so half the limit stays its own. */
+  /** Whether it should wait for one of its calls to end. Half of `maxPendingCalls` is left for the peer's own calls. */
   get isCrowded(): boolean {
     const { incoming, limits } = this.#session;
     return this.#running.size > 0 && 2 * incoming.active >= limits.maxPendingCalls;
@@ -71,7 +71,7 @@ export class CompositeCall {
     const call = new ServedCall(session, session.incoming.nextKey(), method, message);
     call.metadata = metadata && { ...metadata };
     call.deadline = this.#call.deadline;
-    // A map is never sent again, so its calls need only keys of their own.
+    // A map is never sent again, so each of its calls can simply get a new key.
     if (this.#call.idempotencyKey) call.idempotencyKey = randomId();
     call.aroundReply((reply) => {
       this.#running.delete(call);
@@ -82,7 +82,7 @@ export class CompositeCall {
     session.incoming.serve(call, { scope, hasPath: true, find: (_method, args) => find(args, message) });
   }
 
-  /** Once the call's own function has settled, `conclude` returns its real reply. `sent` runs after that has left. */
+  /** Once the call's own function has settled, `conclude` returns its real reply. `sent` runs after that reply is sent. */
   replyWith(conclude: () => Reply, sent: () => void): void {
     this.#call.aroundReply((reply, send) => {
       Object.assign(reply, conclude());

@@ -26,9 +26,9 @@ export class Holdings {
   readonly #session: SessionContext;
   readonly #call: CompositeCall;
   readonly #allowance: Allowance;
-  /** With an entry if it is an object that would have been exported. */
+  /** Each reference has an export entry if sending it would have exported it. */
   readonly #references = new Map<unknown, Export | undefined>();
-  /** The live values that its calls have returned, which must be ended unless they are sent. */
+  /** The streams and promises that the map's calls have returned. They must be ended unless they are sent. */
   readonly #unsent = new Set<object>();
 
   constructor(session: SessionContext, call: CompositeCall, allowance: Allowance) {
@@ -72,7 +72,7 @@ export class Holdings {
     return findCallee(this.#session, reachable, path, method);
   }
 
-  /** A copy of its own for a method, as it would have come back from the peer. */
+  /** Makes a separate copy for a method, equal to what the peer would have sent back. */
   argument(value: unknown, message: Inbound): unknown {
     if (typeof value === "string") this.#allowance.spend(0, value.length);
     if (!isObject(value)) return value;
@@ -90,7 +90,7 @@ export class Holdings {
     return snapshot.read(this.#session);
   }
 
-  /** The map's result is about to be sent. Throws if it may not be. */
+  /** Prepares the map's result for sending. Throws if it holds a reference that has been revoked. */
   handOver(result: unknown): void {
     const anyRevoked = this.#session.rootRevoked || [...this.#references.values()].some((entry) => entry?.revoked);
     if (!anyRevoked && this.#unsent.size === 0) return;

@@ -8,10 +8,10 @@ import { Step } from "../step.js";
 import { notAList, passesThrough } from "./plan.js";
 import { isPlaceholder, sourceOf, type RecordedBody, type Source } from "./recorder.js";
 
-/** For one element: the steps that stand where the placeholders did. */
+/** The real steps that replace the placeholders, for one element. */
 type Slots = readonly Step[];
 
-/** A map that its callee cannot replay: this side makes the pipelined calls for each element, once the list is here. */
+/** Runs a map that its callee cannot replay. When the list has arrived, this side makes the calls for each element. */
 export class LocalReplay {
   readonly #context: WriteContext;
   readonly #pins: PendingPins;
@@ -29,7 +29,7 @@ export class LocalReplay {
     this.#pin(list);
     this.#pinCaptures(body);
     try {
-      // The other half stays for the program's own calls.
+      // The other half of the limit is left for the program's own calls.
       const result = await this.#map(list, body, [], this.#context.sendLimits.maxPendingCalls / 2);
       // Like any result, it has a reference of its own to each of its proxies.
       if (result && (list.step.origin || this.#hasAdopted))
@@ -37,7 +37,7 @@ export class LocalReplay {
       return result;
     } catch (error) {
       this.#failed = true;
-      // That one call did not run says nothing of the others.
+      // One call did not run, but others may have.
       if (!didNotRun(error) || this.#calls === 0) throw error;
       throw isFailure(error) ? asFailure(restate(error, "", "unknown")) : Object.assign(error, { outcome: "unknown" });
     } finally {
@@ -82,7 +82,7 @@ export class LocalReplay {
     }) as Promise<unknown[] | null | undefined>;
   }
 
-  /** In an array, because the result may be a promise that another result holds. */
+  /** The result is wrapped in an array, because it may itself be a promise, which must not be awaited. */
   async #element({ steps, result }: RecordedBody, slots: Step[], capacity: number): Promise<[unknown]> {
     const first = slots.length;
     for (const recorded of steps) {
@@ -102,11 +102,11 @@ export class LocalReplay {
         return source ? standIn(source.step, source.path) : reference;
       });
       step = nextStep(earlier, path, args.sealed(parts) as unknown[], true);
-      // The program never gets the objects along the way, so it could not release them.
+      // The program never gets the intermediate objects, so it could not release them.
       this.#pins.adopt(step);
       this.#hasAdopted = true;
     } else {
-      // A local object gets its arguments as they are, so they must be there first.
+      // A local object gets its arguments as they are, so pending results must be awaited first.
       const call = filled(args, slots).then(([given]) => nextStep(earlier, path, given as unknown[], true).promise);
       step = stepAfter(earlier, call);
     }

@@ -12,7 +12,7 @@ import { LocalReplay } from "./local-replay.js";
 import { Recorder, sourceOf, type RecordedBody, type Source } from "./recorder.js";
 import { PlanWriter } from "./write-plan.js";
 
-/** For a list that no connection brings. */
+/** The settings for a map over a list from a local object. */
 const localValues: WriteContext = {
   sendLimits: defaultLimits,
   resolver: defaultClassResolver,
@@ -29,14 +29,14 @@ function start(list: Source, body: RecordedBody, step: Step, context: WriteConte
   const writer = new PlanWriter(list.step);
   const plan = writer.body(body);
   if (!writer.canBeSent) return callLocally();
-  // An interceptor may hold the call up until the callee has forgotten a result.
+  // An interceptor may delay the call until the callee has forgotten a result.
   step.divert = () => (writer.canBeSent ? undefined : callLocally());
   return sendAfter(list.step, list.path, MAP, [plan, writer.captures], step, callLocally);
 }
 
 /**
  * Makes the pipelined calls of `fn` for each element of a pending list, in the round trip that brings the list.
- * `fn` runs once, here, on a placeholder: it can neither await that nor branch on it.
+ * `fn` runs once, in this process, with a placeholder for the element. It cannot await that or branch on it.
  */
 export function mapRemote<List extends readonly unknown[] | null | undefined, Result>(
   list: Pending<List>,

@@ -7,11 +7,11 @@ import type { TimeSlice } from "../../../calls/policy.js";
 const HELD_INTERVAL = 10;
 
 export interface Paced {
-  /** Does one small piece of its work, if it can. With anything but "idle", it wants to be asked again. */
+  /** Does one small piece of its work, if it can. It must be called again unless it returns "idle". */
   advance(): "more" | "pause" | "held" | "idle";
 }
 
-/** Runs the maps of one session by turns, in that session's share of the server's time. */
+/** Runs the maps of one session in rotation, within that session's time slices. */
 export class Pacer {
   readonly #timeSlice: TimeSlice | undefined;
   readonly #line = new Queue<Paced>();
@@ -22,7 +22,7 @@ export class Pacer {
     this.#timeSlice = timeSlice;
   }
 
-  /** Nothing runs from within this. */
+  /** Schedules the work. It never runs synchronously. */
   wake(map: Paced): void {
     this.#join(map);
     if (this.#scheduled) return;
@@ -36,7 +36,7 @@ export class Pacer {
     this.#line.push(map);
   }
 
-  /** A turn's tasks go before its messages. Every other turn is left to those, or a CANCEL would never be read. */
+  /** A time slice runs its tasks before its messages. Every second slice is left to the messages, so a CANCEL is read. */
   #yield(): void {
     const goOnLater = (): void => nextTask(this.#takeTurn);
     if (this.#timeSlice) this.#timeSlice.take(goOnLater);

@@ -1,5 +1,6 @@
-// What a map's function did, as it travels; docs/internals/protocol.md describes it. Each value that the function can use has a
-// slot: those of the enclosing functions, then the element, then the result of each step. Slot -1 is the first capture.
+// The wire format of what a map's function did; docs/internals/protocol.md describes it. Each value that the function
+// can use has a numbered slot: first those of the enclosing functions, then the element, then the result of each step.
+// Captured values have negative slots, starting at -1.
 import { RMICallForbiddenError } from "../../../base/errors.js";
 
 /** A slot, and the keys into its value. */
@@ -9,7 +10,7 @@ export type WireTemplate = [bytes: Uint8Array, ...parts: WirePart[]];
 export type WireStep = [target: WirePart, method: string | null, args: WireTemplate] | [list: WirePart, body: WireBody];
 export type WireBody = [steps: WireStep[], result: WireTemplate];
 
-/** Whether it is mapped to itself, be it a list or an element. */
+/** A list or an element that is null or undefined is mapped to itself. */
 export function passesThrough(value: unknown): value is null | undefined {
   return value === null || value === undefined;
 }

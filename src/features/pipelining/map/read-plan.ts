@@ -25,7 +25,7 @@ export interface Body {
   readonly cost: number;
 }
 
-/** As much as the tokens of a CALL without arguments. */
+/** A step costs as many items as a CALL without arguments. */
 const STEP_COST = 8;
 
 /** Checks a peer's plan. A step can name only earlier slots, so a replay cannot wait for itself. */
@@ -34,7 +34,7 @@ export class PlanReader {
   weight = 0;
   readonly #captures: number;
   readonly #budget: Budget;
-  /** Parts that were shared could make a small plan stand for a huge or endless one. */
+  /** Each part may occur only once. With shared parts, a small plan could expand to a huge or endless one. */
   readonly #seen = new Set<unknown>();
 
   constructor(captures: number, budget: Budget) {

@@ -8,7 +8,7 @@ import type { WriteContext } from "../../../values/writer.js";
 import { recording, standIn, type Recording } from "../pipeline.js";
 import { Step, type StepResult } from "../step.js";
 
-/** A part of a result: that of a placeholder, or of a real call. */
+/** A part of the result of a placeholder or of a real call. */
 export type Source = Pick<StepResult, "step" | "path">;
 
 export type RecordedStep = { readonly slot: Placeholder; readonly from: Source } & (
@@ -31,9 +31,9 @@ function misused(): RMIConfigurationError {
   );
 }
 
-/** Stands for an element, or for what a step gives for that element. */
+/** Stands for an element, or for the result of a step for that element. */
 export class Placeholder extends Step {
-  /** Until its function returns. */
+  /** It is true until the map's function returns. */
   isOpen = true;
 
   constructor(readonly index: number) {
@@ -54,7 +54,7 @@ export function isPlaceholder(step: Step): step is Placeholder {
   return "isOpen" in step;
 }
 
-/** Runs a map's function once, and notes what it does. */
+/** Runs a map's function once, and records what it does. */
 export class Recorder implements Recording {
   readonly #context: WriteContext;
   readonly #steps: RecordedStep[] = [];
@@ -75,7 +75,7 @@ export class Recorder implements Recording {
       if (live.length === 0) return { element: this.#element, steps: this.#steps, result };
       for (const value of live) (value as Partial<Promise<unknown>>).catch?.(ignore);
       throw new RMIConfigurationError(
-        "The function of mapRemote gave a promise or another live value. It cannot be async, and must call through pipeline()",
+        "The function of mapRemote returned a promise, a stream or a signal. It cannot be async, and must call through pipeline()",
       );
     } finally {
       recording.current = outer;

@@ -40,7 +40,7 @@ type Done = (value: unknown) => void;
 
 const noClasses = { getClass: () => undefined, getName: () => undefined };
 
-/** One map at its callee. All its work is in small tasks, which the pacer asks for. Its first failure ends it. */
+/** Runs one map at its callee, in small tasks that the pacer schedules. The first failure ends the map. */
 export class Replay implements Paced {
   readonly #session: SessionContext;
   readonly #pacer: Pacer;
@@ -54,16 +54,16 @@ export class Replay implements Paced {
   #hasReplied = false;
   #ended!: () => void;
 
-  /** Only in the synchronous start of the call. */
+  /** It must be constructed while the MAP call is `serving`. */
   constructor(session: SessionContext, pacer: Pacer) {
     this.#session = session;
     this.#pacer = pacer;
-    this.#call = new CompositeCall(session, () => this.#fail(new RMIError("the map was given up")));
+    this.#call = new CompositeCall(session, () => this.#fail(new RMIError("the map was cancelled")));
     this.#allowance = new Allowance(session);
     this.#holdings = new Holdings(session, this.#call, this.#allowance);
   }
 
-  /** Resolves when there is a reply to give. */
+  /** Resolves when the reply is ready. */
   start(list: unknown, plan: unknown, captures: unknown): Promise<void> {
     const ended = new Promise<void>((resolve) => (this.#ended = resolve));
     this.#call.replyWith(
@@ -86,7 +86,7 @@ export class Replay implements Paced {
   }
 
   #accept(plan: unknown, captures: unknown): Body {
-    // Each capture is an entry of the reference table, and one that is copied comes once. What a value class's `read`
+    // Each capture is an entry of the reference table, and a copied one may occur only once. What a value class's `read`
     // has made of the peer's data must be neither called nor sent back.
     const references = new Set(this.#call.references);
     expectOfPeer(Array.isArray(captures) && captures.length <= this.#call.references.length, "map");
@@ -142,7 +142,7 @@ export class Replay implements Paced {
         this.#when(this.#cellsOf([from, ...args.parts], cells), () => this.#serve(from, method, args, cells, fill));
       }
     }
-    // Also the calls whose results nobody wants, or their errors would be lost.
+    // This also waits for the calls whose results are unused, because their errors would otherwise be lost.
     this.#when([...cells.slice(outer.length), ...this.#cellsOf(result.parts, cells)], () => {
       const parts = result.parts.map((part) => this.#valueOf(part, cells));
       const { limits, allowRegExp, fetchCodec } = this.#session;
@@ -177,7 +177,7 @@ export class Replay implements Paced {
     });
   }
 
-  /** `message` is that of the call which gets the value, and pays for it as any call does. */
+  /** `message` belongs to the call that gets the value. It is charged for the value, as any call is. */
   #read({ tokens, weight }: Template, parts: unknown[], context: ReadContext, message?: Inbound): unknown {
     const allowance = this.#allowance;
     allowance.spend(0, weight);
@@ -240,7 +240,7 @@ export class Replay implements Paced {
     } catch (error) {
       reply = new Reply(FAIL, publicFailure(error, "not-run"));
     }
-    // That one call did not run says nothing of the others.
+    // One call did not run, but others may have.
     if (reply.type !== RETURN && this.#call.mayHaveRun) reply.outcome ??= "unknown";
     return reply;
   }

@@ -10,7 +10,7 @@ import { pipeliningFeature } from "../index.js";
 import { Pacer } from "./pacer.js";
 import { NamespacePath, Replay } from "./replay.js";
 
-/** Takes a MAP on a kept result, too. */
+/** Also accepts a MAP on a kept result. */
 class MappingAnswers extends Answers {
   readonly #session: SessionContext;
   #pacer: Pacer | undefined;
@@ -38,7 +38,7 @@ class MappingAnswers extends Answers {
         answer.prepare(message);
       },
       find: (_method, _args, path) => {
-        // What a map holds is let go with its reply.
+        // A map releases what it holds when it replies, so it needs a reply.
         if (isOneWay) throw new RMICallForbiddenError("a map cannot be a one-way call");
         if (!Array.isArray(path)) throw new RMICallForbiddenError("a pipelined call needs a path");
         const list = answer.copyAt(path, { items: this.#session.limits.maxItems, weight: 0 });
@@ -54,7 +54,7 @@ class MappingAnswers extends Answers {
   }
 }
 
-/** Pipelining as a server has it. Other callees leave the replay out, and their callers do it for them. */
+/** A server's pipelining, which can replay maps. With any other callee, the caller replays the map. */
 export const mappingFeature: Feature = {
   ...pipeliningFeature,
   flags: { pipelines: true, maps: true },

@@ -23,13 +23,13 @@ export class PlanWriter {
     this.#needed = [list];
   }
 
-  /** Whether the callee would do just what this side would. */
+  /** Whether the callee would do exactly what this side would. */
   get canBeSent(): boolean {
     return this.#fits && this.#needed.every(({ id, scope }) => id && scope === this.#list.scope);
   }
 
   body({ steps, result }: RecordedBody): WireBody {
-    // A callee builds no class for a value that no method of its own gets.
+    // A callee constructs value classes only for the arguments of its methods, never for a map's result.
     this.#fits &&= !result.classes;
     return [steps.map((step) => this.#step(step)), this.#template(result)];
   }
