@@ -5,8 +5,7 @@ import { Broker } from "./broker.js";
 import { asBuffer } from "./packets.js";
 import { topicSubject } from "./subjects.js";
 
-/** A topic that spans processes; see `natsTopic`. `size` counts only the subscribers in this process. */
-export type NatsTopic<T = unknown> = BrokerTopic<T>;
+export type { BrokerTopic as NatsTopic };
 
 function openChannel(broker: Broker, subject: string, listener: ChannelListener): Channel {
   const subscription = broker.subscribe(
@@ -41,7 +40,7 @@ export function natsTopic<T = unknown>(
   nats: NatsConnection,
   name: string,
   options: BrokerTopicOptions = {},
-): NatsTopic<T> {
+): BrokerTopic<T> {
   const broker = Broker.of(nats);
   const subject = topicSubject(name);
   return new BrokerTopic((listener) => openChannel(broker, subject, listener), options);
