@@ -53,6 +53,15 @@ export interface RequestOwner {
 
 /** The failures of `fetch` in Node and Bun that happen before any byte is sent. */
 const NEVER_SENT = /^(ECONNREFUSED|ConnectionRefused|ENOTFOUND|EAI_AGAIN|UND_ERR_CONNECT_TIMEOUT)$/;
+/** A redirect would take the credentials in the body to wherever it points. */
+const NO_REDIRECT: RequestInit = { redirect: "manual" };
+/** With these options, Node's `fetch` does not copy the request in case it has to send it again. Pages cannot use them, because a page's `fetch` would then not say that a redirect was the reason for its failure. */
+const GLOBAL_NO_REDIRECT: RequestInit = /* @__PURE__ */ (() => {
+  const { process } = globalThis as { process?: { versions?: { undici?: string } } };
+  return process?.versions?.undici && !("WebSocketPair" in globalThis)
+    ? { redirect: "error", window: null }
+    : NO_REDIRECT;
+})();
 /** The server applies `maxItems` to a whole frame. With the lowest limit, only a frame of one call can exceed it. */
 const splitLimits = { ...defaultLimits, maxItems: floors.maxItems };
 const noTransport = { open: ignore, close: ignore, send: ignore };
@@ -95,8 +104,7 @@ export class BatchRequest implements WireListener {
         method: "POST",
         headers: this.#headersWith(headers),
         body: this.#encode(credentials),
-        // A redirect would take the credentials in the body to wherever it points.
-        redirect: "manual",
+        ...(owner.options.fetch ? NO_REDIRECT : GLOBAL_NO_REDIRECT),
         signal: this.#signal(),
       };
       const { fetch = globalThis.fetch } = owner.options;

@@ -21,8 +21,8 @@ export interface LoginOptions {
 export interface Login {
   readonly credentials: unknown;
   readonly headers: HeaderFields;
-  /** The headers, and the credentials under the name "", as text that can be compared. */
-  readonly fields: HeaderFields;
+  /** The result of `fieldsOf`, which is needed only if a tick has several callers. */
+  fields?: HeaderFields;
 }
 
 /** Node keeps the stores of a context under private symbols. No public API tells whether two contexts are the same. */
@@ -85,21 +85,31 @@ export function currentCaller(known: Caller[]): Caller {
   return found ?? known[known.push(new Caller(stores)) - 1];
 }
 
+function copy(credentials: unknown): unknown {
+  if (credentials === undefined) return credentials;
+  return readValue(withValue([], credentials), 0, { items: Infinity }, handshakeLimits);
+}
+
 /** Asks `auth` and then `headers`. Each result is copied at once, because a function may reuse one object. */
 export async function readLogin(options: LoginOptions): Promise<Login> {
   const { auth } = options;
   const given: unknown = typeof auth === "function" ? auth() : auth;
-  const tokens = withValue([], isThenable(given) ? await given : given);
+  const credentials = copy(isThenable(given) ? await given : given);
   const chosen = typeof options.headers === "function" ? options.headers() : options.headers;
   const headers = chosen ? Object.fromEntries(new Headers(isThenable(chosen) ? await chosen : chosen)) : {};
-  return {
-    credentials: readValue(tokens, 0, { items: Infinity }, handshakeLimits),
-    headers,
-    fields: { ...headers, "": JSON.stringify(tokens.map((token) => [typeof token, String(token)])) },
-  };
+  return { credentials, headers };
+}
+
+/** Returns the headers, and the credentials under the name "", as text that can be compared. */
+export function fieldsOf(login: Login): HeaderFields {
+  return (login.fields ??= {
+    ...login.headers,
+    "": JSON.stringify(withValue([], login.credentials).map((token) => [typeof token, String(token)])),
+  });
 }
 
 /** The names of the fields in which two logins differ. */
-export function differences(a: Login, b: Login): string[] {
-  return Object.keys({ ...a.fields, ...b.fields }).filter((name) => a.fields[name] !== b.fields[name]);
+export function differences(first: Login, second: Login): string[] {
+  const [a, b] = [fieldsOf(first), fieldsOf(second)];
+  return Object.keys({ ...a, ...b }).filter((name) => a[name] !== b[name]);
 }

@@ -3,7 +3,7 @@ import { RMIError, RMIIOFailureError, messageOf } from "../../base/errors.js";
 import { after, type Timer } from "../../base/timers.js";
 import { dependentGroups, halve, inOrder, type BatchedCall } from "./batch-calls.js";
 import { BatchRequest, type RequestOwner } from "./batch-request.js";
-import { canCompareContexts, differences, readLogin, type Caller, type Login } from "./callers.js";
+import { canCompareContexts, differences, fieldsOf, readLogin, type Caller, type Login } from "./callers.js";
 
 /** Calls whose login is known wait this many milliseconds for the others, so that one slow `auth` delays no other user. */
 const LOGIN_WAIT = 100;
@@ -106,6 +106,6 @@ class Dispatcher {
     const login = this.#logins.get(call)!;
     if (login instanceof RMIError) return login;
     // The program's own `fetch` may add credentials from its context, and nothing shows whether it does.
-    return this.#owner.options.fetch && canCompareContexts() ? call.caller : JSON.stringify(login.fields);
+    return this.#owner.options.fetch && canCompareContexts() ? call.caller : JSON.stringify(fieldsOf(login));
   }
 }

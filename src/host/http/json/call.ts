@@ -8,7 +8,6 @@ import {
   RMITransferError,
 } from "../../../base/errors.js";
 import type { Ending } from "../../../link/wire.js";
-import { memoryTransportPair } from "../../../transports/ports/memory.js";
 import type { Acceptor } from "../../admission/acceptor.js";
 import type { Tenant } from "../../capacity/inbound-throttle.js";
 import { ServerAccount } from "../../capacity/ledger.js";
@@ -17,7 +16,7 @@ import { Exchange, adjuster } from "../exchange.js";
 import { CHUNK_BYTES, type HttpRequest, type HttpResponse } from "../messages.js";
 import { decoderFor, isJsonType, readArguments } from "./arguments.js";
 import { JsonConverter, presentValueOf, resolveToJson, type Json } from "./forms.js";
-import { LocalClient } from "./local-client.js";
+import { LocalClient, transportPair } from "./local-client.js";
 import { LINES_TYPE, openApiOf } from "./openapi.js";
 import { problem, problemHeaders, statusOf, toProblem } from "./problem.js";
 import { JsonLines } from "./response.js";
@@ -113,7 +112,7 @@ class JsonCall<Request> extends Exchange<Request> {
   }
 
   start(): Promise<HttpResponse> {
-    const [clientEnd, serverEnd] = memoryTransportPair();
+    const [clientEnd, serverEnd] = transportPair();
     const credentials = /^\s*bearer\s+(.*\S)/i.exec(this.request.header("authorization") ?? "")?.[1];
     this.#local = new LocalClient(clientEnd, (ending) => this.#sessionEnded(ending));
     this.accept(serverEnd);

@@ -3,12 +3,13 @@
 import { ignore } from "../../../base/errors.js";
 import type { Account } from "../../../base/ledger.js";
 import type { Limits } from "../../../base/limits.js";
+import { soon } from "../../../base/timers.js";
 import { composeChains } from "../../../calls/chains.js";
 import type { SessionSettings } from "../../../calls/settings.js";
 import { resolveOptions } from "../../../connection/options.js";
 import { liveValuesFeature } from "../../../features/streams/index.js";
 import { readHandshake, sendHello, welcomeLimits, type Greeting } from "../../../link/handshake.js";
-import type { Transport } from "../../../link/transport.js";
+import type { Transport, TransportEvents } from "../../../link/transport.js";
 import { Wire, type Ending } from "../../../link/wire.js";
 import { DefaultPolicy } from "../../../session/default-policy.js";
 import { ownFlags } from "../../../session/flags.js";
@@ -51,6 +52,21 @@ function resolversFor(resolver: ClassResolver): [server: ClassResolver, client: 
     getName: () => undefined,
   };
   return [server, client];
+}
+
+/**
+ * Returns two joined transports. They deliver in a microtask, so a message is charged to its receiver before any other
+ * request can be read. Both must be opened at once.
+ */
+export function transportPair(): [Transport, Transport] {
+  const ends: TransportEvents[] = [];
+  const transportAt = (side: number): Transport => ({
+    reportsProgress: true,
+    open: (events) => void (ends[side] = events),
+    send: (bytes) => soon(() => ends[1 - side].message(bytes)),
+    close: () => soon(() => ends.forEach((events) => events.close())),
+  });
+  return [transportAt(0), transportAt(1)];
 }
 
 export class LocalClient {
