@@ -3,6 +3,7 @@
 import { randomInt } from "node:crypto";
 import { parseArgs } from "node:util";
 import fc from "fast-check";
+import { fuzzJson } from "../node-tests/fixtures/fuzz/json.js";
 import { fuzz } from "../node-tests/fixtures/fuzz/run.js";
 import { loads } from "../node-tests/fixtures/loads/loads.js";
 import { besiege } from "../node-tests/fixtures/loads/run.js";
@@ -26,6 +27,7 @@ let first = start;
 try {
   do {
     console.log(`Cases ${first} to ${first + count - 1} passed:`, await fuzz(first, count).finally(cleanUp));
+    console.log("JSON requests, by status:", await fuzzJson(first, count).finally(cleanUp));
     const kinds = fc.sample(fc.constantFrom(...Object.keys(loads)), { seed: first, numRuns: 10 });
     console.log(`Heavy clients (${kinds.join("; ")}):`, await besiege(kinds).finally(cleanUp));
     first += count;

@@ -42,6 +42,7 @@ export const collect = (): unknown => (globalThis as any).Bun?.gc(true) ?? globa
 export const serverOptions = {
   path: "/rpc",
   httpBatch: true,
+  httpJson: true,
   closeTimeout: 1000,
   async authenticate(credentials: unknown, { headers }: { headers: any }) {
     if (credentials === "wrong") throw new Error("not you");
