@@ -193,35 +193,26 @@ describe("the owner of a live value", () => {
       expect(errors).to.deep.equal([]);
     });
 
-    it("paces large values for one connection, though together they are many times its buffer", async () => {
-      let text = "x".repeat(1e6);
+    /** Follows one value that many times on one connection, and then replaces it by a long text. */
+    async function expectPacing(followers: number, length: number, limits = {}) {
+      let text = "x".repeat(length);
       const value = live(async () => text);
       const errors: unknown[] = [];
-      const { client, api } = await overSocket(
-        { value: () => value },
-        { profile: "public", onError: (e) => errors.push(e) },
-      );
-      const stores = Array.from({ length: 20 }, () => watch(client, () => api.value()));
-      await expectAllToReach(stores, () => true);
-      text = "y".repeat(1e6);
-      value.refresh();
-      await expectAllToReach(stores, (value) => value[0] === "y");
-      expect(errors).to.deep.equal([]);
-    });
-
-    it("paces more followers on one connection than it may have pending calls", async () => {
-      let text = "x";
-      const value = live(() => text);
-      const errors: unknown[] = [];
-      const options = { profile: "public", limits: { maxPendingCalls: 20 }, onError: (e) => errors.push(e) } as const;
+      const options = { profile: "public", limits, onError: (error) => errors.push(error) } as const;
       const { client, api } = await overSocket({ value: () => value }, options);
-      const stores = Array.from({ length: 60 }, () => watch(client, () => api.value()));
+      const stores = Array.from({ length: followers }, () => watch(client, () => api.value()));
       await expectAllToReach(stores, () => true);
-      text = "y".repeat(20_000);
+      text = "y".repeat(length);
       value.refresh();
       await expectAllToReach(stores, (value) => value[0] === "y");
       expect(errors).to.deep.equal([]);
-    });
+    }
+
+    it("paces large values for one connection, though together they are many times its buffer", () =>
+      expectPacing(20, 1e6));
+
+    it("paces more followers on one connection than it may have pending calls", () =>
+      expectPacing(60, 20_000, { maxPendingCalls: 20 }));
 
     it("says which limit a value is over", async () => {
       const { client, api } = await overSocket({ value: () => live(() => makeRows(30_000)) }, { profile: "public" });

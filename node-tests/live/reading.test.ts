@@ -132,7 +132,7 @@ describe("reading a live value", () => {
   it("reads, compares and encodes once for many followers", async () => {
     const counts = { read: 0, identify: 0 };
     const rows = [{ title: "old" }];
-    const value = live(() => (counts.read++, rows), { identify: () => void counts.identify++ });
+    const value = live(() => (counts.read++, rows), { identify: () => (counts.identify++, "row") });
     const sent: unknown[] = [];
     const server = await startServer({
       root: { value: () => value },

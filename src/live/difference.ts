@@ -25,29 +25,52 @@ function mayBeEdited(before: unknown, after: unknown): boolean {
   return before instanceof Node && after instanceof Node && before.id === undefined && after.id === undefined;
 }
 
+/** Matches the unchanged rows that have ids, which are the same nodes in both lists. Returns their number. */
+function matchSameNodes(before: Parts, after: Parts, matches: Int32Array, used: Uint8Array): number {
+  for (let index = 0; index < before.length; index++) {
+    const part = before[index];
+    if (part instanceof Node) part.position = index;
+  }
+  let count = 0;
+  for (let index = 0; index < after.length; index++) {
+    const part = after[index];
+    if (!(part instanceof Node) || part.id === undefined) continue;
+    const { position } = part;
+    if (before[position] !== part || used[position]) continue;
+    used[(matches[index] = position)] = 1;
+    count++;
+  }
+  return count;
+}
+
 /** For each entry of `after`, the index in `before` of the entry that it comes from. None is used twice. */
-function matchEntries(before: Parts, after: Parts, stride: number): number[] {
+function matchEntries(before: Parts, after: Parts, stride: number): Int32Array {
+  const used = new Uint8Array(before.length);
+  const matches = new Int32Array(after.length / stride).fill(NONE);
+  if (stride === 1 && matchSameNodes(before, after, matches, used) === after.length) return matches;
+
   // The entries with one key form a chain, from the first to the last.
   const first = new Map<unknown, number>();
   const next = new Int32Array(before.length);
   for (let index = before.length - stride; index >= 0; index -= stride) {
+    if (used[index]) continue;
     const key = keyOf(before[index]);
     next[index] = first.get(key) ?? NONE;
     first.set(key, index);
   }
 
-  const used = new Uint8Array(before.length);
-  const matches: number[] = [];
-  for (let index = 0, expected = 0; index < after.length; index += stride) {
-    const key = keyOf(after[index]);
-    let match = expected;
-    if (used[match] !== 0 || keyOf(before[match]) !== key) {
-      for (match = first.get(key) ?? NONE; match !== NONE && used[match];) match = next[match];
-      first.set(key, match);
+  for (let entry = 0, expected = 0; entry < matches.length; entry++) {
+    let match = matches[entry];
+    if (match === NONE) {
+      const key = keyOf(after[entry * stride]);
+      match = expected;
+      if (used[match] !== 0 || keyOf(before[match]) !== key) {
+        for (match = first.get(key) ?? NONE; match !== NONE && used[match];) match = next[match];
+        first.set(key, match);
+      }
+      if (match === NONE) continue;
+      used[(matches[entry] = match)] = 1;
     }
-    matches.push(match);
-    if (match === NONE) continue;
-    used[match] = 1;
     expected = match + stride;
   }
   if (stride === 2) return matches;
@@ -78,15 +101,13 @@ class StepWriter {
 
   change(index: number, step: Steps): void {
     this.#seek(index);
-    this.#write(step);
+    this.#endRun().push(...step);
     this.#cursor++;
   }
 
   insert(value: unknown): void {
-    if (this.#inserted) return void this.#inserted.push(value);
-    const inserted = [value];
-    this.#write([inserted]);
-    this.#inserted = inserted;
+    if (!this.#inserted) this.#endRun().push((this.#inserted = []));
+    this.#inserted.push(value);
   }
 
   /** A last run of kept parts needs no step, if it reaches the end. */
@@ -96,14 +117,15 @@ class StepWriter {
   }
 
   #seek(index: number): void {
-    if (index !== this.#cursor) this.#write([SEEK, (this.#cursor = index)]);
+    if (index !== this.#cursor) this.#endRun().push(SEEK, (this.#cursor = index));
   }
 
-  #write(step: Steps): void {
+  /** Returns the steps, ready for the next one. */
+  #endRun(): Steps {
     if (this.#kept > 0) this.#steps.push(this.#kept);
-    this.#steps.push(...step);
     this.#kept = 0;
     this.#inserted = undefined;
+    return this.#steps;
   }
 }
 

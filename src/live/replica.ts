@@ -12,7 +12,6 @@ import { guarded, ignore } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
 import { defaultLimits, type Limits } from "../base/limits.js";
 import { PRESENT_VALUE } from "../base/live-protocol.js";
-import { randomId } from "../base/platform.js";
 import { after } from "../base/timers.js";
 import {
   RMIConfigurationError,
@@ -58,7 +57,7 @@ export class Replica {
   readonly #events: ReplicaEvents;
   readonly #controller = new AbortController();
   readonly #cleanUps: (() => unknown)[] = [];
-  readonly #seed = randomId().slice(0, 16);
+  readonly #seed = Math.random().toString(36);
   #live!: Followable;
   #connection: RMIConnection | undefined;
   #limits: Limits = defaultLimits;

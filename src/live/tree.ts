@@ -16,6 +16,8 @@ export class Node {
   hash: string | undefined;
   /** The last copy that uses it. Two objects of one value must not become one node, or a Set would lose a member. */
   owner = 0;
+  /** Scratch space for a difference: its index in the list that is being matched. */
+  position = 0;
   /** Whether its object has occurred more than once in a value. */
   isShared = false;
 
@@ -122,7 +124,8 @@ class Copier {
   node(kind: ContainerKind | undefined, parts: Parts, earlier: unknown): Node {
     const isFree = earlier instanceof Node && earlier.kind === kind && earlier.owner !== this.#number;
     const isSame = isFree && (parts === earlier.parts || (kind ? isSameList : isSameLeaf)(earlier.parts, parts));
-    const node = isSame ? earlier : new Node(kind, parts);
+    // A list that was built by pushing has spare capacity, which its copy does not.
+    const node = isSame ? earlier : new Node(kind, parts.slice());
     node.owner = this.#number;
     this.weight += NODE_BYTES + PART_BYTES * parts.length;
     if (kind === "Map" || (typeof kind === "object" && parts.length > MANY_PARTS)) this.weight += weighKeys(parts);
@@ -171,6 +174,8 @@ class Copier {
   #copyParts(parts: unknown[], start: number, keyed: boolean, earlier: Parts, depth: number): Parts {
     let indexes: Map<unknown, number> | undefined;
     let shift = 0;
+    /** Whether the last row came right after the same row as before. The next one is then looked for there first. */
+    let isInOrder = true;
     for (let index = start; index < parts.length; index++) {
       const part = parts[index];
       const isKey = keyed && index % 2 === 0;
@@ -179,8 +184,10 @@ class Copier {
         continue;
       }
       const key = keyed ? parts[index - 1] : this.#idOf(part);
-      if (key !== undefined && earlier.length > 0 && key !== keyAt(earlier, index + shift, keyed)) {
-        shift = ((indexes ??= indexByKey(earlier, keyed)).get(key) ?? index + shift) - index;
+      if (key !== undefined && earlier.length > 0 && !(isInOrder && key === keyAt(earlier, index + shift, keyed))) {
+        const found: number = (indexes ??= indexByKey(earlier, keyed)).get(key) ?? index + shift;
+        isInOrder = found === index + shift;
+        shift = found - index;
       }
       const node = (parts[index] = this.#object(part, earlier[index + shift], depth + 1));
       if (!keyed) node.id = key;
