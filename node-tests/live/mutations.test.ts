@@ -1,4 +1,5 @@
 // `mutate`: no snapshot shows a change twice, or loses it.
+import { AsyncLocalStorage } from "node:async_hooks";
 import { setImmediate } from "node:timers/promises";
 import { expect } from "chai";
 import { Topic } from "farcall";
@@ -119,6 +120,13 @@ describe("mutating a live value", () => {
     );
     await settled(store);
     expect(shown(store)).to.deep.equal(["a", "A", "", "c"]);
+  });
+
+  it("makes each call in the async context of its own `mutate`", async () => {
+    const { store } = await localList();
+    const user = new AsyncLocalStorage<string>();
+    const results = ["ada", "bob"].map((name) => user.run(name, () => store.mutate(() => user.getStore())));
+    expect(await Promise.all(results)).to.deep.equal(["ada", "bob"]);
   });
 
   it("shows no update before there is a value", async () => {

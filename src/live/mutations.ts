@@ -3,6 +3,7 @@
 // A value that arrives during a mutation may or may not contain its change, so the optimistic update cannot be applied
 // to it. Such values are held back. Only a read that starts after the call has ended is known to contain the change, and
 // the update is dropped together with the result of that read.
+import { currentContext, inContext } from "../base/async-context.js";
 import { handled } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
 import type { Root } from "./replica.js";
@@ -61,8 +62,10 @@ export class Mutations {
     const result = new Promise<Awaited<Result>>((resolve, reject) => {
       // An update that throws here fails the mutation before its call is made.
       if (this.shown && update) this.shown = [update(this.shown[0])];
+      // The call may start when another has ended, but must run as the code that made it.
+      const context = currentContext();
       const run = (): Promise<boolean> =>
-        (async () => resolve(await call()))().then(
+        (async () => resolve(await inContext(context, call)))().then(
           () => true,
           (error: unknown) => (reject(error), false),
         );
