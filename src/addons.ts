@@ -60,10 +60,14 @@ export function isDead(proxy: unknown): boolean {
   return handleOf(proxy)?.dead !== undefined;
 }
 
-/** Calls the proxy of a function. It is `withOptions` without the view, of which each would have a hidden class. */
-export function callWithOptions(proxy: object, argument: unknown, options: CallOptions): Promise<unknown> | undefined {
-  const handle = handleOf(proxy)!;
-  return handle.scope.host.outgoing.call(handle, proxy, null, [argument], options);
+/**
+ * Calls a method of a proxy or of a local object; with `null`, the function itself. It is `withOptions` without the view,
+ * of which each would have a hidden class.
+ */
+export function callWithOptions(target: object, method: string | null, args: unknown[], options: CallOptions): unknown {
+  const handle = handleOf(target);
+  if (handle) return handle.scope.host.outgoing.call(handle, target, method, args, options);
+  return Reflect.apply((method ? Reflect.get(target, method) : target) as () => unknown, target, args);
 }
 
 /** More than a call adds to the bytes and to the items of its only argument. */

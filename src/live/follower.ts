@@ -131,10 +131,6 @@ export class Follower {
     return (this.connection ? message : decode(encoded)) as Change;
   }
 
-  #send(message: Change | number, options: object): unknown {
-    return this.connection ? callWithOptions(this.#listener, message, options) : this.#listener(message);
-  }
-
   /** Returns whether the change could be pushed. */
   #push(latest: Version): boolean {
     if (this.#pushes >= WINDOW) return false;
@@ -153,7 +149,7 @@ export class Follower {
       return false;
     }
     this.#setVersion(latest);
-    void this.#send(message, ONE_WAY);
+    callWithOptions(this.#listener, null, [message], ONE_WAY);
     return true;
   }
 
@@ -180,6 +176,6 @@ export class Follower {
         this.#announce(Math.min(2 * delay, LONGEST_DELAY));
       });
     };
-    Promise.resolve(this.#send(number, NO_TIMEOUT)).then(answered, failed);
+    Promise.resolve(callWithOptions(this.#listener, null, [number], NO_TIMEOUT)).then(answered, failed);
   }
 }

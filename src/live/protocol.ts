@@ -61,8 +61,5 @@ export interface Followable {
   reread(subscription: Subscription): Promise<number>;
 }
 
-/**
- * The property of a listener that returns the follower's present value. An inspector can find it among the arguments of
- * `follow`. It is never sent, so it also tells a listener of this process from anything that a peer could pass.
- */
-export const FOLLOWED_VALUE: unique symbol = Symbol.for("farcall.followedValue");
+/** Marks a listener of this process. Properties of a function are never sent, so a peer cannot pass such a listener. */
+export const IS_LOCAL: unique symbol = Symbol.for("farcall.isLocal");

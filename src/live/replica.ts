@@ -1,6 +1,7 @@
 // A follower's copy of a live value, for one subscription in one session.
 import {
   backOff,
+  callWithOptions,
   connectionOf,
   isDead,
   isSessionOver,
@@ -19,14 +20,13 @@ import {
   RMIResourceUnavailableError,
   preEncode,
   release,
-  withOptions,
   type RMIConnection,
 } from "../common.js";
 import { fingerprint, reuseParts } from "./fingerprint.js";
 import { expectOfChange, freeze, patch, type Growth } from "./patch.js";
 import {
   FIRST_STEP,
-  FOLLOWED_VALUE,
+  IS_LOCAL,
   REPLACE,
   REVOKED,
   WINDOW,
@@ -47,7 +47,7 @@ export interface ReplicaEvents {
 }
 
 /** How often in a row a call may be refused by a temporary limit before that counts as an error. */
-export const MAX_REFUSALS = 5;
+const MAX_REFUSALS = 5;
 
 export class Replica {
   /** Whether it has received a value, and has not been closed. */
@@ -89,8 +89,9 @@ export class Replica {
 
   /** Resolves when it has the value. `kept` is the connection in whose next session this will be replaced. */
   async open(open: () => unknown, kept: RMIConnection | undefined): Promise<void> {
-    const result = open();
-    const live = (await result) as Followable;
+    let result: unknown;
+    this.#connection = kept;
+    const live = (await this.#paced(() => (result = open()))) as Followable;
     // A proxy that is returned without a call belongs to the program.
     if (isThenable(result)) this.#onClose(() => release(live));
     if (typeof (live as { [PRESENT_VALUE]?: unknown } | undefined)?.[PRESENT_VALUE] !== "function") {
@@ -116,7 +117,7 @@ export class Replica {
   /** Resolves to whether it now has the result of a read that started after this call. */
   async reread(): Promise<boolean> {
     try {
-      this.#want(await this.#paced(() => this.#cancellable().reread(this.#subscription!)));
+      this.#want(await this.#call("reread", this.#subscription!));
       // Later versions must not keep this waiting.
       await this.#catchUp(this.#wanted);
       return this.#isLive;
@@ -130,7 +131,7 @@ export class Replica {
     this.#isLive = false;
     this.#isClosed = true;
     this.#controller.abort();
-    for (const cleanUp of this.#cleanUps.splice(0)) guarded(cleanUp, ignore);
+    for (const cleanUp of this.#cleanUps.splice(0)) cleanUp();
   }
 
   #onClose(cleanUp: () => unknown): void {
@@ -138,19 +139,35 @@ export class Replica {
     if (this.#isClosed) this.close();
   }
 
-  /** A view whose calls are cancelled when this closes. */
-  #cancellable(): Followable {
-    return withOptions(this.#live, { signal: this.#controller.signal });
+  /** Repeats a call that a temporary limit has refused, such as that on calls a second. */
+  async #paced(call: () => unknown): Promise<unknown> {
+    for (let refusals = 1; ; refusals++) {
+      try {
+        return await call();
+      } catch (error) {
+        if (!isTemporaryLimit(error) || refusals > MAX_REFUSALS) throw error;
+        await new Promise<void>((resolve) => after(backOff(this.#connection, refusals), resolve));
+        if (this.#isClosed) throw error;
+      }
+    }
+  }
+
+  /** Calls the live value. The call is cancelled when this closes. */
+  #call<Name extends keyof Followable>(
+    method: Name,
+    ...args: Parameters<Followable[Name]>
+  ): Promise<Awaited<ReturnType<Followable[Name]>>> {
+    return this.#paced(() => callWithOptions(this.#live, method, args, { signal: this.#controller.signal })) as never;
   }
 
   async #subscribe(): Promise<void> {
-    const listener = Object.assign((message: unknown) => this.#receive(message), {
-      [FOLLOWED_VALUE]: () => this.#root?.[0],
-    });
-    const [subscription, version] = await this.#cancellable().follow(listener, this.#root !== undefined);
+    const listener = Object.assign((message: unknown) => this.#receive(message), { [IS_LOCAL]: true });
+    const [subscription, version] = await this.#call("follow", listener, this.#root !== undefined);
     // Releasing is enough, except through a gateway, which passes that on only after a collection.
-    this.#onClose(() => subscription.close());
-    this.#onClose(() => release(subscription));
+    this.#onClose(() => {
+      guarded(() => subscription.close(), ignore);
+      release(subscription);
+    });
     this.#subscription = subscription;
     this.#want(version);
   }
@@ -195,21 +212,8 @@ export class Replica {
     const wanted = this.#wanted;
     const previous = this.#version === 0 ? this.#root : undefined;
     const known: Fingerprint | undefined = previous && [this.#seed, fingerprint(previous[0], this.#seed)];
-    const pull = (): unknown => this.#cancellable().pull(this.#subscription!, this.#version, known);
-    this.#apply((await this.#paced(pull)) as Change);
+    this.#apply((await this.#call("pull", this.#subscription!, this.#version, known)) as Change);
     expectOfChange(this.#version >= wanted);
-  }
-
-  /** Repeats a call that a temporary limit has refused, such as that on calls a second. */
-  async #paced<Result>(call: () => Result): Promise<Awaited<Result>> {
-    for (let refusals = 1; ; refusals++) {
-      try {
-        return await call();
-      } catch (error) {
-        if (!isTemporaryLimit(error) || refusals > MAX_REFUSALS) throw error;
-        await new Promise<void>((resolve) => after(backOff(this.#connection, refusals), resolve));
-      }
-    }
   }
 
   /** Returns false if the change is for another version than the one that it has. */

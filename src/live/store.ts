@@ -1,5 +1,5 @@
 // Keeps a live value open through sessions and errors, and tells listeners of its state.
-import { backOff, isTemporaryLimit, reportError } from "../addons.js";
+import { backOff, reportError } from "../addons.js";
 import { onAbort } from "../base/abort.js";
 import { guarded, ignore } from "../base/errors.js";
 import { after, soon, type Timer } from "../base/timers.js";
@@ -13,7 +13,7 @@ import {
   type RMIConnection,
 } from "../common.js";
 import { Mutations } from "./mutations.js";
-import { MAX_REFUSALS, Replica } from "./replica.js";
+import { Replica } from "./replica.js";
 
 export interface LiveState<T> {
   /** The latest snapshot, with the updates of pending mutations. Do not change it. */
@@ -67,9 +67,8 @@ export class Store {
   /** Ends the present call of `keep`. */
   #controller: AbortController | undefined;
   #failure: { error: unknown } | undefined;
-  /** Since the last value: the errors, and the refusals by a temporary limit. */
+  /** The errors since the last value. */
   #attempts = 0;
-  #refusals = 0;
   #retryTimer: Timer | undefined;
   #ended = false;
   #cleanUps: ((() => void) | undefined)[] = [];
@@ -121,7 +120,7 @@ export class Store {
       const replica = (this.#replica = new Replica(this.#mutations.latest, {
         value: (root) => {
           this.#failure = undefined;
-          this.#attempts = this.#refusals = 0;
+          this.#attempts = 0;
           this.#mutations.receive(root);
           advance();
         },
@@ -138,7 +137,6 @@ export class Store {
   }
 
   #fail(error: unknown): void {
-    if (isTemporaryLimit(error) && this.#refusals < MAX_REFUSALS) return this.#reopenLater(++this.#refusals);
     const { retry = true } = this.#options;
     const attempt = ++this.#attempts;
     let goesOn = false;
@@ -150,13 +148,9 @@ export class Store {
         (goesOn = error instanceof RMIIOFailureError || (typeof retry === "function" ? retry(error, attempt) : retry));
       guarded(decide, this.#report);
     }
-    if (goesOn && !this.#ended) this.#reopenLater(attempt);
-    else this.#end();
-  }
-
-  #reopenLater(failures: number): void {
+    if (!goesOn || this.#ended) return this.#end();
     this.#stop();
-    this.#retryTimer = after(backOff(this.#connection, failures), () => this.#keepOpen());
+    this.#retryTimer = after(backOff(this.#connection, attempt), () => this.#keepOpen());
     this.#mutations.advance();
   }
 
