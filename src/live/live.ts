@@ -1,6 +1,6 @@
 import { onAbort } from "../base/abort.js";
 import { ignore } from "../base/errors.js";
-import { PRESENT_VALUE } from "../base/live-protocol.js";
+import { FOLLOWED_VALUE, PRESENT_VALUE } from "../base/live-protocol.js";
 import {
   RMIResourceUnavailableError,
   RMIValidationError,
@@ -13,7 +13,7 @@ import {
 import { fingerprint } from "./fingerprint.js";
 import { Follower } from "./follower.js";
 import { toSettings, type AnySource, type EventSource, type LiveOptions, type LiveSettings } from "./options.js";
-import { IS_LOCAL, type Fingerprint, type Listener, type Subscription } from "./protocol.js";
+import { type Fingerprint, type Listener, type Subscription } from "./protocol.js";
 import { Publisher } from "./publisher.js";
 import type { Version } from "./version.js";
 
@@ -75,7 +75,7 @@ export class Live<T> extends RemoteObject {
 
   /** @internal This and the next two methods are those of `Followable`. */
   async follow(listener: Listener, hasValue: boolean): Promise<[Subscription, number]> {
-    const isLocal = typeof listener === "function" && IS_LOCAL in listener;
+    const isLocal = typeof listener === "function" && FOLLOWED_VALUE in listener;
     const call = isLocal ? undefined : currentCall();
     const isValid = isLocal || (call && typeof listener === "function" && isRemoteObject(listener));
     if (!isValid) throw misuse();

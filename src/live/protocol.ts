@@ -60,6 +60,3 @@ export interface Followable {
   /** Resolves to the number of the latest version, after a read that started later than this call. */
   reread(subscription: Subscription): Promise<number>;
 }
-
-/** Marks a listener of this process. Properties of a function are never sent, so a peer cannot pass such a listener. */
-export const IS_LOCAL: unique symbol = Symbol.for("farcall.isLocal");

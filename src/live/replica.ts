@@ -12,7 +12,7 @@ import {
 import { guarded, ignore } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
 import { defaultLimits, type Limits } from "../base/limits.js";
-import { PRESENT_VALUE } from "../base/live-protocol.js";
+import { FOLLOWED_VALUE, PRESENT_VALUE } from "../base/live-protocol.js";
 import { after } from "../base/timers.js";
 import {
   RMIConfigurationError,
@@ -26,7 +26,6 @@ import { fingerprint, reuseParts } from "./fingerprint.js";
 import { expectOfChange, freeze, patch, type Growth } from "./patch.js";
 import {
   FIRST_STEP,
-  IS_LOCAL,
   REPLACE,
   REVOKED,
   WINDOW,
@@ -161,7 +160,9 @@ export class Replica {
   }
 
   async #subscribe(): Promise<void> {
-    const listener = Object.assign((message: unknown) => this.#receive(message), { [IS_LOCAL]: true });
+    const listener = Object.assign((message: unknown) => this.#receive(message), {
+      [FOLLOWED_VALUE]: () => this.#root?.[0],
+    });
     const [subscription, version] = await this.#call("follow", listener, this.#root !== undefined);
     // Releasing is enough, except through a gateway, which passes that on only after a collection.
     this.#onClose(() => {
