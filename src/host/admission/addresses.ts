@@ -17,7 +17,7 @@ export function addressGroup(address: string): string {
   const v4 = /^(?:::ffff:)?(\d+(?:\.\d+){3})(?::\d+)?$/.exec(text)?.[1];
   const bare = text.replace(/^\[|\](:\d+)?$/g, "").replace(/%.*/, "");
   if (v4 || !URL.canParse(`http://[${bare}]`)) return v4 ?? text;
-  // The parser gives the shortest form, in hexadecimal throughout.
+  // The parser returns the shortest form, in hexadecimal throughout.
   const [head, tail = []] = new URL(`http://[${bare}]`).hostname
     .slice(1, -1)
     .split("::")
