@@ -15,6 +15,8 @@ import { fetchOpenApi, linesOf, summarizeMethod } from "./openapi.js";
 import type { Terminal } from "./terminal.js";
 
 const CONNECT_TIMEOUT = 10_000;
+/** `describe` waits no longer for the OpenAPI document, because a shared server may never answer a path that it lacks. */
+const DETAILS_TIMEOUT = 5000;
 /** A finished command waits this many milliseconds for the server, which may still run a call that timed out. */
 const LEAVE_TIMEOUT = 500;
 
@@ -102,9 +104,9 @@ export async function shutdown([url]: string[], options: Options, terminal: Term
 }
 
 export async function describe([url]: string[], options: Options, terminal: Terminal): Promise<void> {
-  const fetchDocument = (): Promise<Json> =>
-    fetchOpenApi(url, readCredentials(), timeoutOf(options) ?? CONNECT_TIMEOUT);
-  if (options.openapi) return terminal.value(await fetchDocument());
+  const fetchDocument = (timeout: number): Promise<Json> =>
+    fetchOpenApi(url, readCredentials(), timeoutOf(options) ?? timeout);
+  if (options.openapi) return terminal.value(await fetchDocument(CONNECT_TIMEOUT));
   await withConnection(url, options, async (connection) => {
     const remoteClass = classOfRoot(connection);
     const methods = remoteClass.methods.toSorted();
@@ -112,7 +114,7 @@ export async function describe([url]: string[], options: Options, terminal: Term
     const stubs = remoteClass.stubs.filter((name) => !name.includes(".@"));
     const summary = { name: connection.peer.name, stubs, methods };
     // A socket tells only the names. The rest is in the document, which only a server with `httpJson` has.
-    const document = await fetchDocument().catch(() => undefined);
+    const document = await fetchDocument(DETAILS_TIMEOUT).catch(() => undefined);
     if (!document) return terminal.report(summary, methods);
     const signatures = methods.map((name) => [name, summarizeMethod(document, name)] as const);
     await terminal.report(

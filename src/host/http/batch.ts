@@ -83,8 +83,9 @@ class Batch<Request> extends Exchange<Request> implements BatchResponseListener 
   // The admission hooks.
 
   narrow(greeting: BatchGreeting): BatchGreeting {
-    const limits = greeting.limits ?? defaultLimits;
-    return (this.#hello = { ...greeting, limits, session: undefined, root: undefined, resumeWindow: 0, logins: false });
+    greeting.limits ??= defaultLimits;
+    greeting.session = greeting.root = greeting.resumeWindow = greeting.logins = undefined;
+    return (this.#hello = greeting);
   }
 
   /** The client has sent all its calls already, so the server's limits and features are of no use to it. */

@@ -2,6 +2,7 @@
 
 const LOGIN = "Middleware or a proxy demands its own login. Send that with the `headers` option, or exempt this path";
 const PATH = "Check the path, and that an RMIServer has `httpBatch: true`";
+const REDIRECT = "It redirects, perhaps to a login page. Give httpBatch the final address";
 const BUSY = "The server may be down or busy";
 const SLOW = "A proxy gave up waiting. Raise its time-out, which is proxy_read_timeout in nginx";
 
@@ -22,16 +23,16 @@ const ADVICE: Record<number, string> = {
 };
 
 export function adviceFor({ status, type }: Response): string {
-  if (type === "opaqueredirect" || (status >= 300 && status < 400)) {
-    return "It redirects, perhaps to a login page. Give httpBatch the final address";
-  }
+  if (type === "opaqueredirect" || (status >= 300 && status < 400)) return REDIRECT;
   if (status < 300) return `Another route answered, or middleware changed the Content-Type. ${PATH}`;
   return ADVICE[status] ?? (status >= 500 ? BUSY : PATH);
 }
 
-/** A browser does not tell a page whether the network or CORS has failed. `status` is 0 if no response has started. */
-export function adviceForNoResponse(status: number): string {
+/** For a request that has failed. `status` is 0 if no response has started. */
+export function adviceForFailure(reason: string, status: number): string {
+  if (reason === "unexpected redirect") return `. ${REDIRECT}`;
   if (status > 0) return ". A proxy or the server cut the response off";
+  // A browser does not tell a page whether the network or CORS has failed.
   return "document" in globalThis
     ? ". If the server is up, check that this page is among its `origins`, and that no middleware answers OPTIONS first"
     : "";

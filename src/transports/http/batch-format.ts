@@ -74,6 +74,7 @@ export function withoutStreams(real?: Feature): Feature {
   };
 }
 
+const FIRST_CAPACITY = 1024;
 const EMPTY = /* @__PURE__ */ new Uint8Array(0);
 
 /** The part of a body that has been written and not yet read. It is one buffer, so tiny chunks cost only their bytes. */
@@ -115,9 +116,11 @@ export class BatchBody {
     this.write(message);
   }
 
-  /** Returns a copy of the next bytes, but no more than `most`. */
+  /** Returns the next bytes, but no more than `most`. They never change afterwards. */
   read(most = Infinity): Uint8Array<ArrayBuffer> {
-    const bytes = this.#bytes.slice(this.#start, (this.#start += Math.min(most, this.size)));
+    // A view would keep the whole buffer alive, so only a small buffer is shared.
+    const take = this.capacity <= FIRST_CAPACITY ? "subarray" : "slice";
+    const bytes = this.#bytes[take](this.#start, (this.#start += Math.min(most, this.size)));
     if (this.size === 0) this.clear();
     return bytes;
   }
@@ -143,7 +146,7 @@ export class BatchBody {
   #reserve(more: number): void {
     if (this.#end + more <= this.capacity) return;
     const { size } = this;
-    const grown = new Uint8Array(Math.max(size + more, Math.ceil(1.5 * size), 1024));
+    const grown = new Uint8Array(Math.max(size + more, Math.ceil(1.5 * size), FIRST_CAPACITY));
     grown.set(this.#bytes.subarray(this.#start, this.#end));
     this.#bytes = grown;
     this.#start = 0;

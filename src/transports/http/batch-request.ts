@@ -16,7 +16,7 @@ import { DESCRIBE, EXPORTED, FAIL, RETURN, THROW, WITHDRAWN } from "../../link/p
 import { Sender, type Message } from "../../link/sender.js";
 import { LARGE_PIECE, Wire, toPeerFault, type Ending, type WireListener } from "../../link/wire.js";
 import { isCount, type Budget, type Frame, type Token } from "../../values/tokens.js";
-import { CHANGED_BODY, adviceFor, adviceForNoResponse } from "./advice.js";
+import { CHANGED_BODY, adviceFor, adviceForFailure } from "./advice.js";
 import { forEachReference, renumber, type BatchedCall } from "./batch-calls.js";
 import { BATCH_FLAGS, BATCH_TYPE, BatchBody, encodeBody, isBatchType, type BatchGreeting } from "./batch-format.js";
 import type { Login, LoginOptions } from "./callers.js";
@@ -55,7 +55,10 @@ export interface RequestOwner {
 const NEVER_SENT = /^(ECONNREFUSED|ConnectionRefused|ENOTFOUND|EAI_AGAIN|UND_ERR_CONNECT_TIMEOUT)$/;
 /** A redirect would take the credentials in the body to wherever it points. */
 const NO_REDIRECT: RequestInit = { redirect: "manual" };
-/** With these options, Node's `fetch` does not copy the request in case it has to send it again. Pages cannot use them, because a page's `fetch` would then not say that a redirect was the reason for its failure. */
+/**
+ * Node's `fetch` clones each request unless it has these options, which takes a sixth of a batch's time. A browser would
+ * then not say why it failed, and workerd does not accept them.
+ */
 const GLOBAL_NO_REDIRECT: RequestInit = /* @__PURE__ */ (() => {
   const { process } = globalThis as { process?: { versions?: { undici?: string } } };
   return process?.versions?.undici && !("WebSocketPair" in globalThis)
@@ -113,10 +116,12 @@ export class BatchRequest implements WireListener {
       owner.sending();
       await this.#read(await fetch(url.href, init), where);
     } catch (cause) {
-      const { code, cause: inner } = Object(cause) as { code?: string; cause?: { code?: string } };
-      const text = `the request to ${where} failed (${inner?.code ?? messageOf(cause)})${adviceForNoResponse(this.#status)}`;
+      // Node wraps the real reason in an error that says only "fetch failed".
+      const reason = (Object(cause) as Error).cause ?? cause;
+      const { code = messageOf(reason) } = Object(reason) as { code?: string };
+      const text = `the request to ${where} failed (${code})${adviceForFailure(code, this.#status)}`;
       const error = where ? new RMIIOFailureError(text, { cause }) : toPeerFault(cause);
-      this.#fail(error, !where || NEVER_SENT.test(`${inner?.code ?? code}`) ? "not-run" : "unknown");
+      this.#fail(error, !where || NEVER_SENT.test(code) ? "not-run" : "unknown");
     }
     for (const call of this.#byId) call.onCancel = undefined;
     return this.#tooLarge;
