@@ -16,9 +16,9 @@ export interface WriteContext {
   unwrap(value: object): unknown;
   readonly fetchCodec?: FetchCodec | undefined;
   /** Whether the peer has said that it takes the Fetch types, resizable buffers, and fractions as hundredths. */
-  readonly peerFetches?: boolean;
-  readonly peerResizes?: boolean;
-  readonly peerDecimals?: boolean;
+  readonly peerFetches?: boolean | undefined;
+  readonly peerResizes?: boolean | undefined;
+  readonly peerDecimals?: boolean | undefined;
   /** What is sent in place of an error whose class is not registered. */
   readonly maskError?: ((error: Error) => Error) | undefined;
 }
