@@ -48,7 +48,7 @@ function readCommandLine() {
 
 function describeSetup({ slices, profile }) {
   const versions = [...peers, "ws"].map((name) => {
-    const folder = join(import.meta.dirname, "node_modules", name === "trpc" ? "@trpc/server" : name);
+    const folder = join(import.meta.dirname, "node_modules", { trpc: "@trpc/server", orpc: "@orpc/server" }[name] ?? name);
     return `${name} ${JSON.parse(readFileSync(join(folder, "package.json"), "utf8")).version}`;
   });
   return [

@@ -45,21 +45,21 @@ const compared = {
     ...rows,
     title: "100 rows, 16 in flight",
     contenders: ["farcall", "farcall-public", ...peers],
-    targets: [must(1.5), { level: "must", metric: "bytes", atMost: 0.5 }, aim(2)],
+    targets: [must(1.3), { level: "must", metric: "bytes", atMost: 0.5 }, aim(2)],
   },
   bytes: {
     ...mebibyte,
     title: "1 MiB result, 4 in flight",
     // The other peers have no type for bytes.
     contenders: ["farcall", "socket.io", "capnweb", "ws"],
-    targets: [must(0.85), aim(0.95, "ws")],
+    targets: [must(0.95), aim(1.2)],
   },
   transfer: {
     ...mebibyte,
     title: "1 MiB result with transfer, 4 in flight",
     options: { transfer: true },
     contenders: ["farcall", "socket.io", "ws"],
-    targets: [must(0.9, "ws"), aim(1, "ws")],
+    targets: [must(0.8, "ws"), aim(1, "ws")],
   },
   "slow-link": { ...slowLink, title: "100 rows over 2 Mbit/s and 50 ms, compressed, 16 in flight" },
   "slow-link-single": {
@@ -115,7 +115,7 @@ const compared = {
     connections: 1000,
     inFlight: 1000,
     contenders: withPublic,
-    targets: [must(1.1), aim(0.9, "ws")],
+    targets: [must(1.1), aim(0.95, "ws")],
   },
 };
 

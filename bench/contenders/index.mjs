@@ -22,6 +22,7 @@ const labels = {
   birpc: "birpc",
   "socket.io": "socket.io",
   trpc: "tRPC",
+  orpc: "oRPC",
   capnweb: "Cap'n Web",
   "capnweb-awaited": "Cap'n Web, not pipelined",
   ws: "bare ws",
@@ -30,7 +31,7 @@ const labels = {
 export const contenderNames = Object.keys(labels);
 
 /** The libraries that farcall is held against. Bare ws is the floor, not a peer. */
-export const peers = ["rpc-websockets", "birpc", "socket.io", "trpc", "capnweb"];
+export const peers = ["rpc-websockets", "birpc", "socket.io", "trpc", "orpc", "capnweb"];
 
 export const runsOnBun = (name) => name.endsWith("-bun");
 

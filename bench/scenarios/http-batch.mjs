@@ -1,11 +1,12 @@
-// Calls over plain HTTP: each library's own batching client on Node's fetch, and its own adapter on node:http.
+// Calls over plain HTTP: each library's own batching client on Node's fetch, and its own adapter on node:http. The JSON row
+// uses fetch alone, as a caller without the library would.
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { labelOf } from "../contenders/index.mjs";
 import { forkChild } from "../harness/child.mjs";
 import { formatRatio } from "../harness/report.mjs";
 
-export const contenders = ["farcall", "capnweb", "trpc"];
+export const contenders = ["farcall", "capnweb", "trpc", "orpc"];
 
 /** Each has a client of its own, and waits for one operation before it starts the next. */
 const USERS = 16;
@@ -31,15 +32,20 @@ const pipelined = (start) => ({
   },
 });
 
+async function postJson(url, body) {
+  const request = { method: "POST", headers: { "content-type": "application/json" }, body: JSON.stringify(body) };
+  return (await fetch(url, request)).json();
+}
+
 const libraries = {
   farcall: {
     async serve(httpServer) {
       const { RMIServer } = await import("../../dist/server/index.js");
-      await new RMIServer({ httpServer, path: "/rpc", httpBatch: true, root: methods }).start();
+      await new RMIServer({ httpServer, path: "/rpc", httpBatch: true, httpJson: true, root: methods }).start();
     },
     async connect(url) {
       const api = (await import("../../dist/index.js")).httpBatch(url);
-      return pipelined(() => api);
+      return { ...pipelined(() => api), json: (n) => postJson(`${url}/profile`, [n]) };
     },
   },
   capnweb: {
@@ -63,7 +69,11 @@ const libraries = {
       const queries = Object.entries(methods).map(([name, method]) => [name, toQuery(method)]);
       httpServer.on(
         "request",
-        createHTTPHandler({ router: trpc.router(Object.fromEntries(queries)), basePath: "/rpc/" }),
+        createHTTPHandler({
+          router: trpc.router(Object.fromEntries(queries)),
+          basePath: "/rpc/",
+          allowMethodOverride: true,
+        }),
       );
     },
     async connect(url) {
@@ -73,6 +83,33 @@ const libraries = {
         single: (n) => api.profile.query(n),
         independent: (n) => Promise.all(TEN.map((index) => api.profile.query(n + index))),
         dependent: async (n) => api.greet.query((await api.profile.query((await api.user.query(n)).id)).name),
+        json: async (n) => (await postJson(`${url}/profile`, n)).result.data,
+      };
+    },
+  },
+  orpc: {
+    async serve(httpServer) {
+      const { os } = await import("@orpc/server");
+      const { RPCHandler } = await import("@orpc/server/node");
+      const { BatchHandlerPlugin } = await import("@orpc/server/plugins");
+      const procedures = Object.entries(methods).map(([name, method]) => [
+        name,
+        os.handler(({ input }) => method(input)),
+      ]);
+      const handler = new RPCHandler(Object.fromEntries(procedures), { plugins: [new BatchHandlerPlugin()] });
+      httpServer.on("request", (request, response) => void handler.handle(request, response, { prefix: "/rpc" }));
+    },
+    async connect(url) {
+      const { createORPCClient } = await import("@orpc/client");
+      const { RPCLink } = await import("@orpc/client/fetch");
+      const { BatchLinkPlugin } = await import("@orpc/client/plugins");
+      const batching = new BatchLinkPlugin({ mode: "buffered", groups: [{ condition: () => true, context: {} }] });
+      const api = createORPCClient(new RPCLink({ url, plugins: [batching] }));
+      return {
+        single: (n) => api.profile(n),
+        independent: (n) => Promise.all(TEN.map((index) => api.profile(n + index))),
+        dependent: async (n) => api.greet((await api.profile((await api.user(n)).id)).name),
+        json: async (n) => (await postJson(`${url}/profile`, { json: n })).json,
       };
     },
   },
@@ -82,6 +119,7 @@ const operations = {
   single: { title: "One call", expected: profileOf },
   independent: { title: "Ten calls", expected: (n) => TEN.map((index) => profileOf(n + index)) },
   dependent: { title: "Three dependent calls", expected: (n) => greetingFor(profileOf(userOf(n).id).name) },
+  json: { title: "One call in plain JSON", expected: profileOf, without: "capnweb" },
 };
 
 // In the server's process.
@@ -159,8 +197,12 @@ export default async function run({ contenders: chosen, slices }) {
     for (const { contender, server, client } of pairs) {
       await client.ask("connect", contender, await server.ask("serve", contender));
     }
-    for (const [operation, { title }] of Object.entries(operations)) {
-      const results = await measure(pairs, operation, slices);
+    for (const [operation, { title, without }] of Object.entries(operations)) {
+      const results = await measure(
+        pairs.filter(({ contender }) => contender !== without),
+        operation,
+        slices,
+      );
       const best = Math.max(...results.filter(({ contender }) => contender !== "farcall").map(({ rate }) => rate));
       for (const { contender, rate, each } of results) {
         rows.push([title, labelOf(contender), rate, best > 0 ? formatRatio(rate / best) : "", ...each]);
@@ -170,9 +212,9 @@ export default async function run({ contenders: chosen, slices }) {
     await Promise.all(pairs.flatMap(({ server, client }) => [server.stop(), client.stop()]));
   }
   return {
-    title: `HTTP batches, from ${USERS} users at once`,
+    title: `Calls over HTTP, from ${USERS} users at once`,
     columns: ["Operation", "Library", "Operations/s", "To best peer", "Requests", "Server CPU µs", "Bytes"],
     rows,
-    note: "The last three are for one operation, and the bytes include HTTP's headers. tRPC sends its queries as GETs.",
+    note: "The last three are for one operation, and the bytes include HTTP's headers. tRPC's client sends its queries as GETs.",
   };
 }
