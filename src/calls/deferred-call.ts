@@ -1,7 +1,9 @@
 // A call that is sent later, or again, behaves as if it had left when it was made: its arguments are those of that
-// moment, the proxies among them are pinned, its timeout is running, and its signal still cancels it.
+// moment, the proxies among them are pinned, its timeout is running, its signal still cancels it, and it has its caller's
+// async context.
 import { abortReason, onAbort } from "../base/abort.js";
-import { handled } from "../base/errors.js";
+import { currentContext, inContext, type AsyncContext } from "../base/async-context.js";
+import { handled, type Outcome } from "../base/errors.js";
 import { liveKindOf } from "../base/kinds.js";
 import { after } from "../base/timers.js";
 import { WITH_METADATA } from "../link/protocol.js";
@@ -29,6 +31,7 @@ export class DeferredCall {
   size = 0;
   #snapshot: Snapshot | undefined;
   #leavesInstances = false;
+  #context: AsyncContext | undefined;
   /** Present while it waits. */
   #end: ((outcome: () => unknown) => void) | undefined;
 
@@ -54,6 +57,7 @@ export class DeferredCall {
    */
   capture(leavesInstances = false): this {
     const session = this.call.handle.scope.host;
+    this.#context = currentContext();
     const message = writeCall(leavesInstances ? leaving(session, isBuiltByRead) : session, this.call);
     this.#leavesInstances = leavesInstances;
     return this.captureFrom(message instanceof ValueWriter ? message.finish() : message);
@@ -87,13 +91,13 @@ export class DeferredCall {
 
   /**
    * Starts waiting for `resume` or `fail`, and returns the call's result. `onEnd` runs when the wait is over for any
-   * reason. `missed` says in a timeout's message what did not come.
+   * reason. `missed` says in a timeout's message what did not come, and `ifLate` is that error's outcome.
    */
-  wait(onEnd?: () => void, pins = new Pins(), missed?: string): Promise<unknown> {
+  wait(onEnd?: () => void, pins = new Pins(), missed?: string, ifLate: Outcome = "not-run"): Promise<unknown> {
     const { handle, self, method, options } = this.call;
     const { signal } = options;
     const timeLeft = timeLeftOf(this.call);
-    const expire = (): void => this.fail(failureOf(method, timeoutError(timeoutOf(this.call), missed), "not-run"));
+    const expire = (): void => this.fail(failureOf(method, timeoutError(timeoutOf(this.call), missed), ifLate));
     pins.add([self, ...this.references]);
     handle.scope.host.protect(this.references);
     return handled(
@@ -123,7 +127,7 @@ export class DeferredCall {
       } catch (error) {
         throw failureOf(this.call.method, error, "not-run");
       }
-      return send(call);
+      return inContext(this.#context, () => send(call));
     });
   }
 

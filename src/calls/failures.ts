@@ -28,7 +28,9 @@ export function timeoutError(timeout: number, what = "no reply came"): RMIError 
 }
 
 /** Returns the call with a timeout that ends at that time, by `Date.now()`, unless its own ends sooner. */
-export function withDeadline(call: Call, deadline = Infinity): Call {
+export function withDeadline(call: Call, deadline = call.options.deadline): Call {
+  if (deadline === undefined) return call;
   const timeout = Math.max(0, deadline - Date.now());
-  return timeout < timeLeftOf(call) ? { ...call, options: { ...call.options, timeout, since: undefined } } : call;
+  const sooner = timeout < timeLeftOf(call) && { timeout, since: undefined };
+  return { ...call, options: { ...call.options, deadline, ...sooner } };
 }

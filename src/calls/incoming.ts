@@ -6,7 +6,7 @@ import { CALLS, TABLES } from "../base/ledger.js";
 import { boundError } from "../base/limits.js";
 import { FAIL, RETURN, THROW, WITHDRAWN, WITH_KEY, WITH_METADATA, WITH_TIMEOUT } from "../link/protocol.js";
 import { whenCollected } from "../objects/collector.js";
-import { DEFAULT_SCOPE, handleOf } from "../objects/references.js";
+import { DEFAULT_SCOPE } from "../objects/references.js";
 import { isCount, type Budget, type Token } from "../values/tokens.js";
 import { overweight } from "./admission.js";
 import { COUNT, FIRST_VALUE, FLAGS, ID, countLeadingValues } from "./call-message.js";
@@ -243,8 +243,8 @@ export class Incoming {
       reply.value = Object.assign(publicFailure(failure, failure.outcome), failure);
     } else {
       const sent = publicError(this.#session, thrown, call, call.id !== 0);
-      // A call that was only passed on to a proxy has the outcome that the proxy's owner gave it.
-      const hasRun = call.started && !handleOf(call.callee.target);
+      // The error of a call that was passed on to a proxy has the outcome that the proxy's owner gave it.
+      const hasRun = call.started && thrown !== call.relayedError;
       if (call.id) reply.value = hasRun ? asRan(sent) : sent;
       if (hasRun) reply.outcome = outcomeInside(sent);
     }

@@ -8,6 +8,7 @@ import { nameOf } from "../link/protocol.js";
 import type { Call, CallResult, Send } from "../objects/references.js";
 import { serviceOf } from "../objects/service-name.js";
 import { forCaller } from "./caller-stack.js";
+import { withDeadline } from "./failures.js";
 import type { ServeStage, ServedCall } from "./served-call.js";
 import { sendWithSignal } from "./signals.js";
 
@@ -72,11 +73,11 @@ export function outgoingStage(interceptors: readonly Interceptor<object>[]): (ca
       args,
       metadata: { ...options.metadata },
     };
-    const result = intercept(interceptors, view, ({ args, metadata, signal, timeout }) => {
+    const result = intercept(interceptors, view, ({ args, metadata, signal, timeout = options.timeout }) => {
       hasLeft = true;
       if (timeout !== undefined) checkDuration("timeout", timeout);
       const changed = { ...options, timeout, metadata: Object.keys(metadata).length > 0 ? metadata : undefined };
-      return sendWithSignal({ ...call, args, options: changed }, signal, next);
+      return sendWithSignal(withDeadline({ ...call, args, options: changed }), signal, next);
     });
     if (!hasLeft) session.protect(args);
     // An interceptor may be waiting for something else when the signal fires.

@@ -1,6 +1,6 @@
 // The end of the serve chain: what a call may reach, and how that is run.
 import { abortReason } from "../base/abort.js";
-import { RMICallForbiddenError, isFailure, quote } from "../base/errors.js";
+import { RMICallForbiddenError, RMIError, isFailure, quote } from "../base/errors.js";
 import { CHECKED, type CheckedFunction } from "../objects/checked-function.js";
 import type { AnyFunction, Description, Method } from "../objects/contracts.js";
 import { handleOf, type CallOptions, type Handle } from "../objects/references.js";
@@ -49,10 +49,11 @@ function checkAndRun(call: ServedCall, args: unknown[]): unknown {
 
 function run(call: ServedCall, args: unknown[]): unknown {
   if (call.aborted) throw abortReason(call.signal);
-  call.started = true;
   const { target, method, run } = call.callee;
   const handle = handleOf(target);
-  if (handle) return relay(call, handle, args);
+  const isRepeated = call.started;
+  call.started = true;
+  if (handle) return relay(call, handle, args, isRepeated);
   const outer = serving.call;
   serving.call = call;
   try {
@@ -63,13 +64,16 @@ function run(call: ServedCall, args: unknown[]): unknown {
 }
 
 /** Passes a call on to a proxy. It skips the stub's decorators, which have acted at the caller and will at the owner. */
-function relay(call: ServedCall, handle: Handle, args: unknown[]): unknown {
+function relay(call: ServedCall, handle: Handle, args: unknown[], isRepeated: boolean): unknown {
   const { method } = call.callee;
   const self = call.callee.target as object;
   const given: CallOptions = { ...(call.id ? { signal: call.signal } : { oneWay: true }), key: call.idempotencyKey };
   const { options } = withDeadline({ handle, self, method, args, options: given }, call.deadline);
   return handle.scope.host.outgoing.call(handle, self, method, args, options)?.catch((error: unknown) => {
+    // An interceptor may call `next` again, and the earlier attempt may have run.
+    if (isRepeated && error instanceof RMIError && error.outcome === "not-run") error.outcome = "unknown";
     if (isFailure(error)) call.failure = error;
+    else call.relayedError = error;
     throw error;
   });
 }

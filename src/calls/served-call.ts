@@ -126,6 +126,8 @@ export class ServedCall {
   started = false;
   /** The library's own refusal or failure, to tell that from what the method throws. */
   failure: unknown;
+  /** What the owner of a proxy threw, for a call that was passed on to that proxy. */
+  declare relayedError?: unknown;
   aborted = false;
   #controller: AbortController | undefined;
 

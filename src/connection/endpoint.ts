@@ -171,6 +171,7 @@ export class Endpoint implements SessionOwner {
       for (const { closing } of this.sessions) closing?.limit(this.options.closeTimeout);
       return;
     }
+    this.retryQueue?.beforeClose();
     for (const session of this.sessions) session.close(false, reason);
     if (this.session.failure || this.session.retired) this.finish();
   }

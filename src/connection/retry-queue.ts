@@ -83,6 +83,7 @@ export class RetryQueue {
   #pacer: Pacer | undefined;
   /** Whether a call waits for capacity. Later calls then wait behind it. */
   #isBackedUp = false;
+  #isPacing = true;
   #nextFlush: Timer | undefined;
   #nextConnect: Timer | undefined;
 
@@ -103,7 +104,7 @@ export class RetryQueue {
 
   /** Whether a call that is made now would have to wait for capacity. */
   get isFull(): boolean {
-    return this.#isBackedUp || this.#currentPacer.isFull;
+    return this.#isPacing && (this.#isBackedUp || this.#currentPacer.isFull);
   }
 
   get #currentPacer(): Pacer {
@@ -152,6 +153,12 @@ export class RetryQueue {
     // No event tells when the rate allows another call, or when the link has capacity again.
     if ((this.size > 0 || hasDueRuns) && isUsable(this.#host.session))
       this.#flushAfter(POLL_INTERVAL + this.size / 100);
+  }
+
+  /** A closing session takes no calls, so those that only wait for capacity must leave first. */
+  beforeClose(): void {
+    this.#isPacing = false;
+    this.flush();
   }
 
   /** While calls wait for a socket, the client tries to connect more often than its back-off would. */

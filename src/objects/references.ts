@@ -35,6 +35,8 @@ export interface CallOptions {
   oneWay?: boolean;
   /** @internal When the timeout started, by `performance.now()`, for a call that has waited on this side. */
   since?: number | undefined;
+  /** @internal An inherited deadline, by `Date.now()`. No interceptor can make the call outlast it. */
+  deadline?: number | undefined;
   /** @internal A stage for this call alone. It runs after those of the connection. */
   stage?: { send(call: Call, next: Send): CallResult } | undefined;
 }

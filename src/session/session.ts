@@ -319,10 +319,15 @@ export class Session<Link extends SessionLink = WiredLink> implements SessionCon
 
   ended({ error, retry, peerReason = this.closing?.peerReason }: Ending): void {
     const ending = { error, retry: retry && this.closing?.retry !== false, peerReason };
+    // Running methods get it as their signal's reason, and may cancel calls of their own with it, which may have run.
+    const outcome = "unknown";
     const failure = (this.failure =
       error || ending.retry
-        ? new RMIIOFailureError(`the session is lost: ${error?.message ?? "the peer has gone away"}`, { cause: error })
-        : new RMIResourceUnavailableError("the connection is closed"));
+        ? new RMIIOFailureError(`the session is lost: ${error?.message ?? "the peer has gone away"}`, {
+            cause: error,
+            outcome,
+          })
+        : new RMIResourceUnavailableError("the connection is closed", { outcome }));
     liveSessions.delete(this);
     this.closing?.stop();
     this.closing = undefined;

@@ -1,4 +1,5 @@
 import { onAbort, throwIfAborted } from "../../base/abort.js";
+import { currentContext, inContext } from "../../base/async-context.js";
 import { RMIIOFailureError, RMIResourceUnavailableError, guarded } from "../../base/errors.js";
 import { after, type Timer } from "../../base/timers.js";
 import { forCaller } from "../../calls/caller-stack.js";
@@ -90,7 +91,9 @@ class KeepFunction implements BindingOwner, Scheduled {
     this.#binding = new ResultBinding(this, onResult);
     this.#scheduler = KeepScheduler.of(endpoint);
     this.rank = this.#scheduler.nextRank();
-    this.#function = run;
+    // Later runs belong to the caller of `keep` too, and not to whoever opened the connection.
+    const context = currentContext();
+    this.#function = () => inContext(context, run);
     this.#onError = onError;
     this.#retry = retry;
     this.#caller = caller;

@@ -1,3 +1,4 @@
+import { currentContext, inContext } from "../../base/async-context.js";
 import { handled, missingFeature } from "../../base/errors.js";
 import { appended } from "../../base/lists.js";
 import { DeferredCall } from "../../calls/deferred-call.js";
@@ -75,7 +76,11 @@ export class Step implements CallListener {
       new Promise((resolve, reject) => {
         if (this.result) return resolve(call(this.result.value));
         this.promise.catch(reject);
-        this.#waiting = appended(this.#waiting, (value) => resolve(new Promise((made) => made(call(value)))));
+        // Whoever made the earlier call may be another user.
+        const context = currentContext();
+        this.#waiting = appended(this.#waiting, (value) =>
+          resolve(new Promise((made) => made(inContext(context, () => call(value))))),
+        );
       }),
     );
   }
@@ -129,7 +134,9 @@ export function deferCall(
   } catch {
     // Sending reports that, and a redirect may take arguments that cannot be sent.
   }
-  const result = deferred.wait(undefined, pins, "a pending result that it needs did not come");
+  // A call that is not final is a later step, and its caller would repeat the whole pipeline, whose start may have run.
+  const ifLate = isFinal ? "not-run" : "unknown";
+  const result = deferred.wait(undefined, pins, "a pending result that it needs did not come", ifLate);
   ready((value) => deferred.resume((copy) => send(copy, value)), pins).catch((error: unknown) => deferred.fail(error));
   return result;
 }
