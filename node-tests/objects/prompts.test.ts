@@ -80,7 +80,7 @@ function simulate({ cost = 5, cpuShare = 0, ballasts = 1, userAgent = "", prompt
       if (inFinalizer) table.fromFinalizers++;
     };
     const collector = new module.Collector(
-      { promptsCollections, servesStranger },
+      { promptsCollections, hasUntrustedPeer: servesStranger },
       limit,
       finalize,
       () => table.size,

@@ -7,9 +7,15 @@ export function failureOf(method: MethodKey, cause: unknown, outcome: Outcome): 
   return asFailure(restate(cause, `Call to ${quote(nameOf(method))} failed: `, outcome));
 }
 
-/** The result of a call that fails before it is sent. */
-export function notSent(method: MethodKey, cause: unknown): Promise<never> {
-  return handled(Promise.reject(failureOf(method, cause, "not-run")));
+/** The result of a call that fails before it is sent. A stack has only ten frames, so it starts below `entry`. */
+export function notSent(
+  method: MethodKey,
+  cause: unknown,
+  entry: (...args: never[]) => unknown = notSent,
+): Promise<never> {
+  const failure = failureOf(method, cause, "not-run");
+  Error.captureStackTrace?.(failure, entry);
+  return handled(Promise.reject(failure));
 }
 
 export function timeoutOf({ options, handle }: Call): number {

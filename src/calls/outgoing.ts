@@ -106,7 +106,8 @@ export class Outgoing {
       else session.link.send(message);
     } catch (error) {
       ignoreRejections(session, call.args);
-      return error instanceof NotYet ? error.defer(call) : notSent(call.method, error);
+      // oxlint-disable-next-line typescript/unbound-method -- it only names a frame
+      return error instanceof NotYet ? error.defer(call) : notSent(call.method, error, this.call);
     }
 
     const id = oneWay ? 0 : ++this.lastId;

@@ -37,7 +37,7 @@ export function publicError(session: SessionContext, error: unknown, thrownBy?: 
         options.onCallError?.(error, {
           connection: connection as never,
           method: thrownBy.name,
-          service: thrownBy.service,
+          ...(thrownBy.service && { service: thrownBy.service }),
           errorId,
         }),
       (fault) => session.report(fault),

@@ -1,5 +1,5 @@
 import { ASYNC_DISPOSE } from "../base/platform.js";
-import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
+import type { OptionNames } from "../base/unknown-options.js";
 import type { Greeting } from "../link/handshake.js";
 import type { Transport } from "../link/transport.js";
 import { Acceptor } from "./admission/acceptor.js";
@@ -8,7 +8,7 @@ import { BunSocketTransport, type BunWebSocketHandler } from "./runtimes/bun-soc
 import { serveFetch } from "./http/fetch-adapter.js";
 import { warn } from "./errors/log.js";
 import {
-  ACCEPT_OPTIONS,
+  warnOfUnknownServerOptions,
   profileAdvice,
   withMethods,
   type AcceptOptions,
@@ -65,13 +65,12 @@ export class RMIHost<Peer = unknown, Identity = unknown> {
   #closing: Promise<void> | undefined;
 
   constructor(options: RMIHostOptions<Peer, Identity> = {}) {
-    warnOfUnknownOptions(options, {
-      ...ACCEPT_OPTIONS,
+    warnOfUnknownServerOptions(options, {
       path: 0,
       origins: 0,
       httpBatch: 0,
       httpJson: 0,
-    } satisfies OptionNames<RMIHostOptions>);
+    } satisfies OptionNames<Omit<RMIHostOptions, keyof AcceptOptions<never>>>);
     const { path, origins } = options;
     this.#path = path === undefined ? undefined : encodePath(path);
     this.#options = options;

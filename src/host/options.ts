@@ -154,6 +154,14 @@ export function profileAdvice(exposure: string): string {
   );
 }
 
+/** @internal Warns of the options that are neither a server's nor among `more`. `checkSpelling` takes misspelt hooks. */
+export function warnOfUnknownServerOptions(options: object, more: object): void {
+  const isHook = ([key, value]: [string, unknown]): boolean =>
+    typeof value === "function" && GUARDS.some(([, pattern]) => pattern.test(key));
+  const others = Object.entries(options).filter((entry) => !isHook(entry));
+  warnOfUnknownOptions(Object.fromEntries(others), { ...ACCEPT_OPTIONS, ...more });
+}
+
 /** @internal The compiler does not report an unknown key in options that come from a variable. */
 export function checkSpelling<Request>(options: AcceptOptions<Request>): void {
   for (const [hook, pattern] of GUARDS) {

@@ -2,9 +2,13 @@ import type { Msg, NatsConnection, Subscription } from "@nats-io/transport-node"
 import { RMIIOFailureError, guarded, ignore, messageOf, quote } from "../base/errors.js";
 import { KiB, handshakeLimits } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
-import { warnOfUnknownOptions } from "../base/unknown-options.js";
 import { Acceptor } from "../host/admission/acceptor.js";
-import { ACCEPT_OPTIONS, type AcceptOptions, type ServedConnection, type ServerStatistics } from "../host/options.js";
+import {
+  warnOfUnknownServerOptions,
+  type AcceptOptions,
+  type ServedConnection,
+  type ServerStatistics,
+} from "../host/options.js";
 import { SMALL_PIECE } from "../link/wire.js";
 import { defaultMemory } from "../server/surroundings.js";
 import { Broker, closedError } from "./broker.js";
@@ -47,7 +51,7 @@ export class NatsService<Peer = unknown, Identity = unknown> {
 
   /** @internal */
   constructor(broker: Broker, service: string, options: NatsServiceOptions) {
-    warnOfUnknownOptions(options, { ...ACCEPT_OPTIONS, probeInterval: 0 });
+    warnOfUnknownServerOptions(options, { probeInterval: 0 });
     this.#broker = broker;
     this.#service = service;
     this.#options = options;

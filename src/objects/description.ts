@@ -33,18 +33,19 @@ function describeRelayed({ stubs, methods }: RemoteClass): Description {
   );
 }
 
-/** Compilers and bundlers turn the functions of a module into getters, and MobX does so with those of an object. */
-function hasMethodsAsGetters(object: object): boolean {
-  return (
-    "__esModule" in object ||
-    (object as { [Symbol.toStringTag]?: string })[Symbol.toStringTag] === "Module" ||
-    Object.getOwnPropertySymbols(object).some((key) => key.description === "mobx administration")
-  );
+/** Compilers and bundlers turn a module's exports into getters, and mark it in one of these ways. */
+function isModule(object: object): boolean {
+  return "__esModule" in object || (object as { [Symbol.toStringTag]?: string })[Symbol.toStringTag] === "Module";
+}
+
+/** MobX turns all the functions of an object into getters. */
+function isOfMobx(object: object): boolean {
+  return Object.getOwnPropertySymbols(object).some((key) => key.description === "mobx administration");
 }
 
 /** The object whose own properties are the members of `object`. */
 export function membersOf(object: object): object {
-  return isPlain(object) && hasMethodsAsGetters(object) ? { ...object } : object;
+  return isPlain(object) && (isModule(object) || isOfMobx(object)) ? { ...object } : object;
 }
 
 /** Describes an object without its namespaces. */
@@ -54,7 +55,11 @@ export function describeMethods(object: object): Description {
   let description = cache.get(remoteClass ?? prototype!);
   if (description) return description;
 
-  if (isPlain(object)) return describeContract(membersOf(object), false);
+  if (isPlain(object)) {
+    // Nearly every object has methods that are plain properties, and then needs no second look.
+    description = describeContract(object, false);
+    return description.methods.size > 0 && !isModule(object) ? description : describeContract(membersOf(object), false);
+  }
   description = remoteClass ? describeRelayed(remoteClass) : describeContract(prototype!);
   cache.set(remoteClass ?? prototype!, description);
   return description;

@@ -9,11 +9,11 @@ import { WebSocketServer, type WebSocket } from "ws";
 import { RMIConfigurationError, RMIIOFailureError, ignore, messageOf } from "../base/errors.js";
 import { KiB, checkDuration, handshakeLimits, limitError } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
-import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
+import type { OptionNames } from "../base/unknown-options.js";
 import { Acceptor } from "../host/admission/acceptor.js";
 import { warn } from "../host/errors/log.js";
 import {
-  ACCEPT_OPTIONS,
+  warnOfUnknownServerOptions,
   profileAdvice,
   withMethods,
   type AcceptOptions,
@@ -111,8 +111,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
   #closing: Promise<void> | undefined;
 
   constructor(options: RMIServerOptions<Peer, Identity> = {}) {
-    warnOfUnknownOptions(options, {
-      ...ACCEPT_OPTIONS,
+    warnOfUnknownServerOptions(options, {
       port: 0,
       host: 0,
       httpServer: 0,
@@ -122,7 +121,7 @@ export class RMIServer<Peer = unknown, Identity = unknown> {
       httpBatch: 0,
       httpJson: 0,
       keepAliveTimeout: 0,
-    } satisfies OptionNames<RMIServerOptions>);
+    } satisfies OptionNames<Omit<RMIServerOptions, keyof AcceptOptions<never>>>);
     const { httpServer, port, host, path, keepAliveTimeout } = options;
     if (httpServer && (port !== undefined || host !== undefined)) {
       throw new RMIConfigurationError("Give either httpServer, or port and host");

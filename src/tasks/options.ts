@@ -43,7 +43,7 @@ export interface Settings {
   ackWait: number;
   maxSilence: number;
   maxAttempts: number;
-  connection: ConnectionOptions & { probeInterval: number; failoverDelay: number };
+  connection: ConnectionOptions & { probeInterval: number };
   report: (error: unknown) => void;
 }
 
@@ -97,7 +97,6 @@ export function resolveRunnerOptions(options: TaskRunnerOptions): Settings {
     heartbeat: { interval: maxSilence / 20, timeout: maxSilence },
     probeInterval: ackWait / 10,
     reconnect: { resumeWindow: ackWait, maxDelay: ackWait / 10 },
-    failoverDelay: ackWait,
   };
   resolveOptions(connection, allFeatures);
   const report = (error: unknown): void => guarded(() => onError?.(error), ignore);

@@ -205,6 +205,7 @@ export class Worker {
     const { connection: options, ackWait } = this.#settings;
     const dialling = connectOverNats<Desk>(this.#nats, serviceOf(coordinator), {
       ...options,
+      failoverDelay: ackWait,
       signal: this.#stop.signal,
     });
     const contact = { connection: dialling, overdue: 0 };
