@@ -15,9 +15,9 @@ import {
   pipeline,
   withOptions,
 } from "farcall";
-import { connectPool, type PoolOptions } from "farcall/pool";
-import { afterTest } from "../support/clean-up.js";
+import { connectPool } from "farcall/pool";
 import { overSocket, startServer } from "../support/connections.js";
+import { healthy, inTurn, replicas, startPool } from "../support/pools.js";
 import { Relay } from "../support/relay.js";
 import { deferred, rejection, until } from "../support/waiting.js";
 
@@ -38,44 +38,9 @@ const rootOf = (replica: number) => ({
   orders: namespace({ who: () => replica }),
 });
 
-async function startPool(addresses, options: PoolOptions = {}) {
-  const pool = await connectPool<any>(addresses, { closeTimeout: 200, ...options });
-  afterTest(pool.closeWait);
-  return pool;
-}
-
-const healthy = (pool) => pool.members.filter((member) => member.healthy).length;
-
-/** Replicas behind relays, so that a test can cut them off. It resolves when all are healthy. */
-async function replicas(
-  count: number,
-  root: (replica: number) => object = rootOf,
-  options: PoolOptions = {},
-  served = {},
-) {
-  const servers = await Promise.all(Array.from({ length: count }, (_, n) => startServer({ root: root(n), ...served })));
-  const relays = await Promise.all(servers.map((server) => Relay.to(server.port)));
-  const pool = await startPool(
-    relays.map(({ url }) => url),
-    options,
-  );
-  await until(() => healthy(pool) === count);
-  const kill = (replica: number) => {
-    relays[replica].refusing = true;
-    relays[replica].cut();
-  };
-  return { pool, api: pool.root, servers, relays, kill };
-}
-
-async function inTurn(count: number, call: () => unknown) {
-  const results: unknown[] = [];
-  while (results.length < count) results.push(await call());
-  return results;
-}
-
 describe("a pool's root", () => {
   it("spreads calls evenly, those in namespaces and with options too", async () => {
-    const { api } = await replicas(3);
+    const { api } = await replicas(3, rootOf);
     for (const call of [() => api.who(), () => api.orders.who(), () => withOptions(api, { timeout: 60_000 }).who()]) {
       expect((await inTurn(6, call)).join("")).to.match(/^(012|120|201)\1$/);
     }
@@ -92,7 +57,7 @@ describe("a pool's root", () => {
   });
 
   it("leaves an object with its member, sends it back there, and pipelines to it", async () => {
-    const { api } = await replicas(3);
+    const { api } = await replicas(3, rootOf);
     const cart = await api.cart();
     expect(new Set(await inTurn(3, () => cart.where())).size).to.equal(1);
     expect(await inTurn(3, () => api.isOwn(cart))).to.deep.equal([true, true, true]);
@@ -289,7 +254,7 @@ describe("a pool's addresses", () => {
   });
 
   it("get a new connection after a server has closed theirs for good", async () => {
-    const { api, pool, servers } = await replicas(1);
+    const { api, pool, servers } = await replicas(1, rootOf);
     const first = pool.members[0].connection;
     await servers[0].connections[0].closeWait();
     await until(() => pool.members[0].connection !== first && healthy(pool) === 1);

@@ -2,60 +2,149 @@
 // whose send chain hands each call to a function that chooses the connection.
 import { ignore, type RMIError } from "../base/errors.js";
 import { forCaller } from "../calls/caller-stack.js";
+import { inheritDeadline } from "../calls/current-call.js";
 import { DeferredCall, isSingleUse } from "../calls/deferred-call.js";
 import { failureOf } from "../calls/failures.js";
-import { sendWithSignal } from "../calls/signals.js";
+import type { SessionContext } from "../calls/feature.js";
+import { ignoreRejections } from "../calls/unsent.js";
+import type { StepResult } from "../features/pipelining/step.js";
+import { CANCEL } from "../link/protocol.js";
+import { plainMessage } from "../link/sender.js";
 import type { SessionLink } from "../link/session-link.js";
 import { toDescription } from "../objects/description.js";
+import { pendingBehind } from "../objects/pending-result.js";
 import { changeClass } from "../objects/proxy.js";
 import { handleOf, type Call, type CallListener, type CallResult, type RemoteClass } from "../objects/references.js";
 import { ownFlags } from "../session/flags.js";
 import { Session } from "../session/session.js";
 import type { Written } from "../values/snapshot.js";
 import type { RMIConnection } from "./connection.js";
+import { Pacer } from "./retry-pacer.js";
+import { startRetryQueue } from "./retry-queue.js";
+
+const pacers = new WeakMap<Session, Pacer>();
+
+function pacerOf({ endpoint: { session } }: RMIConnection): Pacer {
+  if (!pacers.has(session)) pacers.set(session, new Pacer(session));
+  return pacers.get(session)!;
+}
+
+function isObjectOrFunction(value: unknown): boolean {
+  return typeof value === "function" || (typeof value === "object" && value !== null);
+}
+
+/** The endpoint that a proxy came from, or that a pending result will come from. */
+function sourceOf(value: unknown): object | undefined {
+  if (!isObjectOrFunction(value)) return undefined;
+  const pending = pendingBehind(value) as StepResult | undefined;
+  return (pending ? pending.step.scope : handleOf(value)?.scope)?.host.owner;
+}
 
 /** A call on a shared root. It can be sent on one connection after another. */
 export class RoutedCall extends DeferredCall implements CallListener {
   /** False once it has been sent with an argument that can be sent only once, such as a stream. */
   canRepeat = true;
-  /** Whether some attempt may have run. */
+  /** Whether some earlier attempt may have run. */
   mayHaveRun = false;
-  /** Until its first attempt. */
+  readonly #shared: SessionContext;
+  /** Present until its first attempt. */
   #original: Call | undefined;
   #isCaptured = false;
+  /** The connection of its latest attempt, the session that it was sent in, and its id while it waits for the reply. */
+  #connection: RMIConnection | undefined;
+  #session: Session | undefined;
+  #id = 0;
+  /** The messages of its latest attempt that were not refused. An interceptor may send several. */
+  #unrefused = 0;
 
-  constructor(call: Call) {
+  constructor(call: Call, shared: SessionContext) {
     super(call);
     this.#original = call;
+    this.#shared = shared;
   }
 
   get isIdempotent(): boolean {
     return this.call.options.key !== undefined;
   }
 
-  /** Whether one of its arguments is a proxy from that connection. */
-  hasProxyOf(connection: RMIConnection): boolean {
-    const values = this.#isCaptured ? this.references : this.call.args;
-    return values.some((value) => handleOf(value)?.scope.host.owner === connection.endpoint);
+  get signal(): AbortSignal | undefined {
+    return this.call.options.signal;
   }
 
-  /** Makes one attempt, which passes the observers and interceptors of that connection. `signal` gives the attempt up. */
-  sendTo(connection: RMIConnection, signal: AbortSignal | undefined): CallResult {
+  /** Whether its latest attempt may have reached the method, whatever error the interceptors have made of that. */
+  get wasDelivered(): boolean {
+    return this.#unrefused > 0;
+  }
+
+  /** Whether its latest attempt was sent in a session that now has no socket. */
+  get isCutOff(): boolean {
+    return this.#session?.link.connected === false;
+  }
+
+  /** The one whose connection has returned an object that is among its arguments. */
+  ownerAmong<Owner extends { readonly connection: RMIConnection | undefined }>(
+    owners: readonly Owner[],
+  ): Owner | undefined {
+    if (!this.#isCaptured && !this.call.args.some(isObjectOrFunction)) return undefined;
+    // Only encoding finds a proxy inside an argument, and that is worth its time only if there are proxies.
+    if (owners.some(({ connection }) => connection?.endpoint.session.imports.size)) this.#captureOnce();
+    const sources = (this.#isCaptured ? this.references : this.call.args).map(sourceOf);
+    return owners.find(({ connection }) => connection && sources.includes(connection.endpoint));
+  }
+
+  /** Whether `sendPaced` would stay within the limits of that connection. */
+  fitsIn(connection: RMIConnection): boolean {
+    return !pacerOf(connection).isFull;
+  }
+
+  /** Makes one attempt, which passes the observers and interceptors of that connection. */
+  sendTo(connection: RMIConnection): CallResult {
     const { chains, features } = connection.endpoint;
     const self = connection.root as object;
-    const call = { ...(this.#original ?? this.copy()), handle: handleOf(self)!, self, listeners: [this] };
-    this.#original = undefined;
+    const { method, args, options } = this.#original ?? this.copy();
+    this.#original = this.#session = undefined;
+    this.#connection = connection;
+    this.#unrefused = 0;
     // The message would show the call as the interceptors have changed it, and the next attempt passes them again.
     if (features.some(({ name }) => name === "outgoing interceptors")) this.#captureOnce();
-    const result = sendWithSignal(call, signal, chains.send);
+    const result = chains.send({ handle: handleOf(self)!, self, method, args, options, listeners: [this] });
     this.#captureOnce();
     return result;
   }
 
-  sent(_id: number, _scope: unknown, message: Written): void {
+  /** The same for a call that has waited. Many of those may leave at once, and must not exceed a limit together. */
+  sendPaced(connection: RMIConnection): CallResult {
+    const pacer = pacerOf(connection);
+    pacer.tick();
+    const result = this.sendTo(connection);
+    pacer.charge(this.weight, result);
+    return result;
+  }
+
+  /** Cancels the attempt that is in flight, which then fails with that cause. */
+  abandon(cause: RMIError): void {
+    if (!this.#id) return;
+    this.#session!.link.send(plainMessage([CANCEL, this.#id]));
+    this.#session!.outgoing.fail(this.#id, cause, "unknown");
+  }
+
+  sent(id: number, _scope: unknown, message: Written): void {
+    this.#id = id;
+    this.#session = this.#connection!.endpoint.session;
+    this.#unrefused++;
     if (message.references?.some(isSingleUse)) this.canRepeat = false;
     if (!this.#isCaptured) this.captureFrom(message);
     this.#isCaptured = true;
+  }
+
+  /** Passing the failure on keeps the call out of the connection's retry queue, where it would wait for that one peer. */
+  recover(failure: RMIError): Promise<never> {
+    if (failure.outcome === "not-run") this.#unrefused--;
+    return Promise.reject(failure);
+  }
+
+  ended(): void {
+    this.#id = 0;
   }
 
   override wait(onEnd: () => void): Promise<unknown> {
@@ -64,9 +153,10 @@ export class RoutedCall extends DeferredCall implements CallListener {
     return super.wait(onEnd);
   }
 
-  /** Returns the error with which the library fails this call for that reason. */
-  failure(cause: unknown): RMIError {
-    return failureOf(this.call.method, cause, "not-run");
+  /** Returns the error with which the library fails this call, when it cannot be sent for that reason. */
+  notSent(cause: unknown): RMIError {
+    ignoreRejections(this.#shared, this.#isCaptured ? this.references : this.call.args);
+    return failureOf(this.call.method, cause, this.mayHaveRun ? "unknown" : "not-run");
   }
 
   #captureOnce(): void {
@@ -96,10 +186,13 @@ export class SharedRoot {
   constructor(first: RMIConnection, route: (call: RoutedCall) => CallResult, report: (error: unknown) => void) {
     const { options } = first.endpoint;
     const { features } = options;
-    const send = (call: Call): CallResult => {
-      const result = route(new RoutedCall(call));
+    const routed = (call: Call): CallResult => {
+      const result = route(new RoutedCall(call, this.#session));
       return result && forCaller(result);
     };
+    // Each connection has this stage too, but a call may wait here before it reaches one.
+    const inherits = features.some(({ name }) => name === "inheritDeadline");
+    const send = inherits ? (call: Call): CallResult => inheritDeadline(call, routed) : routed;
     const chains = { send, resend: send, serve: ignore };
     const owner = { options, features, chains, connection: {}, finished: false, waitsForSessions: true, report };
     const known = classOf(first);
@@ -110,8 +203,15 @@ export class SharedRoot {
     this.proxy = this.#session.rootIn(this.#session.defaultScope);
   }
 
-  /** Gives the proxy the methods that any of those roots has, since the connections may lead to several releases. */
-  learn(newest: RMIConnection, others: readonly RMIConnection[]): void {
+  /**
+   * Prepares a connection for calls, in each of its sessions. The proxy gets the methods that any of the roots has, since
+   * the connections may lead to several releases.
+   */
+  adopt(newest: RMIConnection, others: readonly RMIConnection[]): void {
+    // With a queue, it connects to the next server at its address while the old one is still finishing its calls.
+    startRetryQueue(newest.endpoint);
+    const { statedVersion } = newest.endpoint;
+    if (statedVersion !== undefined) Object.assign(this.#session.owner, { statedVersion });
     const [known, handle] = [classOf(newest), handleOf(this.proxy)];
     if (!known || !handle?.remoteClass) return;
     const methods = new Set([newest, ...others].flatMap((connection) => classOf(connection)?.methods ?? []));

@@ -8,9 +8,6 @@ type AddressList = readonly (string | URL)[];
 /** A list of addresses, or a function that returns one and is called again from time to time. */
 export type Addresses = AddressList | (() => AddressList | Promise<AddressList>);
 
-/** However many members go down, the function is called at most once in this many milliseconds. */
-const LEAST_INTERVAL = 250;
-
 function checkList(list: unknown): string[] {
   if (!Array.isArray(list) || !list.every((address) => typeof address === "string" || isA(address, "URL"))) {
     throw new RMIConfigurationError("connectPool() takes a list of addresses, or a function that returns one");
@@ -35,6 +32,8 @@ export class Discovery {
   #started = 0;
   #answered = 0;
   #startedAt = -Infinity;
+  /** Milliseconds from the start of the last lookup to that of the next. */
+  #delay = 0;
 
   constructor(addresses: Addresses, interval: number, events: DiscoveryEvents) {
     this.#addresses = addresses;
@@ -48,13 +47,13 @@ export class Discovery {
     else this.#events.found(checkList(this.#addresses));
   }
 
-  /** For when the list has probably changed. */
-  hurry(): void {
+  /** Brings the next lookup forward, to that many milliseconds after the last one. */
+  hurry(delay: number): void {
     const addresses = this.#addresses;
-    if (!this.#timer || typeof addresses !== "function") return;
-    const wait = Math.min(LEAST_INTERVAL, this.#interval) - (performance.now() - this.#startedAt);
+    if (!this.#timer || typeof addresses !== "function" || delay >= this.#delay) return;
+    this.#delay = delay;
     clearTimeout(this.#timer);
-    this.#timer = after(Math.max(0, wait), () => void this.#lookUp(addresses));
+    this.#timer = after(Math.max(0, this.#startedAt + delay - performance.now()), () => void this.#lookUp(addresses));
   }
 
   stop(): void {
@@ -66,6 +65,7 @@ export class Discovery {
   async #lookUp(addresses: Extract<Addresses, () => unknown>): Promise<void> {
     const own = ++this.#started;
     this.#startedAt = performance.now();
+    this.#delay = this.#interval;
     this.#timer = after(this.#interval, () => void this.#lookUp(addresses));
     let list: string[];
     try {

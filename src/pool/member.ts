@@ -1,14 +1,14 @@
 // One address of a pool: its connection, and whether it may be given calls.
-import { bytesReceived, ping, reconnectNow } from "../addons.js";
+import { bytesReceived, observeConnection, ping, reconnectNow } from "../addons.js";
 import { RMIIOFailureError } from "../base/errors.js";
 import { after, every, type Timer } from "../base/timers.js";
 import { connect, type ConnectOptions, type RMIConnection } from "../index.js";
 
-/** Milliseconds between two looks at a member. Looks are counted, so that a pause of this process accuses nobody. */
-const LOOK_INTERVAL = 250;
-/** A member is pinged after this many looks at which nothing had arrived, and is unhealthy after this many. */
-const LOOKS_BEFORE_PING = 1;
-const LOOKS_BEFORE_UNHEALTHY = 5;
+/** Milliseconds between two health checks. They are counted and not timed, so a pause of this process fails none. */
+const CHECK_INTERVAL = 250;
+/** A member is pinged after this many checks at which nothing had arrived, and is unhealthy after this many. */
+const CHECKS_BEFORE_PING = 1;
+const CHECKS_BEFORE_UNHEALTHY = 5;
 
 export interface PoolMember<Root = unknown> {
   readonly address: string;
@@ -21,9 +21,11 @@ export interface PoolMember<Root = unknown> {
 }
 
 export interface MemberEvents {
-  /** It has become healthy, or unhealthy. */
+  /** It has become healthy or unhealthy, or has stopped answering. */
   changed(member: Member): void;
   failed(error: unknown, member: Member): void;
+  /** It is leaving, and nothing uses its connection any more. */
+  unused(member: Member): void;
 }
 
 export class Member implements PoolMember {
@@ -35,13 +37,12 @@ export class Member implements PoolMember {
   readonly #options: ConnectOptions;
   readonly #events: MemberEvents;
   readonly #stopped = new AbortController();
-  /** Gives up the idempotent calls that are in flight. */
-  #attempts = new AbortController();
+  #isLeaving = false;
   #failures = 0;
-  /** The delay before the next attempt to connect, or the looks at the connection. */
+  /** The delay before the next attempt to connect, or the health checks. */
   #timer: Timer | undefined;
   #isWaiting = false;
-  #silentLooks = 0;
+  #silentChecks = 0;
   #bytesSeen = 0;
 
   constructor(
@@ -54,18 +55,26 @@ export class Member implements PoolMember {
     void this.#connect();
   }
 
-  get signal(): AbortSignal {
-    return this.#attempts.signal;
+  /** Whether it has stopped answering. A member that drains still answers. */
+  get isSilent(): boolean {
+    return this.#silentChecks >= CHECKS_BEFORE_UNHEALTHY;
   }
 
-  /** Whether the replies to its calls in flight may be long in coming. A member that drains still sends them. */
-  get isStuck(): boolean {
-    return !this.healthy && this.#silentLooks >= LOOKS_BEFORE_UNHEALTHY;
+  get isLeaving(): boolean {
+    return this.#isLeaving;
   }
 
-  giveUpAttempts(): void {
-    this.#attempts.abort(new RMIIOFailureError(`${this.address} has stopped answering`, { outcome: "unknown" }));
-    this.#attempts = new AbortController();
+  /** It gets no new calls. Closing it now would end its long calls, its streams and the objects that it has returned. */
+  leave(): void {
+    this.#isLeaving = true;
+    this.healthy = false;
+    this.#reportIfUnused();
+  }
+
+  stay(): void {
+    if (!this.#isLeaving) return;
+    this.#isLeaving = false;
+    this.#review();
   }
 
   /** Cuts short any delay before its next attempt to connect. */
@@ -97,16 +106,38 @@ export class Member implements PoolMember {
     }
     if (signal.aborted) return connection.close();
     this.connection = connection;
-    this.#failures = this.#silentLooks = 0;
-    this.#timer = every(LOOK_INTERVAL, () => this.#look(connection));
+    this.#failures = this.#silentChecks = 0;
+    this.#timer = every(CHECK_INTERVAL, () => this.#check(connection));
     connection.on("error", (error) => this.#events.failed(error, this));
+    let stopObserving: (() => void) | undefined;
     connection.on("state", (state) => {
-      if (state === "open") this.#silentLooks = 0;
+      if (state === "open") this.#silentChecks = 0;
+      stopObserving?.();
+      stopObserving = state === "reconnecting" ? this.#reportAttempts(connection) : undefined;
       this.#review();
     });
     // A connection that has closed for good is replaced, since the replica at that address may be too.
-    connection.on("close", () => signal.aborted || this.#connectLater());
+    connection.on("close", () => {
+      this.#reportIfUnused();
+      if (!signal.aborted) this.#connectLater();
+    });
     this.#review();
+  }
+
+  /** A connection does not report that the network has failed an attempt. The cause may be an expired certificate. */
+  #reportAttempts(connection: RMIConnection): () => void {
+    return observeConnection(connection, {
+      event: (name, error) => {
+        if (name === "connect failed" && error instanceof RMIIOFailureError) this.#events.failed(error, this);
+      },
+    });
+  }
+
+  #reportIfUnused(): void {
+    if (!this.#isLeaving || this.#stopped.signal.aborted) return;
+    if (!this.connection || this.connection.state === "closed") return this.#events.unused(this);
+    const { pendingCalls, liveValues, imports, exports } = this.connection.statistics;
+    if (this.callsInFlight + pendingCalls + liveValues + imports + exports === 0) this.#events.unused(this);
   }
 
   #connectLater(): void {
@@ -117,18 +148,19 @@ export class Member implements PoolMember {
     this.#timer = after(delay, () => void this.#connect());
   }
 
-  #look(connection: RMIConnection): void {
+  #check(connection: RMIConnection): void {
     const bytes = bytesReceived(connection);
-    this.#silentLooks = bytes === this.#bytesSeen ? this.#silentLooks + 1 : 0;
+    this.#silentChecks = bytes === this.#bytesSeen ? this.#silentChecks + 1 : 0;
     this.#bytesSeen = bytes;
     // One ping is enough, because it is answered whenever the member is well again.
-    if (this.#silentLooks === LOOKS_BEFORE_PING) ping(connection);
-    this.#review(this.#silentLooks === LOOKS_BEFORE_UNHEALTHY);
+    if (this.#silentChecks === CHECKS_BEFORE_PING) ping(connection);
+    this.#review(this.#silentChecks === CHECKS_BEFORE_UNHEALTHY);
+    this.#reportIfUnused();
   }
 
   #review(isNews = false): void {
     if (this.#stopped.signal.aborted) return;
-    const healthy = this.connection!.state === "open" && this.#silentLooks < LOOKS_BEFORE_UNHEALTHY;
+    const healthy = this.connection!.state === "open" && !this.isSilent && !this.#isLeaving;
     if (healthy === this.healthy && !isNews) return;
     this.healthy = healthy;
     this.#events.changed(this);

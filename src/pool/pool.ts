@@ -7,7 +7,7 @@ import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.
 import { RMIConfigurationError, type ConnectOptions, type Remote } from "../index.js";
 import { Balancer } from "./balancer.js";
 import { Discovery, type Addresses } from "./discovery.js";
-import { Member, type PoolMember } from "./member.js";
+import { Member, type MemberEvents, type PoolMember } from "./member.js";
 
 export interface PoolOptions extends ConnectOptions {
   /** Milliseconds between two calls of the function that returns the addresses. Default: 5,000. */
@@ -29,6 +29,10 @@ export interface Pool<Root> extends AsyncDisposable {
 /** A replica comes back sooner than a user's network does, and the calls in flight at a dead one should fail soon. */
 const RECONNECT = { resumeWindow: 3000, maxDelay: 1000 };
 
+/** The least milliseconds between two lookups: after a member has gone down, and while no member is healthy. */
+const LOOKUP_AFTER_LOSS = 250;
+const LOOKUP_WHILE_DOWN = 1000;
+
 interface Starter {
   resolve(): void;
   reject(error: unknown): void;
@@ -36,6 +40,7 @@ interface Starter {
 
 /** The members of a pool, as addresses come and go. */
 class Members {
+  /** It includes those that are leaving. */
   members: Member[] = [];
   isClosed = false;
   lastError: unknown;
@@ -44,7 +49,15 @@ class Members {
   readonly #memberOptions: ConnectOptions;
   readonly #discovery: Discovery;
   readonly #balancer: Balancer;
-  #listed: string[] = [];
+  readonly #events: MemberEvents = {
+    changed: (member) => this.#changed(member),
+    failed: (error, member) => this.#failed(error, member),
+    unused: (member) => {
+      this.members = this.members.filter((other) => other !== member);
+      this.#closeMember(member);
+    },
+  };
+  #listed = new Set<string>();
   readonly #closing = new Set<Promise<void>>();
   /** Until the first member is healthy. */
   #starter: Starter | undefined;
@@ -69,6 +82,10 @@ class Members {
     });
   }
 
+  get isUp(): boolean {
+    return this.members.some(({ healthy }) => healthy);
+  }
+
   start(): Promise<void> {
     return new Promise((resolve, reject) => {
       this.#starter = { resolve, reject };
@@ -77,8 +94,8 @@ class Members {
   }
 
   hurry(): void {
-    this.#discovery.hurry();
-    for (const member of this.members) if (!member.healthy) member.hurry();
+    this.#discovery.hurry(LOOKUP_AFTER_LOSS);
+    for (const member of this.members) if (!member.healthy && !member.isLeaving) member.hurry();
   }
 
   /** Before the pool has started, `reason` is what `connectPool` rejects with. */
@@ -95,20 +112,18 @@ class Members {
 
   #update(list: string[]): void {
     const known = new Set(this.members.map(({ address }) => address));
-    const events = { changed: this.#changed.bind(this), failed: this.#failed.bind(this) };
     const added = list.filter((address) => !known.has(address));
-    this.#listed = list;
-    this.members = [...this.members, ...added.map((address) => new Member(address, this.#memberOptions, events))];
+    this.#listed = new Set(list);
+    this.members = this.members.concat(added.map((address) => new Member(address, this.#memberOptions, this.#events)));
+    for (const member of this.members) if (this.#listed.has(member.address)) member.stay();
     this.#removeUnlisted();
   }
 
   /** A healthy member that is no longer listed stays until a listed one can take its calls. */
   #removeUnlisted(): void {
-    const isListed = ({ address }: Member): boolean => this.#listed.includes(address);
+    const isListed = ({ address }: Member): boolean => this.#listed.has(address);
     const isCovered = this.members.some((member) => member.healthy && isListed(member));
-    const leaving = this.members.filter((member) => !isListed(member) && (isCovered || !member.healthy));
-    this.members = this.members.filter((member) => !leaving.includes(member));
-    for (const member of leaving) this.#closeMember(member);
+    for (const member of this.members) if (!isListed(member) && (isCovered || !member.healthy)) member.leave();
   }
 
   #closeMember(member: Member): void {
@@ -117,23 +132,23 @@ class Members {
   }
 
   #changed(member: Member): void {
-    if (member.healthy) this.#welcome(member);
+    if (member.healthy) this.#adopt(member);
     // In a rolling restart, the replica that restarted before this one is probably back.
     else this.hurry();
     this.#removeUnlisted();
-    if (!this.members.some(({ healthy }) => healthy)) return;
-    for (const other of this.members) if (other.isStuck) other.giveUpAttempts();
+    if (!this.isUp) return;
+    this.#balancer.moveStuckCalls();
     this.#balancer.sendHeld();
   }
 
-  #welcome(member: Member): void {
+  #adopt(member: Member): void {
     const connection = member.connection!;
     this.shared ??= new SharedRoot(
       connection,
       (call) => this.#balancer.send(call),
       (error) => this.#report(error),
     );
-    this.shared.learn(
+    this.shared.adopt(
       connection,
       this.members.flatMap((other) => other.connection ?? []),
     );
@@ -144,6 +159,7 @@ class Members {
   /** Without a member, it is the lookup of the addresses that has failed. */
   #failed(error: unknown, member?: Member): void {
     this.lastError = error;
+    if (!this.isUp) this.#discovery.hurry(LOOKUP_WHILE_DOWN);
     const haveAllFailed = this.members.every(({ hasFailed }) => hasFailed);
     // Waiting cannot mend a wrong option.
     const isHopeless = member !== undefined && error instanceof RMIConfigurationError;
@@ -175,7 +191,7 @@ export async function connectPool(addresses: Addresses, options: PoolOptions = {
   return {
     root: pool.shared!.proxy,
     get members() {
-      return [...pool.members];
+      return pool.members.filter(({ isLeaving }) => !isLeaving);
     },
     close: () => void closeWait(),
     closeWait,
