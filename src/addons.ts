@@ -86,6 +86,8 @@ export function canSendNow(proxy: unknown, argument: PreEncoded): boolean {
 
 // Observing
 
+export * from "./connection/inspection.js";
+
 export type * from "./features/observability/events.js";
 
 /** Returns the function that removes the observer. It works on a connection without the `observability` feature too. */

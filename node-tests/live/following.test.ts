@@ -337,6 +337,23 @@ describe("following a live value", () => {
       await until(() => changes.size === 0);
     });
 
+    it("stops reading for a closed follower at its next change, though the gateway still holds its proxy", async () => {
+      const changes = new Topic<void>();
+      let count = 0;
+      const held: unknown[] = [];
+      const outgoing = async (_, next) => held[held.push(await next()) - 1];
+      const backend = await startServer({ root: { value: () => live(() => count++, { on: changes }) } });
+      const upstream = await startClient(backend.url, { interceptors: { outgoing } });
+      const { client, api } = await overSocket({ value: () => upstream.root.value() });
+      const store = watch(client, () => api.value());
+      await store.loaded();
+      store.close();
+      await until(
+        () => changes.size === 0,
+        () => changes.publish(),
+      );
+    });
+
     it("makes up for a change that the gateway has dropped, even the last one", async () => {
       let count = 0;
       let drops = false;

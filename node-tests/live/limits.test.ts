@@ -214,6 +214,15 @@ describe("the owner of a live value", () => {
     it("paces more followers on one connection than it may have pending calls", () =>
       expectPacing(60, 20_000, { maxPendingCalls: 20 }));
 
+    it("leaves capacity for the program's calls when many stores close at once", async () => {
+      const root = { value: () => live(() => 1), add: (a, b) => a + b };
+      const { client, api } = await overSocket(root, { profile: "public", limits: { maxPendingCalls: 20 } });
+      const stores = Array.from({ length: 20 }, () => watch(client, () => api.value()));
+      await expectAllToReach(stores, () => true);
+      for (const store of stores) store.close();
+      expect(await api.add(1, 2)).to.equal(3);
+    });
+
     it("says which limit a value is over", async () => {
       const { client, api } = await overSocket({ value: () => live(() => makeRows(30_000)) }, { profile: "public" });
       const { error } = await watch(client, () => api.value()).until(({ loading }) => !loading);

@@ -160,11 +160,11 @@ export class Follower {
     const number = this.#state === "revoked" ? REVOKED : this.#followed.number;
     const pushes = this.#pushes;
     const pushedBytes = this.#pushedBytes;
-    const answered = (): void => {
+    const answered = (hasClosed: unknown): void => {
       this.#announcing = false;
       this.#pushes -= pushes;
       this.#pushedBytes -= pushedBytes;
-      if (number === REVOKED) return this.close();
+      if (hasClosed === true || number === REVOKED) return this.close();
       // A number that the follower has already does not make it pull.
       const needsPull = this.#state === "behind" && number <= this.#version!.number;
       if (needsPull || this.#state === "revoked") this.#announce();

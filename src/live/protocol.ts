@@ -38,12 +38,16 @@ export const REVOKED = -1;
 /** The most pushes that a follower may have yet to confirm. It confirms them by answering an announcement. */
 export const WINDOW = 128;
 
+/**
+ * It returns `true` once the follower has closed. A gateway passes a release on only after a garbage collection, so the
+ * owner may learn it sooner by that answer.
+ */
 export type Listener = (message: Change | number) => unknown;
 
 /** Identifies the value that a follower has already, so that it is not sent again. */
 export type Fingerprint = [seed: string, hash: string];
 
-/** Following lasts until this is closed or released. */
+/** Following lasts until this is released. A follower in the same process closes it. */
 export interface Subscription {
   close(): unknown;
 }

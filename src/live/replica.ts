@@ -9,7 +9,6 @@ import {
   limitsOf,
   notifyObservers,
 } from "../addons.js";
-import { guarded, ignore } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
 import { defaultLimits, type Limits } from "../base/limits.js";
 import { FOLLOWED_VALUE, PRESENT_VALUE } from "../base/live-protocol.js";
@@ -160,21 +159,17 @@ export class Replica {
   }
 
   async #subscribe(): Promise<void> {
-    const listener = Object.assign((message: unknown) => this.#receive(message), {
+    const listener = Object.assign((message: unknown) => this.#isClosed || this.#receive(message), {
       [FOLLOWED_VALUE]: () => this.#root?.[0],
     });
     const [subscription, version] = await this.#call("follow", listener, this.#root !== undefined);
-    // Releasing is enough, except through a gateway, which passes that on only after a collection.
-    this.#onClose(() => {
-      guarded(() => subscription.close(), ignore);
-      release(subscription);
-    });
+    // Releasing is no call, so closing many stores at once cannot use up the limits on calls.
+    this.#onClose(() => (this.#connection ? release(subscription) : subscription.close()));
     this.#subscription = subscription;
     this.#want(version);
   }
 
   #receive(message: unknown): void {
-    if (this.#isClosed) return;
     try {
       if (typeof message === "number") {
         // A gateway that revokes its proxy does not tell the owner.
