@@ -14,7 +14,8 @@ const root = {
   },
 };
 // Without a heartbeat, nothing is written while a call runs.
-const host = new RMIHost({ root, httpJson: true, authenticate: (name) => name, heartbeat: { interval: Infinity } });
+const authenticate = (name, request) => name ?? request.headers.get("x-user");
+const host = new RMIHost({ root, httpJson: true, authenticate, heartbeat: { interval: Infinity } });
 // Bun looks for idle connections every four seconds.
 const server = Bun
   ? Bun.serve({ hostname: "127.0.0.1", port: 0, idleTimeout: 1, fetch: host.fetch, websocket: host.websocket })
@@ -36,6 +37,10 @@ let requests = 0;
 const seen = {
   users: await asEachUser({}),
   withNonces: await asEachUser({ headers: () => ({ "x-request-id": `${++requests}` }) }),
+  withOwnFetch: await asEachUser({
+    auth: undefined,
+    fetch: (to, init) => (init.headers.set("x-user", users.getStore()), fetch(to, init)),
+  }),
   stream: await post("count", ""),
   slow: Bun && (await Promise.all([httpBatch<any>(url).sleep(9000), post("sleep", "[9000]")])),
 };

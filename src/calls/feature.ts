@@ -115,7 +115,7 @@ export interface SessionContext extends ScopeHost, ReadContext, CollectorHost {
     /** The calls that have arrived and have not been answered. */
     readonly active: number;
     /** Returns an id for a call that this side makes on the peer's behalf. */
-    nextKey(): number;
+    nextSlot(): number;
     /** Starts a call at the top of the serve chain. */
     serve(call: ServedCall, target: Target): void;
   };

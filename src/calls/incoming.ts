@@ -53,9 +53,9 @@ export class Incoming {
   /** The id of the last call that expects a reply. */
   lastId = 0;
   readonly #session: SessionContext;
-  /** The calls that outlast their delivery, by id. Those without an id of the peer's have negative keys. */
+  /** The calls that outlast their delivery, by id. Those without an id of the peer's have negative ones. */
   #running: IdTable<{ id: number; call: ServedCall }> | undefined;
-  #lastKey = 0;
+  #lastSlot = 0;
 
   constructor(session: SessionContext) {
     this.#session = session;
@@ -93,8 +93,8 @@ export class Incoming {
     this.serve(call, target, flags & WITHDRAWN ? givenUp() : scope ? undefined : missingExport(session, address));
   }
 
-  nextKey(): number {
-    return --this.#lastKey;
+  nextSlot(): number {
+    return --this.#lastSlot;
   }
 
   serve(call: ServedCall, target: Target | undefined, fault?: RMIError): void {
@@ -171,7 +171,7 @@ export class Incoming {
     const count = message.tokens[COUNT] as number;
     const flags = message.tokens[FLAGS] as number;
     // A call that waited was admitted by the weight of its tokens, and grows as it is read.
-    const refusal = call.key && (call.aborted ? givenUp() : overweight(session, 4));
+    const refusal = call.slot && (call.aborted ? givenUp() : overweight(session, 4));
     if (refusal) throw refusal;
     if (count > MAX_ARGUMENTS) throw boundError("The number of arguments", count, MAX_ARGUMENTS);
     const values = message.read(FIRST_VALUE, (target?.hasPath ? 1 : 0) + countLeadingValues(flags) + count);
@@ -217,11 +217,11 @@ export class Incoming {
     const session = this.#session;
     // The method may have taken the message over, and then pays for it under another purpose.
     if ((call.message.charge.purpose ?? CALLS) === CALLS) call.message.hold(CALLS);
-    if (call.key) return;
+    if (call.slot) return;
     session.account.charge(TABLES, CALL_BYTES);
     session.policy.countAsyncCall();
-    call.key = call.id || this.nextKey();
-    (this.#running ??= new IdTable()).add({ id: call.key, call });
+    call.slot = call.id || this.nextSlot();
+    (this.#running ??= new IdTable()).add({ id: call.slot, call });
     if (session.failure) call.abort(session.failure);
   }
 
@@ -254,8 +254,8 @@ export class Incoming {
   #finish(call: ServedCall, reply: Reply): void {
     const session = this.#session;
     respond(session, call, reply);
-    if (call.key) {
-      this.#running?.delete(call.key);
+    if (call.slot) {
+      this.#running?.delete(call.slot);
       session.account.charge(TABLES, -CALL_BYTES);
       call.message.charge.release(CALLS);
     }

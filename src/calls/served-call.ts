@@ -120,8 +120,8 @@ export class ServedCall {
   entry: Export | undefined;
   /** The last one runs first. */
   replyStages: ReplyStage[] | undefined;
-  /** Its key among the running calls, once it outlasts its delivery. */
-  key = 0;
+  /** Its place among the running calls, once it outlasts its delivery. */
+  slot = 0;
   /** Whether the method was reached. Until then, the references among its arguments can be released. */
   started = false;
   /** The library's own refusal or failure, to tell that from what the method throws. */

@@ -52,6 +52,13 @@ function moveTo(imports: ImportTable, handle: Handle, fresh: Handle): void {
   handle.scope.host.imports.giveBack(handle);
   Object.assign(handle, { scope, id, twin: freshProxy });
   if (remoteClass) changeClass(handle, remoteClass);
+  if (fresh.rebinders && arrivals > 1 && fresh.holds > 1) {
+    // That one is kept too, and dies if its own rebinders disagree. So this one takes over a reference, and needs no twin.
+    fresh.arrivals--;
+    fresh.holds--;
+    Object.assign(handle, { arrivals: 1, twin: undefined });
+    return;
+  }
   // If the program may have seen the new proxy too, both stay. Otherwise the old one replaces it in the table.
   if (fresh.holds !== 1) return;
   scope.imported?.delete(fresh);

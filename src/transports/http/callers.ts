@@ -38,8 +38,9 @@ let seesStores: boolean | undefined;
 export function canCompareContexts(): boolean {
   if (seesStores !== undefined) return seesStores;
   const storage = createStorage<object>();
-  // A page or a web worker has no async contexts, so all its calls are in the same one.
-  if (!storage) return (seesStores = "location" in globalThis && !("AsyncLocalStorage" in globalThis));
+  // A page, a web worker and React Native have no async contexts, so all their calls are in the same one.
+  const isClient = "location" in globalThis || "window" in globalThis;
+  if (!storage) return (seesStores = isClient && !("AsyncLocalStorage" in globalThis));
   const [first, again] = storage.run({}, () => [readStores(), readStores()]);
   seesStores = isSameList(first, again) && !isSameList(first, storage.run({}, readStores));
   // While a storage is enabled, Node 20 tracks every promise of the process.

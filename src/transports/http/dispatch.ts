@@ -34,6 +34,8 @@ class Dispatcher {
   readonly #owner: RequestOwner;
   readonly #asked: Map<Caller, Promise<Login | RMIError>>;
   readonly #logins = new Map<BatchedCall, Login | RMIError>();
+  /** The context in which the program's own `fetch` would send each call. */
+  readonly #fetchers = new Map<BatchedCall, Caller>();
   readonly #requests: Promise<void>[] = [];
   /** The groups of dependent calls whose logins are all known. */
   readonly #ready: BatchedCall[][] = [];
@@ -57,6 +59,7 @@ class Dispatcher {
   async #prepare(group: BatchedCall[]): Promise<void> {
     for (const call of group) this.#logins.set(call, await this.#asked.get(call.caller)!);
     if (!canCompareContexts()) await this.#ignoreNonces(group);
+    for (const call of group) this.#fetchers.set(call, this.#fetcherOf(call, group[0]));
     this.#ready.push(group);
     this.#timer ??= after(LOGIN_WAIT, () => this.#sendReady());
   }
@@ -78,6 +81,13 @@ class Dispatcher {
       const nonces = again instanceof RMIError ? [] : differences(first, again);
       if (different.every((name) => nonces.includes(name))) this.#logins.set(call, first);
     }
+  }
+
+  /** Where contexts cannot be compared, only calls that depend on each other are taken to have the same one. */
+  #fetcherOf(call: BatchedCall, first: BatchedCall): Caller {
+    const [own, ofFirst] = [this.#logins.get(call)!, this.#logins.get(first)!];
+    const isAlike = !(own instanceof RMIError || ofFirst instanceof RMIError || differences(own, ofFirst).length > 0);
+    return !canCompareContexts() && isAlike ? first.caller : call.caller;
   }
 
   #sendReady(): void {
@@ -106,6 +116,6 @@ class Dispatcher {
     const login = this.#logins.get(call)!;
     if (login instanceof RMIError) return login;
     // The program's own `fetch` may add credentials from its context, and nothing shows whether it does.
-    return this.#owner.options.fetch && canCompareContexts() ? call.caller : JSON.stringify(fieldsOf(login));
+    return this.#owner.options.fetch ? this.#fetchers.get(call) : JSON.stringify(fieldsOf(login));
   }
 }

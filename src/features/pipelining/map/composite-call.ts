@@ -68,7 +68,7 @@ export class CompositeCall {
     const session = this.#session;
     const { scope, metadata } = this;
     const message = new InboundMessage(session, [CALL, 0, 0, method, 0, 0, null, 0], { items: 0 }, scope);
-    const call = new ServedCall(session, session.incoming.nextKey(), method, message);
+    const call = new ServedCall(session, session.incoming.nextSlot(), method, message);
     call.metadata = metadata && { ...metadata };
     call.deadline = this.#call.deadline;
     // A map is never sent again, so each of its calls can simply get a new key.
