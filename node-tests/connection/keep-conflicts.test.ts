@@ -1,4 +1,5 @@
 // One object can be the result of two questions in one session, and not in the next. Both then have the same proxy.
+import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "chai";
 import { keep, release, remote } from "farcall";
 import { deployment } from "../support/deploys.js";
@@ -105,6 +106,46 @@ describe("a proxy that is kept twice", () => {
       expect(writes).to.deep.equal([]);
     });
   }
+
+  for (const whose of ["the keep function", "unrelated code"]) {
+    it(`takes no call for a waiting keep function's, though ${whose} has called a method of that name`, async () => {
+      const { world, client, api, writes } = await documents();
+      const other = await api.doc("b");
+      let pause = Promise.resolve();
+      await keep(client, () => api.latest());
+      const a = await keep(client, async () => {
+        await pause;
+        const doc = await api.doc("a");
+        await (whose === "the keep function" ? doc : other).write().catch(() => {});
+        return doc;
+      });
+      const resumed = deferred();
+      pause = resumed.promise;
+      await world.roll(client);
+      await until(() => client.statistics.imports === 1);
+      writes.length = 0;
+      const conflict = expectConflict(a.write());
+      await api.ping();
+      await sleep(50);
+      resumed.resolve();
+      await conflict;
+      expect(writes).to.not.include("b");
+    });
+  }
+
+  it("can be called by a keep function that has fetched it again, while another has bound it", async () => {
+    const { world, client, api } = await documents({ later: "a" });
+    await keep(client, () => api.latest());
+    const a = await keep(client, async () => {
+      await api.ping();
+      const doc = await api.doc("a");
+      await sleep(1);
+      await doc.write();
+      return doc;
+    });
+    await world.roll(client);
+    expect(await a.id()).to.equal("a");
+  });
 
   it("dies when one of its keep functions fails", async () => {
     const { world, client, api, writes } = await documents({ deleted: "a" });

@@ -110,7 +110,7 @@ export class ResultBinding implements Rebinder {
         if (value === result) return ((this.isStream = true), standIn);
         if (!replace(standIn)) throw new TypeError("keep() cannot keep a stream that is in a Set or a frozen object");
       } else if (handle.scope.host.owner === session.owner && typeof handle.id === "number" && !handle.dead) {
-        if (ResultBinding.#isAccountedFor(handle)) this.#passedOn.add(handle);
+        if (ResultBinding.isAccountedFor(handle)) this.#passedOn.add(handle);
         this.#handles.set(handle, place);
         addRebinder(handle, this);
       }
@@ -119,7 +119,7 @@ export class ResultBinding implements Rebinder {
   }
 
   /** Whether each time that the peer has sent the object in this session was for one of the proxy's rebinders. */
-  static #isAccountedFor(handle: Handle): boolean {
+  static isAccountedFor(handle: Handle): boolean {
     const hasFetched = (rebinder: Rebinder): boolean =>
       !rebinder.delays?.(handle, Infinity) && !(#passedOn in rebinder && rebinder.#passedOn.has(handle));
     const rebinders = [...(handle.rebinders ?? [])];

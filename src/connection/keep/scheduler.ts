@@ -1,9 +1,10 @@
 import { RMIConfigurationError, type RMIError } from "../../base/errors.js";
-import type { Call, Handle, MethodKey } from "../../objects/references.js";
+import { handleOf, type Call, type Handle, type MethodKey } from "../../objects/references.js";
 import type { Endpoint } from "../endpoint.js";
 import { Restorers, isUsable, type Restorer } from "../restorers.js";
 import type { HeldCall } from "../retry-call.js";
 import { startRetryQueue, type RunScheduler } from "../retry-queue.js";
+import { ResultBinding } from "./binding.js";
 
 /** What the scheduler needs of a keep function. */
 export interface Scheduled {
@@ -34,6 +35,15 @@ interface History {
   bytes: number;
   /** The methods that were called during its first run, other than in the synchronous start of a keep function. */
   readonly methods: ReadonlySet<MethodKey>;
+  /** The same for each kept proxy that was used in that time without having been fetched again. */
+  readonly borrowed: WeakMap<Handle, ReadonlySet<MethodKey>>;
+}
+
+/** For each method, the count of calls at its last call. */
+type LastCalls = Map<MethodKey, number>;
+
+function calledAfter(lastCalls: LastCalls, calls: number): Set<MethodKey> {
+  return new Set([...lastCalls].filter(([, count]) => count > calls).map(([method]) => method));
 }
 
 /** The longest that held calls wait, in milliseconds, for a running keep function to make its first call. */
@@ -41,11 +51,13 @@ const FIRST_CALL_PATIENCE = 1000;
 /** A run stops counting against the buffer after these milliseconds, so that a slow one does not block the others. */
 const RESULT_PATIENCE = 1000;
 
-/** Whether every rebinder of the call's proxies that comes before that rank has answered in this session. */
+/** Whether a rebinder of the proxy that comes before that rank has yet to answer in this session. */
+function isAwaited(handle: Handle, rank: number): boolean {
+  return handle.lasting && [...(handle.rebinders ?? [])].some((by) => by.delays?.(handle, rank));
+}
+
 function isConfirmed({ needs }: HeldCall, rank: number): boolean {
-  return !needs.some(
-    (handle) => handle.lasting && [...(handle.rebinders ?? [])].some((by) => by.delays?.(handle, rank)),
-  );
+  return !needs.some((handle) => isAwaited(handle, rank));
 }
 
 /**
@@ -77,8 +89,9 @@ export class KeepScheduler implements Restorer, RunScheduler {
   readonly #heldBack = new Set<Handle>();
   #lastRank = 0;
   #bytesAtLastEnd = 0;
-  /** While there are first runs: by method, the count of calls at its last call. */
-  readonly #lastCalls = new Map<MethodKey, number>();
+  /** These two are filled only while there are first runs. */
+  readonly #lastCalls: LastCalls = new Map();
+  readonly #lastCallsWith = new Map<Handle, LastCalls>();
   #calls = 0;
   #firstRuns = 0;
 
@@ -151,8 +164,8 @@ export class KeepScheduler implements Restorer, RunScheduler {
     if (!hasResult || !this.all.has(owner)) return;
     const history = this.all.get(owner);
     if (history) return void (history.bytes = received);
-    const methods = [...this.#lastCalls].filter(([, count]) => count > calls).map(([method]) => method);
-    this.all.set(owner, { bytes: received, methods: new Set(methods) });
+    const borrowed = new WeakMap([...this.#lastCallsWith].map(([handle, last]) => [handle, calledAfter(last, calls)]));
+    this.all.set(owner, { bytes: received, methods: calledAfter(this.#lastCalls, calls), borrowed });
     this.#firstRunEnded();
   }
 
@@ -194,14 +207,15 @@ export class KeepScheduler implements Restorer, RunScheduler {
     return [...(rebinders ?? [])].some(({ holdsCalls }) => holdsCalls);
   }
 
-  noteCall({ self, method }: Call): number | undefined {
+  noteCall(call: Call): number | undefined {
+    const { self, method } = call;
     if (this.starting) {
       this.#silent.delete(this.starting);
       return this.starting.rank;
     }
     // This call fetches a context variable again, which keep functions may be waiting for.
     if (this.#endpoint.restorers?.has(self as Restorer)) return 0;
-    if (this.#firstRuns > 0) this.#lastCalls.set(method, ++this.#calls);
+    if (this.#firstRuns > 0) this.#remember(call);
     if (this.#silent.size === 0 || performance.now() > this.#firstCallsDueAt) return undefined;
     for (const owner of this.#silent) {
       // The owner is only a guess, so the call gets the rank that waits for all keep functions to confirm its proxies.
@@ -273,18 +287,36 @@ export class KeepScheduler implements Restorer, RunScheduler {
     }
   }
 
-  /** The rank of the keep function that is probably waiting for that call, or Infinity. */
-  #guessRank({ call: { method, options } }: HeldCall): number {
+  #remember({ handle: target, method, args }: Call): void {
+    this.#lastCalls.set(method, ++this.#calls);
+    for (const handle of [target, ...args.map(handleOf)]) {
+      if (!handle || !ResultBinding.isAccountedFor(handle)) continue;
+      this.#lastCallsWith.set(handle, (this.#lastCallsWith.get(handle) ?? new Map()).set(method, this.#calls));
+    }
+  }
+
+  /**
+   * The rank of the keep function that is probably waiting for that call, or Infinity. A function can have a proxy only
+   * if it has just fetched it, or if it borrows it from another function's result, as it did in its first run.
+   */
+  #guessRank({ call: { method, options }, needs }: HeldCall): number {
     const { session, retryQueue } = this.#endpoint;
     // A wrong guess could send a call to the wrong object, so there is none while a run may be waiting for a reply.
     if (session.outgoing.size > 0 || retryQueue!.isFull) return Infinity;
     for (const { owner, startedAt } of this.#runs.values()) {
-      if (startedAt <= options.since! && this.all.get(owner)?.methods.has(method)) return owner.rank;
+      const history = this.all.get(owner);
+      const mayHave = (handle: Handle): boolean | undefined =>
+        !isAwaited(handle, Infinity) ||
+        !ResultBinding.isAccountedFor(handle) ||
+        history!.borrowed.get(handle)?.has(method);
+      if (startedAt <= options.since! && history?.methods.has(method) && needs.every(mayHave)) return owner.rank;
     }
     return Infinity;
   }
 
   #firstRunEnded(): void {
-    if (--this.#firstRuns === 0) this.#lastCalls.clear();
+    if (--this.#firstRuns > 0) return;
+    this.#lastCalls.clear();
+    this.#lastCallsWith.clear();
   }
 }
