@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer, type AddressInfo } from "node:net";
 import { encode } from "cborg";
 import { expect } from "chai";
-import { RMIConnectionRefusedError, connect, currentCall } from "farcall";
+import { RMIConnectionRefusedError, connect, currentCall, pipeline, remote } from "farcall";
 import { RMIServer } from "farcall/server";
 import { LOGIN } from "../../src/link/protocol.js";
 import { afterTest } from "../support/clean-up.js";
@@ -153,6 +153,25 @@ describe("a client that was admitted before, and whose login is refused,", () =>
     expect([await call, pushed]).to.deep.equal(["second", ["news"]]);
   });
 
+  it("has no waiting call started while a refused resume awaits its second attempt", async () => {
+    const [started, gate, renewed] = [deferred(), deferred(), deferred()];
+    let wipes = 0;
+    const open = () => (started.resolve(), gate.promise.then(() => remote({ wipe: () => ++wipes })));
+    const { server, relay, valid } = await serve({ root: { open } });
+    const { auth, asked } = cachedToken(() => renewed.promise);
+    const client = await startClient(relay.url, { auth, reconnect });
+    const wiped = Promise.resolve(pipeline(client.root).open().wipe());
+    await started.promise;
+    expire(valid);
+    relay.cut();
+    await until(() => asked.includes(true));
+    gate.resolve();
+    await startClient(server.url, { auth: "second" });
+    expect(wipes).to.equal(0);
+    renewed.resolve("second");
+    expect(await wiped).to.equal(1);
+  });
+
   it("is closed with the reason, on both ends, if no second attempt is made within the resume window", async () => {
     const { server, valid } = await serve();
     const { auth } = cachedToken(() => new Promise(() => {}));
@@ -271,16 +290,40 @@ describe("logins that fail together behind one address", () => {
     await startClient(server.url, { auth: "second" });
   });
 
-  it("block the address for a minute at most, however many they are", async () => {
+  /** Returns a function that moves the clock on. */
+  function takeClock() {
+    const now = performance.now.bind(performance);
+    let ahead = 0;
+    performance.now = () => now() + ahead;
+    afterTest(() => Reflect.deleteProperty(performance, "now"));
+    return (milliseconds: number) => void (ahead += milliseconds);
+  }
+
+  it("block the address for a minute at most if they come in handshakes, however many they are", async () => {
+    const gate = deferred();
+    let arrived = 0;
+    const authenticate = (token) =>
+      token === "first" || (arrived++, gate.promise.then(() => Promise.reject(expired())));
+    const { server } = await serve({ authenticate, limits: { maxRefusalsPerAddress: 3 } });
+    const refused = Array.from({ length: 20 }, () => rejection(connect(server.url, { auth: "stale" })));
+    await until(() => arrived === 20);
+    gate.resolve();
+    await Promise.all(refused);
+    expect((await rejection(startClient(server.url, { auth: "first" }))).message).to.include("maxRefusalsPerAddress");
+    takeClock()(60_000);
+    await startClient(server.url, { auth: "first" });
+  });
+
+  it("are paid for in full if they are guesses within sessions, so that sessions do not multiply the rate", async () => {
     const { server } = await serve({ limits: { maxRefusalsPerAddress: 3 } });
     const peers: RawPeer[] = [];
-    while (peers.length < 20) peers.push(await RawPeer.connect(server.url, { credentials: "first", logins: true }));
+    while (peers.length < 21) peers.push(await RawPeer.connect(server.url, { credentials: "first", logins: true }));
     for (const peer of peers) peer.socket.send(encode([0, 0, [LOGIN, "wrong"]]));
     await Promise.all(peers.map((peer) => peer.closed));
+    const pass = takeClock();
+    pass(5 * 60_000);
     expect((await rejection(startClient(server.url, { auth: "first" }))).message).to.include("maxRefusalsPerAddress");
-    const now = performance.now.bind(performance);
-    performance.now = () => now() + 60_000;
-    afterTest(() => Reflect.deleteProperty(performance, "now"));
+    pass(2 * 60_000);
     await startClient(server.url, { auth: "first" });
   });
 

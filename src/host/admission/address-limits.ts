@@ -52,18 +52,23 @@ class FailedLogins implements Counter {
     return left > 0 ? Math.ceil((left / MINUTE) * this.limit) : 0;
   }
 
-  add(address: Address): void {
-    if (address === undefined || this.limit === Infinity) return;
+  /**
+   * Returns when the bucket will have drained. Handshakes that fail together block the address for a minute at most.
+   * A session's guess is checked even at a blocked address, so it must be paid for in full.
+   */
+  add(address: Address, isInSession = false): number {
     const now = performance.now();
+    if (address === undefined || this.limit === Infinity) return now;
     const step = MINUTE / Math.max(1, this.limit);
-    // Many logins can fail at once, and overfill the bucket. Even then, the address is blocked for a minute at most.
-    const emptyAt = Math.min(Math.max(now, this.#emptyAt.get(address) ?? 0) + step, now + 2 * MINUTE - step);
+    const earlier = Math.max(now, this.#emptyAt.get(address) ?? 0);
+    const emptyAt = Math.min(earlier + step, isInSession ? Infinity : Math.max(earlier, now + 2 * MINUTE - step));
     this.#emptyAt.delete(address);
     this.#emptyAt.set(address, emptyAt);
     for (const [oldest, time] of this.#emptyAt) {
       if (time > now && this.#emptyAt.size <= MAX_REMEMBERED) break;
       this.#emptyAt.delete(oldest);
     }
+    return emptyAt;
   }
 }
 

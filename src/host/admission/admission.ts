@@ -1,5 +1,11 @@
 import { currentContext, inContext } from "../../base/async-context.js";
-import { RMIConfigurationError, RMIConnectionRefusedError, RMITimeoutError, expectOfPeer } from "../../base/errors.js";
+import {
+  RMIConfigurationError,
+  RMIConnectionRefusedError,
+  RMITimeoutError,
+  expectOfPeer,
+  ignore,
+} from "../../base/errors.js";
 import { INBOX, TABLES } from "../../base/ledger.js";
 import { handshakeLimits } from "../../base/limits.js";
 import { after, type Timer } from "../../base/timers.js";
@@ -312,5 +318,7 @@ export class Admission<Request> implements WireListener {
     this.refuse(cause, ending);
     const isWaiting = client?.endpoint.session.link.connected === false;
     if (greeting.retriesLogin && isLast && isWaiting) client.logins.refuse(cause, ending);
+    // The session's calls that wait must not start until some login has passed.
+    else client?.logins.start().catch(ignore);
   }
 }

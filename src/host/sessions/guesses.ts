@@ -36,13 +36,13 @@ export class Guesses {
   /** The fingerprint of the last login that passed. */
   #credentials = NaN;
   #request = NaN;
-  /** When the last two guesses were made. */
-  #lastAt = -Infinity;
-  #earlierAt = -Infinity;
+  /** Until when each of the last two guesses counts. */
+  #lastUntil = 0;
+  #earlierUntil = 0;
 
-  /** Whether there has been at most one in the last minute. */
+  /** Whether at most one still counts. */
   get areFew(): boolean {
-    return performance.now() - this.#earlierAt > MINUTE;
+    return performance.now() > this.#earlierUntil;
   }
 
   passed({ credentials, request = this.#request }: Fingerprint): void {
@@ -50,11 +50,14 @@ export class Guesses {
     this.#request = request;
   }
 
-  /** Returns whether the login was a guess. What passed last time is none: if it fails now, it has expired. */
-  failed(login: Fingerprint | undefined): boolean {
-    if (login?.credentials === this.#credentials && (login.request ?? this.#request) === this.#request) return false;
-    this.#earlierAt = this.#lastAt;
-    this.#lastAt = performance.now();
-    return true;
+  /** What passed last time is no guess: if it fails now, it has expired. */
+  isGuess(login: Fingerprint | undefined): boolean {
+    return login?.credentials !== this.#credentials || (login.request ?? this.#request) !== this.#request;
+  }
+
+  /** A guess counts for a minute, or until its address has paid for it if that is later. */
+  add(paidAt: number): void {
+    this.#earlierUntil = this.#lastUntil;
+    this.#lastUntil = Math.max(paidAt, performance.now() + MINUTE);
   }
 }

@@ -34,7 +34,7 @@ export interface LoginHost {
   readonly options: AcceptOptions<never>;
   readonly timeout: number;
   readonly counts: { calls: number; refusals: number };
-  readonly addresses: { readonly failedLogins: { add(address: string | undefined): void } };
+  readonly addresses: { readonly failedLogins: { add(address: string | undefined, isInSession: boolean): number } };
 }
 
 /** What logins need of their session. */
@@ -125,7 +125,8 @@ export class Logins {
 
   /** Counts a failed login against the address and the session, if it was a guess. */
   countFailure(login: Fingerprint | undefined, address: string | undefined): void {
-    if ((this.#guesses ??= new Guesses()).failed(login)) this.#client.host.addresses.failedLogins.add(address);
+    const guesses = (this.#guesses ??= new Guesses());
+    if (guesses.isGuess(login)) guesses.add(this.#client.host.addresses.failedLogins.add(address, true));
   }
 
   /** Ends the session, because the client's last attempt was refused. */
