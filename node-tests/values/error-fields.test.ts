@@ -83,9 +83,15 @@ describe("the fields of an error", () => {
   });
 
   it("hold the same under autoRemote", async () => {
-    const rows = new (class Rows extends Array {})();
-    const { arrived } = await thrown(errorWith({ rows, money: new Money() }), { autoRemote: true });
+    const { arrived } = await thrown(errorWith({ rows: [], money: new Money() }), { autoRemote: true });
     expect({ ...arrived }).to.deep.equal({ rows: [] });
+  });
+
+  it("are left out if they are instances of a built-in's subclass, which may hide a secret", async () => {
+    const rows = Object.assign(new (class Rows extends Array {})(), { db: { password: "hunter2" } });
+    const headers = new (class Redacted extends Map {})([["authorization", "hunter2"]]);
+    const { arrived, reported } = await thrown(errorWith({ rows, request: { headers }, code: 1 }));
+    expect([{ ...arrived }, reported.length]).to.deep.equal([{ code: 1 }, 2]);
   });
 });
 

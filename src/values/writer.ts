@@ -226,8 +226,10 @@ export class ValueWriter extends TokenWriter {
     const error = isError(value, tag);
     let builtIn: string | undefined = prototype ? tag : "Object";
     if (!valueClass && !error && prototype && !isBuiltIn(value, prototype, tag)) {
-      if (this.#context.autoRemote && !this.#probing && !this.#withinErrors) return this.#reference(value);
-      builtIn = builtInBehind(value, tag);
+      // Nobody chose to send what an error happens to hold, and a subclass may be there to hide a secret.
+      const isInError = this.#probing || this.#withinErrors > 0;
+      if (this.#context.autoRemote && !isInError) return this.#reference(value);
+      builtIn = isInError ? undefined : builtInBehind(value, tag);
     }
     if (!builtIn) {
       if (this.#withinErrors > 0) return this.#reference(value);
