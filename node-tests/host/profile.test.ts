@@ -31,6 +31,13 @@ describe("a misspelt hook that would let everyone in", () => {
   }
 });
 
+describe("a server's interceptors without a direction", () => {
+  it("are warned of, with the right form", () => {
+    new RMIServer({ root: echo, profile, interceptors: (() => {}) as never }).close();
+    expect(printed.join()).to.include("interceptors: { incoming");
+  });
+});
+
 describe("the public profile", () => {
   it("fits a message of 1 MiB and a streamed upload, and refuses a larger message", async () => {
     const count = async (stream) => (await new Response(stream).arrayBuffer()).byteLength;

@@ -370,3 +370,10 @@ describe("following a live value", () => {
     });
   });
 });
+
+describe("live()", () => {
+  it("refuses a topic in place of its options", () => {
+    for (const given of [new Topic(), [new Topic()]])
+      expect(() => live(() => 1, given as never)).to.throw("{ on: topic }");
+  });
+});

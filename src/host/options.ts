@@ -164,6 +164,9 @@ export function warnOfUnknownServerOptions(options: object, more: object): void 
 
 /** @internal The compiler does not report an unknown key in options that come from a variable. */
 export function checkSpelling<Request>(options: AcceptOptions<Request>): void {
+  if ([options.interceptors as unknown].flat().some((given) => typeof given === "function")) {
+    warn("`interceptors` is ignored, so it guards nothing. Write interceptors: { incoming: [yourFunction] }");
+  }
   for (const [hook, pattern] of GUARDS) {
     if (options[hook]) continue;
     const stray = Object.entries(options).find(([key, value]) => typeof value === "function" && pattern.test(key));

@@ -51,6 +51,9 @@ export interface LiveSettings {
 
 /** @internal */
 export function toSettings(read: () => unknown, options: LiveOptions): LiveSettings {
+  if (Array.isArray(options) || "subscribe" in options) {
+    throw new RMIConfigurationError("live() takes its topic as an option: live(read, { on: topic })");
+  }
   warnOfUnknownOptions(options, {
     on: 0,
     when: 0,
