@@ -62,7 +62,8 @@ export async function startNatsNodes(count: number, options: NatsServerOptions =
   const startNode = (index: number) =>
     startNats({
       ...options,
-      routes,
+      // A new cluster of nats-server 2.15 elects no leader until all the nodes that are listed are up.
+      routes: index < started ? routes.slice(0, started) : routes,
       clusterPort: routes[index],
       config: `server_name: "${index}"\n${options.config ?? ""}`,
     });
