@@ -1,1 +1,1 @@
-export {};
+export { inspect, type InspectOptions } from "./inspect.js";
