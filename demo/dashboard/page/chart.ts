@@ -11,6 +11,9 @@ interface ChartOptions {
   stepped?: boolean;
 }
 
+/** The line is broken where there was no sample for so many seconds. */
+const GAP = 2;
+
 const compact = new Intl.NumberFormat("en", { notation: "compact" });
 
 /** Fills a figure's `.plot` with the last minute, and its `.value` with the latest sample or the one pointed at. */
@@ -65,7 +68,11 @@ export function drawChart(figure: HTMLElement, feed: Feed, { pick, format, least
 
   feed.history.subscribe((samples) => {
     const now = samples.at(-1)!.time;
-    plot.setData([samples.map(({ time }) => time - now), samples.map(pick)]);
+    const points = samples.flatMap((sample, index) => {
+      const point = { x: sample.time - now, y: pick(sample) };
+      return sample.time - samples[index - 1]?.time > GAP ? [{ x: point.x - GAP, y: null }, point] : [point];
+    });
+    plot.setData([points.map(({ x }) => x), points.map(({ y }) => y)]);
   });
   new ResizeObserver(() => plot.setSize({ width: box.clientWidth, height: box.clientHeight })).observe(box);
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => plot.redraw());

@@ -18,28 +18,6 @@ export function setText(node: HTMLElement, text: string): void {
   if (node.textContent !== text) node.textContent = text;
 }
 
-export function say(node: HTMLElement, text: string, tone: "plain" | "good" | "bad" = "plain"): void {
-  setText(node, text);
-  node.dataset.tone = tone;
-}
-
-export function sayError(node: HTMLElement, error: unknown): void {
-  say(node, String(error), "bad");
-}
-
-/** What the action throws is shown in `note`. */
-export function onClick(button: HTMLElement, note: HTMLElement, action: () => unknown): void {
-  button.addEventListener("click", async () => {
-    // Unlike `disabled`, this lets a button keep the keyboard's focus.
-    if (button.ariaDisabled === "true") return;
-    try {
-      await action();
-    } catch (error) {
-      sayError(note, error);
-    }
-  });
-}
-
 export function fillTable(body: HTMLTableSectionElement, rows: string[][]): void {
   while (body.rows.length > rows.length) body.deleteRow(-1);
   rows.forEach((texts, index) => {

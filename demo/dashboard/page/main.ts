@@ -7,6 +7,7 @@ import { Workshop } from "../shared/workshop.js";
 import { showConnections } from "./panels/connections.js";
 import { showCounter } from "./panels/counter.js";
 import { showFiles } from "./panels/files.js";
+import { showInspectorButton } from "./panels/inspector.js";
 import { showLoad } from "./panels/load.js";
 import { showMethods } from "./panels/methods.js";
 import { showObjects } from "./panels/objects.js";
@@ -15,6 +16,7 @@ import { showResume } from "./panels/resume.js";
 import { showStatus } from "./panels/status.js";
 import { showVitals } from "./panels/vitals.js";
 import { Feed } from "./feed.js";
+import { clearOutagesOnReconnect } from "./notes.js";
 
 const name = new URLSearchParams(location.search).get("name") || `Tab ${crypto.randomUUID().slice(0, 4)}`;
 
@@ -24,6 +26,8 @@ const connection = await connect("/rmi", {
   collectStatistics: true,
   waitForServer: true,
   reconnect: { maxDelay: 1000, holdCalls: 3000 },
+  // A person is watching, so a server that has frozen is noticed sooner than by default.
+  heartbeat: { interval: 2000, timeout: 8000 },
 });
 
 /** A proxy of a stub class is an instance of that class, so the panels cannot tell it from a local object. */
@@ -41,7 +45,9 @@ const [files, counter, workshop, line] = await Promise.all([
 ]);
 const feed = new Feed(connection);
 
+clearOutagesOnReconnect(connection);
 showStatus(connection);
+showInspectorButton(connection);
 showVitals(feed);
 showLoad(connection.root);
 showResume(connection, line);
@@ -49,6 +55,6 @@ showRestart(connection);
 showObjects(connection, workshop, feed);
 showCounter(counter);
 showFiles(connection, files);
-showConnections(feed, connection.self.name);
+showConnections(feed);
 showMethods(connection);
 document.querySelector("main")!.inert = false;

@@ -14,20 +14,20 @@ export interface Dashboard {
   close(): Promise<void>;
 }
 
-export interface Succession {
+export interface RestartHooks {
   /** Resolves when the port is free. */
   takeOver?(): Promise<void>;
-  /** Resolves when a successor is ready, and this server has been told to close. */
+  /** Resolves when the new process is ready, and this server has been told to close. */
   restart?(): Promise<void>;
 }
 
 /** Serves the page and its objects on one port of the loopback address. */
-export async function startDashboard(port: number, folder: string, succession: Succession = {}): Promise<Dashboard> {
+export async function startDashboard(port: number, folder: string, hooks: RestartHooks = {}): Promise<Dashboard> {
   const httpServer = createServer(await buildSite());
-  await succession.takeOver?.();
+  await hooks.takeOver?.();
   await once(httpServer.listen(port, "127.0.0.1"), "listening");
 
-  const monitor = new ProcessMonitor(async () => succession.restart?.());
+  const monitor = new ProcessMonitor(async () => hooks.restart?.());
   const [files, counter, workshop] = [new DiskFiles(folder), new SharedCounter(), new WidgetWorkshop()];
 
   const server = await new RMIServer({

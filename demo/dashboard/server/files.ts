@@ -7,15 +7,15 @@ const CHUNK_BYTES = 64 * 1024;
 /** Windows takes a backslash for a separator too, a colon for a drive, and ignores dots and spaces at the end. */
 const NOT_A_NAME = process.platform === "win32" ? /^$|[. ]$|[/\\:]/ : /^\.{0,2}$|\//;
 
-/** The system's errors name whole paths on the server, in their message and their fields, so none may travel. */
+/** The system's errors name whole paths on the server, in their message and their fields, so none may be sent. */
 function hideDetails(error: NodeJS.ErrnoException): never {
   if (error instanceof FileError) throw error;
   const missing = error.code === "ENOENT" || error.code === "ENOTDIR";
   throw new FileError(missing ? "There is no such file or folder" : `It cannot be read (${error.code})`);
 }
 
-async function readChunk(handle: FileHandle, size: number): Promise<Uint8Array<ArrayBuffer>> {
-  const { buffer, bytesRead } = await handle.read(new Uint8Array(size), 0, size).catch(hideDetails);
+async function readChunk(handle: FileHandle, position: number, size: number): Promise<Uint8Array<ArrayBuffer>> {
+  const { buffer, bytesRead } = await handle.read(new Uint8Array(size), 0, size, position).catch(hideDetails);
   return buffer.subarray(0, bytesRead);
 }
 
@@ -45,15 +45,17 @@ export class DiskFiles extends Files {
 
   override async head(file: Path): Promise<Uint8Array> {
     const handle = await this.#open(file);
-    return readChunk(handle, PREVIEW_BYTES).finally(() => handle.close());
+    return readChunk(handle, 0, PREVIEW_BYTES).finally(() => handle.close());
   }
 
-  override async stream(file: Path): Promise<ReadableStream<Uint8Array<ArrayBuffer>>> {
+  override async stream(file: Path, start = 0): Promise<ReadableStream<Uint8Array<ArrayBuffer>>> {
     const handle = await this.#open(file);
+    let position = start;
     return new ReadableStream({
       async pull(controller) {
         try {
-          const chunk = await readChunk(handle, CHUNK_BYTES);
+          const chunk = await readChunk(handle, position, CHUNK_BYTES);
+          position += chunk.length;
           if (chunk.length > 0) return controller.enqueue(chunk);
           controller.close();
         } catch (error) {

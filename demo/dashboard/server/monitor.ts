@@ -1,15 +1,22 @@
 import { monitorEventLoopDelay } from "node:perf_hooks";
-import { Topic, type RMIConnection, type RMIInterceptor } from "farcall";
+import { Topic, currentCall, type RMIConnection, type RMIInterceptor } from "farcall";
 import { HISTORY_SECONDS, Monitor, SAMPLE_INTERVAL } from "../shared/monitor.js";
 import type { About, Client, Report, Vitals } from "../shared/monitor.js";
-import { nameOf } from "./names.js";
+import { idOf, nameOf } from "./names.js";
 
 /** Node measures the time between the runs of a timer with this period, so the delay is what exceeds it. */
 const LOOP_RESOLUTION = 10;
 
 function describe(connection: RMIConnection): Client {
   const { exports, liveValues, bytesSent } = connection.statistics;
-  return { name: nameOf(connection), state: connection.state, exports, streams: liveValues, bytesSent };
+  return {
+    id: idOf(connection),
+    name: nameOf(connection),
+    state: connection.state,
+    exports,
+    streams: liveValues,
+    bytesSent,
+  };
 }
 
 /** Clients can call only what `Monitor` declares, so `start` and `stop` are the server's alone. */
@@ -40,6 +47,10 @@ export class ProcessMonitor extends Monitor {
     // The topic drops the listener when its page is gone.
     this.#reports.subscribe(listener);
     return this.#history;
+  }
+
+  override async clientId(): Promise<number> {
+    return idOf(currentCall()!.connection);
   }
 
   override restart(): Promise<void> {

@@ -10,9 +10,9 @@ export async function startRestartable(port: number, folder: string): Promise<Da
   const first = await startDashboard(port, folder, { restart });
   let closeCurrent = (): Promise<unknown> => first.close();
 
-  /** The successor loads first, so that the port is unserved only for a moment. */
+  /** The new process loads first, so that the port is unserved only for a moment. */
   async function replace(): Promise<void> {
-    const child = fork(new URL("successor.ts", import.meta.url), [`${first.port}`, folder], {
+    const child = fork(new URL("replacement.ts", import.meta.url), [`${first.port}`, folder], {
       execArgv: ["--import=tsx"],
       cwd: import.meta.dirname,
     });

@@ -6,6 +6,7 @@ export const PREVIEW_BYTES = 16 * 1024;
 /** Names from the shared folder down. A list needs no separator, so it means the same on every system. */
 export type Path = string[];
 const path = v.pipe(v.array(v.pipe(v.string(), v.maxLength(255))), v.maxLength(64));
+const offset = v.optional(v.pipe(v.number(), v.safeInteger(), v.minValue(0)));
 
 export interface Entry {
   name: string;
@@ -34,14 +35,14 @@ export class Files extends RemoteObject {
     return declared(file);
   }
 
-  /** The server reads only as fast as the stream's consumer does, and closes the file when that stops. */
+  /** The bytes from `start` on. The server reads only as fast as the consumer does, and closes the file when that stops. */
   @RMIExceptionRethrow(FileError)
-  @RMIValidate(path)
-  stream(file: Path): Promise<ReadableStream<Uint8Array<ArrayBuffer>>> {
-    return declared(file);
+  @RMIValidate(path, offset)
+  stream(file: Path, start?: number): Promise<ReadableStream<Uint8Array<ArrayBuffer>>> {
+    return declared(file, start);
   }
 
-  /** The file's start as text, or undefined if it is not text. It runs in the caller; only `head` travels. */
+  /** The file's start as text, or undefined if it is not text. It runs in the caller; only `head` is a remote call. */
   @RMIRedirect()
   preview(file: Path): Promise<string | undefined> {
     return Files.preview(this, file);

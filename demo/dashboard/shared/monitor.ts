@@ -18,7 +18,9 @@ export interface Vitals {
 }
 
 export interface Client {
-  /** Chosen by that client. */
+  /** Given by the server, and unique in its process. */
+  id: number;
+  /** Chosen by that client, so two may have the same. */
   name: string;
   state: ConnectionState;
   exports: number;
@@ -49,6 +51,11 @@ export class Monitor extends RemoteObject {
   /** Calls the listener with each new report, until its page is gone. Returns the samples so far. */
   watch(listener: (report: Report) => void): Promise<Vitals[]> {
     return declared(listener);
+  }
+
+  /** The `id` of the caller in the reports. */
+  clientId(): Promise<number> {
+    return declared();
   }
 
   /** Starts a new process, and resolves when this one has begun to make way for it. */

@@ -1,8 +1,14 @@
-import { RMIError, keep, type RMIConnection } from "farcall";
-import { FileError, PREVIEW_BYTES, type Entry, type Files, type Path } from "../../shared/files.js";
-import { byId, element, say, setText } from "../dom.js";
+import { keep, withOptions, type RMIConnection } from "farcall";
+import { PREVIEW_BYTES, type Entry, type Files, type Path } from "../../shared/files.js";
+import { byId, element, setText } from "../dom.js";
 import { bytes } from "../format.js";
+import { say, sayError } from "../notes.js";
 import { showTransfer } from "./transfer.js";
+
+/** The milliseconds after which a request says that it is waiting, and after which it fails. */
+const PATIENCE = 300;
+const TIMEOUT = 8000;
+const ROOT_NAME = "sample";
 
 function foldersFirst(a: Entry, b: Entry): number {
   return Number(b.kind === "folder") - Number(a.kind === "folder") || a.name.localeCompare(b.name);
@@ -10,30 +16,40 @@ function foldersFirst(a: Entry, b: Entry): number {
 
 export function showFiles(connection: RMIConnection, files: Files): void {
   const [crumbs, list, preview, note] = ["crumbs", "entries", "preview", "files-note"].map((id) => byId(id));
-  const offerTransfer = showTransfer(files);
-  let latest: unknown;
+  const offerTransfer = showTransfer(connection, files);
+  // Without a timeout, a call waits for as long as its session may still resume, which is 30 seconds.
+  const impatient = withOptions(files, { timeout: TIMEOUT });
+  let pending: unknown;
+  let shownFolder: Path = [];
+  let chosenFile = "";
 
   /** Replies can overtake each other, so only that to the latest request is shown. */
-  async function request<Result>(reply: Promise<Result>, show: (result: Result) => void): Promise<void> {
-    latest = reply;
+  async function request<Result>(path: Path, reply: Promise<Result>, show: (result: Result) => void): Promise<void> {
+    pending = reply;
+    const timer = setTimeout(() => {
+      if (pending === reply) say(note, `Waiting for the server to open ${path.at(-1) ?? ROOT_NAME}…`);
+    }, PATIENCE);
     try {
       const result = await reply;
-      if (latest !== reply) return;
+      if (pending !== reply) return;
       say(note, "");
       show(result);
     } catch (error) {
-      // The server throws FileErrors, and @RMIExceptionRethrow makes one of every failure on the way.
-      if (!(error instanceof FileError)) throw error;
-      const text = error.cause instanceof RMIError ? `The server did not answer (${error.cause.code})` : error.message;
-      if (latest === reply) say(note, `${error.name}: ${text}`, "bad");
+      if (pending !== reply) return;
+      sayError(note, error);
+      note.scrollIntoView({ block: "nearest" });
+    } finally {
+      clearTimeout(timer);
+      if (pending === reply) pending = undefined;
     }
   }
 
   function openFolder(folder: Path): Promise<void> {
-    return request(files.list(folder), (entries) => {
+    return request(folder, impatient.list(folder), (entries) => {
+      shownFolder = folder;
       const hadFocus = [list, crumbs].some((part) => part.contains(document.activeElement));
       crumbs.replaceChildren(
-        ...["sample", ...folder].map((name, depth) =>
+        ...[ROOT_NAME, ...folder].map((name, depth) =>
           element("button", { onclick: () => openFolder(folder.slice(0, depth)) }, name),
         ),
       );
@@ -44,7 +60,8 @@ export function showFiles(connection: RMIConnection, files: Files): void {
   }
 
   function openFile(file: Path, { size }: Entry, button: HTMLElement): Promise<void> {
-    return request(files.preview(file), (text) => {
+    return request(file, impatient.preview(file), (text) => {
+      chosenFile = file.join("/");
       for (const other of list.querySelectorAll("button")) other.ariaCurrent = String(other === button);
       const cut = size > PREVIEW_BYTES ? "\n…" : "";
       setText(preview, text === undefined ? "This is not text, but you can download it." : text + cut);
@@ -57,12 +74,17 @@ export function showFiles(connection: RMIConnection, files: Files): void {
     const { name, kind, size } = entry;
     const button: HTMLElement = element(
       "button",
-      { className: kind, onclick: () => (kind === "file" ? openFile(path, entry, button) : openFolder(path)) },
+      {
+        className: kind,
+        ariaCurrent: String(path.join("/") === chosenFile),
+        onclick: () => (kind === "file" ? openFile(path, entry, button) : openFolder(path)),
+      },
       element("span", { title: name }, name),
       element("small", {}, kind === "file" ? bytes(size) : kind),
     );
     return element("li", {}, button);
   }
 
-  keep(connection, () => openFolder([])).catch(reportError);
+  // In each new session the folder is read again, unless the user has just asked for something else.
+  keep(connection, () => (pending ? undefined : openFolder(shownFolder))).catch(reportError);
 }

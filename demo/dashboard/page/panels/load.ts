@@ -1,5 +1,6 @@
 import type { Monitor } from "../../shared/monitor.js";
-import { byId, onClick, say } from "../dom.js";
+import { byId } from "../dom.js";
+import { onClick, say } from "../notes.js";
 
 const IN_FLIGHT = 256;
 
@@ -19,7 +20,7 @@ export function showLoad(monitor: Monitor): void {
     say(note, "");
 
     const keepCalling = async (): Promise<void> => {
-      for (let turn = 0; !run.signal.aborted; turn++) await monitor.echo(turn);
+      for (let number = 0; !run.signal.aborted; number++) await monitor.echo(number);
     };
     await Promise.all(Array.from({ length: IN_FLIGHT }, keepCalling)).finally(() => run.abort());
   });

@@ -1,15 +1,18 @@
 import { keep, release, type RMIConnection, type RMIVariables } from "farcall";
 import { BATCH, type Widget, type Workshop } from "../../shared/workshop.js";
 import { drawChart } from "../chart.js";
-import { byId, onClick, say, sayError, setText } from "../dom.js";
+import { byId, element, setText } from "../dom.js";
 import type { Feed } from "../feed.js";
-import { count } from "../format.js";
+import { count, decimal } from "../format.js";
+import { onClick, say, sayError } from "../notes.js";
 
 export function showObjects(connection: RMIConnection, workshop: Workshop, feed: Feed): void {
   const note = byId("objects-note");
   let widgets: Widget[] = [];
+  let stopWaiting = (): void => {};
 
   const hold = (held: Widget[], message: string): void => {
+    stopWaiting();
     widgets = held;
     setText(byId("held"), count(held.length));
     byId("release").ariaDisabled = byId("drop").ariaDisabled = String(held.length === 0);
@@ -28,10 +31,36 @@ export function showObjects(connection: RMIConnection, workshop: Workshop, feed:
   });
 
   // All it takes is to forget the proxies.
-  onClick(byId("drop"), note, () => hold([], "Dropped: the browser is prompted to find them in a moment."));
+  onClick(byId("drop"), note, () => {
+    const dropped = widgets;
+    hold([], "");
+    stopWaiting = showCollection(dropped, note);
+  });
 
   drawChart(byId("exports"), feed, { pick: (vitals) => vitals.exports, format: count, least: BATCH, stepped: true });
   showCycle(connection, workshop, feed);
+}
+
+/** Shows the time until the garbage collector has found all the objects. Returns the function that stops showing it. */
+function showCollection(dropped: object[], note: HTMLElement): () => void {
+  const start = performance.now();
+  const seconds = (): number => (performance.now() - start) / 1000;
+  let left = dropped.length;
+  const clock = element("span", { ariaHidden: "true" });
+  const timer = setInterval(() => setText(clock, ` Waited ${count(seconds())} s.`), 250);
+  const token = {};
+  const registry = new FinalizationRegistry(() => {
+    if (--left > 0) return;
+    clearInterval(timer);
+    say(note, `The garbage collector found them after ${decimal(seconds())} s, and the server freed them.`, "good");
+  });
+  for (const object of dropped) registry.register(object, undefined, token);
+  say(note, "Dropped. They are freed when this browser collects garbage, which takes longer on a busy machine.");
+  note.append(clock);
+  return () => {
+    clearInterval(timer);
+    registry.unregister(token);
+  };
 }
 
 /** Keeps neither half: each is held only by the other, across the wire. */

@@ -1,6 +1,7 @@
 import type { RMIConnection } from "farcall";
 import type { Monitor } from "../../shared/monitor.js";
-import { byId, onClick, say } from "../dom.js";
+import { byId } from "../dom.js";
+import { onClick, say } from "../notes.js";
 
 /** Only stages the restart. The other panels go on because they fetch what they hold with `keep`. */
 export function showRestart({ root: monitor }: RMIConnection<Monitor>): void {
@@ -10,7 +11,7 @@ export function showRestart({ root: monitor }: RMIConnection<Monitor>): void {
     const before = await monitor.about();
     say(note, "Starting a new process…");
     await monitor.restart();
-    // This call waits for the successor, because of `holdCalls`.
+    // This call waits for the new process, because of `holdCalls`.
     await monitor.echo(0);
     say(note, `Process ${(await monitor.about()).pid} has taken over from ${before.pid}.`, "good");
   };

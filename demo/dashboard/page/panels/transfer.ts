@@ -1,7 +1,8 @@
-import { withOptions } from "farcall";
+import { keep, type RMIConnection } from "farcall";
 import type { Files, Path } from "../../shared/files.js";
-import { byId, onClick, say, setText } from "../dom.js";
+import { byId, setText } from "../dom.js";
 import { bytes } from "../format.js";
+import { onClick, say } from "../notes.js";
 
 /** Loopback is too fast to watch, so the page can read slowly. The server then slows down to match. */
 const SLOW_BYTES_PER_MS = 10_000;
@@ -15,7 +16,7 @@ function pace(size: number): Promise<void> {
 }
 
 /** Returns the function that chooses the file to download. */
-export function showTransfer(files: Files): (file: Path, size: number) => void {
+export function showTransfer(connection: RMIConnection, files: Files): (file: Path, size: number) => void {
   const [button, note] = [byId("download"), byId("transfer-note")];
   const progress = byId<HTMLProgressElement>("progress");
   const slowly = byId<HTMLInputElement>("slowly");
@@ -26,19 +27,23 @@ export function showTransfer(files: Files): (file: Path, size: number) => void {
   async function download(file: Path, size: number, signal: AbortSignal): Promise<Blob> {
     const chunks: Uint8Array<ArrayBuffer>[] = [];
     let received = 0;
-    const sink = new WritableStream<Uint8Array<ArrayBuffer>>({
-      async write(chunk) {
-        chunks.push(chunk);
-        received += chunk.length;
-        // The file may have grown since it was listed.
-        progress.value = received / Math.max(received, size);
-        setText(byId("received"), `${bytes(received)} of ${bytes(size)}`);
-        if (slowly.checked) await pace(chunk.length);
-      },
-    });
-    const stream = await withOptions(files, { signal }).stream(file);
-    // An ordinary ReadableStream: aborting the pipe cancels it, and so closes the file on the server.
-    await stream.pipeTo(sink, { signal });
+    // In each new session this runs again, once all that had arrived has been read. So `received` is the right offset.
+    const open = (): ReturnType<Files["stream"]> => {
+      if (received > 0) say(note, `Receiving ${file.at(-1)}, continued from ${bytes(received)}`);
+      return files.stream(file, received);
+    };
+    // Aborting ends the stream, and so closes the file on the server.
+    const reader = (await keep(connection, open, { signal })).getReader();
+    for (let next = await reader.read(); !next.done; next = await reader.read()) {
+      const chunk = next.value;
+      chunks.push(chunk);
+      received += chunk.length;
+      // The file may have grown since it was listed.
+      progress.value = received / Math.max(received, size);
+      setText(byId("received"), `${bytes(received)} of ${bytes(size)}`);
+      if (slowly.checked) await pace(chunk.length);
+    }
+    signal.throwIfAborted();
     return new Blob(chunks, { type: "application/octet-stream" });
   }
 
