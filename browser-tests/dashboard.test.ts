@@ -242,6 +242,125 @@ describe("the dashboard", () => {
     expect(() => process.kill(processes.at(-1)!, 0)).to.throw("ESRCH");
   });
 
+  async function restart() {
+    await dashboard.close();
+    dashboard = await startDashboard(dashboard.port, folder);
+  }
+
+  it("goes on with a download, its folder and its charts after a restart, and explains the counter", async () => {
+    const content = randomBytes(30_000_000);
+    writeFileSync(join(folder, "notes", "video.bin"), content);
+    afterTest(() => rmSync(join(folder, "notes", "video.bin")));
+    const page = await open("Ada", (page) => page.addInitScript(KEEP_BLOB));
+    await page.click("#increase");
+    await page.click("#create");
+    await until(async () => (await numberAt(page, "#exports .value")) === 1004);
+    await page.click("#release");
+    await entry(page, "notes").click();
+    await entry(page, "video.bin").click();
+    await shows(page, "#transfer-note", "video.bin");
+    // The page's timers stand still, so the download waits after its first chunk.
+    await page.evaluate(() => {
+      const { setTimeout } = globalThis;
+      const waiting: (() => void)[] = [];
+      globalThis.setTimeout = ((run: () => void, delay: number) => (
+        waiting.push(() => setTimeout(run, delay)),
+        0
+      )) as never;
+      (globalThis as any).goOn = () => ((globalThis.setTimeout = setTimeout), waiting.forEach((start) => start()));
+    });
+    await page.click("#download");
+    await shows(page, "#received", "of 30.0 MB");
+    await restart();
+    await page.evaluate("goOn()");
+    await shows(page, "#transfer-note", "continued from");
+    await page.uncheck("#slowly");
+    await shows(page, "#transfer-note", "Received video.bin");
+    expect((await saved(page)).equals(content)).to.equal(true);
+
+    await shows(page, "#counter-note", "It was 1, but the server keeps it only in memory, and has restarted.");
+    expect(await page.textContent("#crumbs")).to.equal("samplenotes");
+    await shows(page, "#entries [aria-current=true]", "video.bin");
+    // Only the old server had the 1,000 objects, and pointing at the start of the chart still finds its samples.
+    const { x, y, width } = (await page.locator("#exports .u-over").boundingBox())!;
+    const readings = new Set<number>();
+    for (let left = width - 1; left > 0 && !readings.has(1004); left -= 2) {
+      await page.mouse.move(x + left, y + 10);
+      readings.add(await numberAt(page, "#exports .value"));
+    }
+    expect(readings).to.include(1004);
+  });
+
+  it("explains the cells that a restart fails", async () => {
+    const page = await open();
+    await page.click("#cut");
+    await page.locator("#ledger .answered").first().waitFor();
+    await restart();
+    await shows(page, "#ledger-note", "The run ended at the red cells");
+    await shows(page, ".legend li:has(.failed)", "failed");
+    expect(await page.locator("#ledger .failed").count()).to.be.above(0);
+    expect(await page.textContent("#resume-note")).to.equal("");
+  });
+
+  it("says that it waits for the server, then why it failed, and takes that back when the server returns", async () => {
+    const page = await open();
+    await dashboard.close();
+    await shows(page, "#state", "Reconnecting");
+    await page.click("#increase");
+    await entry(page, "notes").click();
+    await shows(page, "#files-note", "Waiting for the server to open notes");
+    for (const note of ["#files-note", "#counter-note"]) {
+      await shows(page, note, "The server could not be reached.");
+      expect(await page.innerText(note)).not.to.include("RMI");
+    }
+    dashboard = await startDashboard(dashboard.port, folder);
+    await until(async () => (await page.locator(".note[data-tone=bad]").count()) === 0);
+  });
+
+  it("shows how long dropped objects wait for the collector", async () => {
+    const page = await open();
+    await page.click("#create");
+    await shows(page, "#held", "1,000");
+    const atOnce = await page.$eval(
+      "#drop",
+      (button: HTMLElement) => (button.click(), document.querySelector("#objects-note")!.textContent),
+    );
+    expect(atOnce).to.include("takes longer on a busy machine");
+    await shows(page, "#objects-note", /found them after [\d.]+ s/);
+  });
+
+  it("tells two tabs of one name apart", async () => {
+    const [page] = [await open(), await open()];
+    await until(async () => (await row(page, "#clients", "Ada")).length > 0);
+    expect(await page.locator("#clients tr", { hasText: "(you)" }).count()).to.equal(1);
+  });
+
+  it("shows its purpose, every entry and a refusal on a phone", async () => {
+    const page = await open();
+    await page.setViewportSize({ width: 375, height: 600 });
+    expect(await page.isVisible("#tagline")).to.equal(true);
+    expect(await page.$eval("#entries", (list) => list.scrollHeight - list.clientHeight)).to.equal(0);
+    await entry(page, "outside").evaluate(
+      (button: HTMLElement) => (button.scrollIntoView({ block: "end" }), button.click()),
+    );
+    await shows(page, "#files-note", "Links are not followed");
+    const { y, height } = (await page.locator("#files-note").boundingBox())!;
+    expect(y + height).to.be.within(height, 601);
+  });
+
+  it("opens and closes the inspector", async () => {
+    const page = await open();
+    await page.click("#inspect");
+    await page.click("#increase");
+    await page.getByLabel("Filter").fill("counter.add");
+    await page
+      .getByRole("option")
+      .filter({ hasText: /Counter\.add\(1\).*ok/ })
+      .waitFor();
+    await page.click("#inspect");
+    expect(await page.locator("farcall-inspector").count()).to.equal(0);
+  });
+
   it("keeps the names of files and of other tabs as text", async () => {
     const page = await open();
     await (await open(MARKUP)).click("#increase");
