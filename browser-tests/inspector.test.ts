@@ -143,6 +143,28 @@ describe("the inspector", () => {
     expect(await page.getByRole("option").count()).to.equal(1);
   });
 
+  it("keeps apart two stores of one live value, and shows the error of a read", async () => {
+    let count = 0;
+    const counter = live(() => {
+      if (count > 1) throw new RangeError("Too high");
+      return count;
+    });
+    const { page } = await openInspected({ watch: () => counter });
+    await page.evaluate(() => {
+      globalThis.kept = ["a", "b"].map((name) => follow(connection, () => root.watch(name), { retry: false }));
+    });
+    const both = (text: string) =>
+      Promise.all(["a", "b"].map((name) => callRow(page, `watch("${name}")${text}`).waitFor()));
+    await both("1 update");
+    count++;
+    counter.refresh();
+    await both("2 updates · value: 0 → 1");
+    count++;
+    counter.refresh();
+    await both("RangeError: Too high");
+    expect(await page.getByRole("option").count()).to.equal(2);
+  });
+
   it("shows the live values and objects that were there before it", async () => {
     const { rows, list, root: served } = liveList(3);
     const { page } = await openConnected({ ...served, open: () => new Cursor() });
@@ -209,7 +231,7 @@ describe("the inspector", () => {
   it("cuts the socket, and shows the break, the held calls, the resume and a new session", async () => {
     let admission = Promise.resolve();
     const { page } = await openInspected(
-      { echo, leave: () => void currentCall()!.connection.endpoint.session.link.end({ retry: true }) },
+      { echo, leave: () => currentCall()!.connection.endpoint.session.link.end({ retry: true }) },
       { authenticate: () => admission.then(() => "user") },
     );
     const admitted = deferred();
@@ -256,12 +278,23 @@ describe("the inspector", () => {
     await flood(5000);
     const before = await heap();
     await flood(20_000);
-    await page.evaluate(async () => void (await root.echo("x".repeat(10_000_000))));
+    await page.evaluate(() => root.echo("x".repeat(10_000_000)).then(() => {}));
     await page.getByText("of 25,002 calls").waitFor();
     // Keeping every call would take over 20 MB, and so would keeping the long text.
     expect((await heap()) - before).to.be.below(5e6);
     expect(await page.locator("farcall-inspector .panel *").count()).to.be.below(400);
     await callRow(page, "call 19999").waitFor();
+
+    // It follows new calls, after a visit to another tab too, until the user scrolls up.
+    await openTab(page, "Objects");
+    await openTab(page, "Calls");
+    await page.evaluate(() => root.echo("latest"));
+    await callRow(page, /latest.*ok/).hover();
+    await page.mouse.wheel(0, -1000);
+    await callRow(page, "latest").waitFor({ state: "detached" });
+    await page.evaluate(() => root.echo("unseen"));
+    await page.getByText("of 25,004 calls").waitFor();
+    expect(await callRow(page, "unseen").count()).to.equal(0);
     await page.getByLabel("Filter").fill("needle");
     await callRow(page, 'rare("needle")').waitFor();
   });
@@ -331,7 +364,9 @@ describe("the inspector", () => {
     await press("ArrowUp", "ArrowUp");
     await tabTo("[role=tree]");
     await press("ArrowDown", "ArrowRight", "ArrowRight", "Enter");
-    await treeRow(page, /^name:"first"$/).waitFor();
+    await treeRow(page, /^name:"first"$/)
+      .first()
+      .waitFor();
     await press("Escape");
     expect(await page.getByRole("tree").isVisible()).to.equal(false);
     await tabTo("[role=tab]");

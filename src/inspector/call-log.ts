@@ -1,5 +1,4 @@
 // The calls that the inspector keeps. Their number, their memory and the time spent on previews are all bounded.
-import type { CallRecord } from "./call-record.js";
 import { Capture } from "./capture.js";
 
 /** The log is cut back to these when it has grown to one and a half times as much. A part takes about 100 bytes. */
@@ -14,26 +13,36 @@ const MOST_PARTS = 100_000;
 const LEAST_PARTS = 24;
 const PARTS_PER_MS = 100;
 
-export class CallLog {
+export interface LoggedCall {
+  readonly id: number;
+  readonly method: string;
+  readonly isOpen: boolean;
+  readonly error: unknown;
+  /** The size of its previews, and whether the log still has it. The log sets both. */
+  parts: number;
+  isKept: boolean;
+}
+
+export class CallLog<Call extends LoggedCall> {
   /** Oldest first. */
-  calls: CallRecord[] = [];
+  calls: Call[] = [];
   /** How many calls it has seen, and how many of them failed. */
   total = 0;
   failures = 0;
   /** Counts all changes, so that the panel knows when to draw. */
   version = 0;
   /** The call that the user is looking at. It is never dropped. */
-  selected: CallRecord | undefined;
+  selected: Call | undefined;
   #parts = 0;
   #savedParts = MOST_PARTS;
   #savedAt = 0;
 
-  add(call: CallRecord): void {
+  add(call: Call): void {
     this.calls.push(call);
     if (this.calls.length > SLACK * MAX_CALLS) this.#prune();
   }
 
-  find(id: number): CallRecord | undefined {
+  find(id: number): Call | undefined {
     return this.calls.find((call) => call.id === id);
   }
 
@@ -45,7 +54,7 @@ export class CallLog {
   }
 
   /** Counts the parts that a call has gained, less those that it has `freed`. */
-  charge(call: CallRecord, { used }: Capture, freed = 0): void {
+  charge(call: Call, { used }: Capture, freed = 0): void {
     this.#savedParts = Math.max(0, this.#savedParts - used);
     call.parts += used - freed;
     if (call.isKept) this.#parts += used - freed;
@@ -60,10 +69,10 @@ export class CallLog {
 
   /** A flood of one method must not push out a rare call, a failure, or a stream that is still open. */
   #prune(): void {
-    const kept = new Set<CallRecord>(this.selected?.isKept ? [this.selected] : []);
+    const kept = new Set<Call>(this.selected?.isKept ? [this.selected] : []);
     const newestFirst = this.calls.toReversed();
     let parts = 0;
-    const keep = (call: CallRecord): void => {
+    const keep = (call: Call): void => {
       if (kept.size >= MAX_CALLS || parts + call.parts > MAX_PARTS || kept.has(call)) return;
       kept.add(call);
       parts += call.parts;
@@ -81,7 +90,7 @@ export class CallLog {
     this.#keep(kept);
   }
 
-  #keep(kept: Set<CallRecord>): void {
+  #keep(kept: Set<Call>): void {
     this.calls = this.calls.filter((call) => (call.isKept = kept.has(call)));
     this.#parts = this.calls.reduce((sum, call) => sum + call.parts, 0);
     this.version++;

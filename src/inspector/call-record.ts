@@ -1,6 +1,6 @@
 // What the inspector knows of one call, and of the streams and live values that belong to it.
 import { Queue } from "../base/queue.js";
-import type { CallLog } from "./call-log.js";
+import type { CallLog, LoggedCall } from "./call-log.js";
 import type { Capture } from "./capture.js";
 import { toLine, type Preview } from "./preview.js";
 
@@ -74,7 +74,7 @@ export class Feed {
   }
 }
 
-export class CallRecord {
+export class CallRecord implements LoggedCall {
   readonly id: number;
   readonly startedAt = performance.now();
   /** When the reply was sent or received; and when the last of that and the feeds ended. */
@@ -93,7 +93,6 @@ export class CallRecord {
   error: Preview | undefined;
   feeds: Feed[] | undefined;
   openFeeds = 0;
-  /** The size of its previews, and whether the log still has it. */
   parts = 0;
   isKept = true;
   /** The log's version when it last changed. */
@@ -102,7 +101,7 @@ export class CallRecord {
   #origin: Origin | undefined;
 
   constructor(
-    readonly log: CallLog,
+    readonly log: CallLog<CallRecord>,
     readonly incoming: boolean,
     readonly method: string,
     /** The class of the object that is called, if that has a name. */

@@ -39,7 +39,7 @@ class Comparison {
 
   compare(path: string, before: unknown, after: unknown, depth: number): void {
     if (Object.is(before, after)) return;
-    if (this.found.length >= MAX_DIFFERENCES) return void this.omitted++;
+    if (this.#omits()) return;
     const kind = isObject(before) && isObject(after) && depth < MAX_DEPTH && containerKind(after);
     if (!kind || kind !== containerKind(before as object)) return this.#replaced(path, before, after);
     if (kind === "Array" || kind === "Set")
@@ -50,8 +50,15 @@ class Comparison {
       this.#entries(path, new Map(Object.entries(before as object)), new Map(Object.entries(after as object)), depth);
   }
 
+  /** Whether it has enough already. It then only counts the difference. */
+  #omits(): boolean {
+    if (this.found.length < MAX_DIFFERENCES) return false;
+    this.omitted++;
+    return true;
+  }
+
   #add(path: string, kind: Preview["kind"], text: string, parts?: readonly Preview[]): void {
-    if (this.found.length >= MAX_DIFFERENCES) return void this.omitted++;
+    if (this.#omits()) return;
     this.#capture.used += 4;
     this.found.push({ key: path || "value", kind, text, parts });
   }
@@ -97,7 +104,7 @@ class Comparison {
 
     const byId = new Map([...removed].map((index) => [idOf(before[index]), index]));
     const compare = (index: number, old: unknown, fresh: unknown): void => {
-      if (this.found.length >= MAX_DIFFERENCES) return void this.omitted++;
+      if (this.#omits()) return;
       const id = idOf(fresh === ABSENT ? old : fresh);
       const name = id === undefined ? index : `${index}, id ${this.#capture.keyText(id)}`;
       this.compare(`${path}[${name}]`, old, fresh, depth + 1);

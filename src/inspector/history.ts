@@ -15,7 +15,16 @@ export interface HistoryEntry {
   count: number;
 }
 
+interface Outage {
+  readonly since: number;
+  /** The entry for the calls that wait for the connection, with their number and their first methods. */
+  held?: HistoryEntry;
+  calls: number;
+  readonly methods: Set<string>;
+}
+
 const MAX_ENTRIES = 200;
+const ENDING = "Session is ending";
 
 function describe(value: unknown): string {
   return toLine([new Capture(8).of(value)], 400);
@@ -24,8 +33,7 @@ function describe(value: unknown): string {
 export class History {
   /** Oldest first. */
   readonly entries: HistoryEntry[] = [];
-  /** While the connection is down: since when, and the entry that counts the calls which wait for it. */
-  #outage: { readonly since: number; held?: HistoryEntry; calls: number; methods: Set<string> } | undefined;
+  #outage: Outage | undefined;
 
   add(tone: Tone, title: string, detail = ""): HistoryEntry {
     const last = this.entries.at(-1);
@@ -36,12 +44,14 @@ export class History {
   }
 
   event(...[name, detail]: ConnectionEvent): void {
+    // Every loss is announced first. Only an announcement that stands alone, as in a deploy, tells something new.
+    if (name === "lost" && this.entries.at(-1)?.title === ENDING) this.entries.pop();
     if (name === "state" && detail === "reconnecting") this.#startOutage();
     else if (name === "state" && detail === "closing") this.add("plain", "Closing");
     else if (name === "interrupted") this.add("warning", "Socket broke", describe(detail));
     else if (name === "connect failed") this.add("warning", "Could not connect", describe(detail));
     else if (name === "lost") this.add("bad", "Session lost", describe(detail));
-    else if (name === "stale") this.add("warning", "Session is ending", "The connection will need a new session.");
+    else if (name === "stale") this.add("warning", ENDING, "The connection will need a new session.");
     else if (name === "resumed") this.add("good", "Resumed", `The same session goes on${this.#endOutage()}.`);
     else if (name === "session") this.add("good", "New session", `It has replaced the old one${this.#endOutage()}.`);
     else if (name === "version") this.add("plain", "New version", `The peer states ${describe(detail)}.`);
@@ -57,7 +67,7 @@ export class History {
     outage.held.detail = `${plural(++outage.calls, "call")} waited for the connection: ${[...outage.methods].join(", ")}`;
   }
 
-  #startOutage(): { held?: HistoryEntry; calls: number; methods: Set<string> } {
+  #startOutage(): Outage {
     return (this.#outage ??= { since: performance.now(), calls: 0, methods: new Set() });
   }
 

@@ -26,7 +26,7 @@ export function isListener(value: unknown): value is Listener {
 
 export class LiveFeeds {
   readonly #open = new Set<Following>();
-  /** By its listener, and by the identity of its subscription. */
+  /** By its listener, and by the identity of its subscription; or of its value, if the subscription is not known. */
   readonly #byObject = new WeakMap<object, Following>();
   readonly #callFor: (source: object | undefined) => CallRecord;
   readonly #noteObject: (object: object, call: CallRecord) => void;
@@ -53,12 +53,7 @@ export class LiveFeeds {
   /** Returns an observer if the call is part of following a live value. */
   claim({ incoming, target, method, args: [first] }: ObservedCall): CallObserver | undefined {
     if (incoming) return isListener(target) ? this.#observer(this.#byObject.get(target), true) : undefined;
-    if (!isObject(target)) return undefined;
-    if (method === "close") {
-      const following = this.#byObject.get(identityOf(target));
-      return following && (this.#finish(following, "closed"), {});
-    }
-    if (!(PRESENT_VALUE in target)) return undefined;
+    if (!isObject(target) || !(PRESENT_VALUE in target)) return undefined;
     if (method === "follow" && isListener(first)) return this.#observer(this.start(first, identityOf(target)), false);
     if ((method !== "pull" && method !== "reread") || !isObject(first)) return undefined;
     return this.#observer(this.#byObject.get(identityOf(first)), false);
@@ -70,7 +65,10 @@ export class LiveFeeds {
     const candidates = [...this.#open].filter(({ feed }) => Object.is(feed.read!(), previous));
     const following = candidates.find((one) => one.source?.deref() === source) ?? candidates.find((one) => !one.source);
     if (!following) return;
-    following.source ??= new WeakRef(source);
+    if (!following.source) {
+      following.source = new WeakRef(source);
+      this.#byObject.set(source, following);
+    }
     following.feed.add((capture) =>
       previous === undefined
         ? { key: "", kind: "note", text: "first value" }
@@ -78,8 +76,9 @@ export class LiveFeeds {
     );
   }
 
-  released(object: object): void {
-    const following = this.#byObject.get(object);
+  /** Following ends when its subscription, its listener or the value itself is released. */
+  released(identity: object): void {
+    const following = this.#byObject.get(identity);
     if (following) this.#finish(following, "closed");
   }
 

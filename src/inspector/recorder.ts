@@ -37,6 +37,11 @@ class CallFollower implements CallObserver {
     this.#call = call;
   }
 
+  /** A call also waits for an interceptor or a pending result, which is not the connection's doing. */
+  held(): void {
+    if (this.#recorder.connection.state === "reconnecting") this.#recorder.hold(this.#call);
+  }
+
   message(tokens: readonly unknown[], isReply: boolean): void {
     const call = this.#call;
     call.receivedOrSent(isReply !== call.incoming, messageSize(tokens));
@@ -66,7 +71,7 @@ class CallFollower implements CallObserver {
 
 export class Recorder implements Observer {
   readonly startedAt = performance.now();
-  readonly log = new CallLog();
+  readonly log = new CallLog<CallRecord>();
   readonly history = new History();
   /** By the identity of each object that has crossed the connection since the inspector started. */
   readonly provenances = new WeakMap<object, Provenance>();
@@ -76,6 +81,8 @@ export class Recorder implements Observer {
     (source) => this.#callForLive(source),
     (object, call) => this.noteObject(object, call),
   );
+  /** Whether the session waits for a socket. Its calls are queued as usual then, but go nowhere. */
+  #isInterrupted = false;
 
   constructor(readonly connection: RMIConnection<unknown>) {
     this.history.add("plain", "Inspector opened", `The connection is ${connection.state}.`);
@@ -90,8 +97,7 @@ export class Recorder implements Observer {
     const name = shorten(method, MAX_NAME);
     const call = new CallRecord(this.log, incoming, name, service ? shorten(service, MAX_NAME) : undefined, oneWay);
     call.args = call.preview(args, incoming, call.startedAt);
-    call.isHeld = !incoming && this.connection.state === "reconnecting";
-    if (call.isHeld) this.history.held(name);
+    if (!incoming && this.#isInterrupted) this.hold(call);
     return new CallFollower(this, call);
   }
 
@@ -100,12 +106,19 @@ export class Recorder implements Observer {
     if (name === "message") return;
     this.log.version++;
     if (name === "live value") this.#liveFeeds.changed(detail.source, detail.previous, detail.value);
+    else if (name === "import released") this.#liveFeeds.released(detail);
     else if (name === "export released") this.#forgetExport(detail.object);
     else this.history.event(...event);
 
+    if (name === "interrupted" || name === "resumed" || name === "lost") this.#isInterrupted = name === "interrupted";
     if (name === "lost") this.#liveFeeds.finishAll("its session was lost");
     else if (name === "close") this.#liveFeeds.finishAll("closed");
     else if (name === "state" && detail === "open") this.#endHolding();
+  }
+
+  hold(call: CallRecord): void {
+    if (!call.isHeld) this.history.held(call.method);
+    call.isHeld = true;
   }
 
   noteObject(object: object, call: CallRecord): void {

@@ -14,7 +14,8 @@ function factsOf(call: CallRecord): string {
     heldFor > 0 && `held for ${formatDuration(heldFor)}`,
     attempts > 1 && `sent ${attempts} times`,
     args && !oneWay && repliedAt !== undefined && `answered in ${formatDuration(repliedAt - startedAt)}`,
-    `about ${formatBytes(bytesSent)} sent, ${formatBytes(bytesReceived)} received`,
+    bytesSent > 0 && `sent about ${formatBytes(bytesSent)}`,
+    bytesReceived > 0 && `received about ${formatBytes(bytesReceived)}`,
   ];
   return facts.filter(Boolean).join(" · ");
 }
@@ -32,6 +33,7 @@ export class CallDetails {
 
   constructor(onClose: () => void) {
     const copy = button("Copy", () => this.#copy(), "Copies the values as text");
+    copy.className = "copy";
     // Only a secure context has a clipboard.
     copy.hidden = !navigator.clipboard;
     const close = Object.assign(button("×", onClose), { className: "icon", ariaLabel: "Close the details" });

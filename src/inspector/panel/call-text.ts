@@ -1,15 +1,15 @@
-// A call in words: for its row, for its details, and for the filter.
+// A call in words: for its row and for its details.
 import type { CallRecord, Feed } from "../call-record.js";
 import { Capture } from "../capture.js";
 import { formatCount, formatDuration, plural } from "../format.js";
-import { contains, toLine, type Preview } from "../preview.js";
+import { toLine, type Preview } from "../preview.js";
 
 /** A followed value is in the page's memory anyway, so all of it can be searched, up to so many parts. */
 const MAX_LIVE_PARTS = 1_000_000;
 
-/** A callback has no method, so the function's own name stands for it. */
+/** A callback has no method, so the function's own name stands for it, unless a minifier has chosen that. */
 export function titleOf({ method, service }: CallRecord): [prefix: string, name: string] {
-  if (method === "(function)") return ["", service ?? "callback"];
+  if (method === "(function)") return service && service.length > 2 ? ["callback ", service] : ["", "callback"];
   return [service ? `${service.split(".").at(-1)}.` : "", method];
 }
 
@@ -71,43 +71,4 @@ export function sectionsOf({ args, result, error, feeds = [], oneWay }: CallReco
   if (args) sections.push({ ...args, key: "Arguments", kind: "section", text: args.parts?.length ? "" : "none" });
   if (result && (!oneWay || result === error)) sections.push(section(result === error ? "Error" : "Result", result));
   return [...sections, ...feeds.flatMap((feed, index) => feedSections(feed, feeds.length > 1 ? ` ${index + 1}` : ""))];
-}
-
-/** Words are looked for in the name, the status and the values. One that starts with "-" hides calls by name or status. */
-export class CallFilter {
-  readonly #words: string[];
-  readonly #hidden: string[];
-  readonly #results = new WeakMap<CallRecord, [version: number, passes: boolean]>();
-
-  constructor(text: string) {
-    const words = text.toLowerCase().match(/-?"[^"]+"?|\S+/g) ?? [];
-    const unquoted = (word: string): string => word.replace(/^-?"?|"$/g, "");
-    this.#words = words.filter((word) => word[0] !== "-").map(unquoted);
-    this.#hidden = words
-      .filter((word) => word[0] === "-")
-      .map(unquoted)
-      .filter(Boolean);
-  }
-
-  passes(call: CallRecord): boolean {
-    if (this.#words.length + this.#hidden.length === 0) return true;
-    const known = this.#results.get(call);
-    if (known?.[0] === call.version) return known[1];
-    const passes =
-      !this.#hidden.some((word) => labelOf(call).includes(word)) &&
-      this.valueWords(call).every((word) =>
-        sectionsOf(call).some(({ parts }) => parts?.some((part) => contains(part, word))),
-      );
-    this.#results.set(call, [call.version, passes]);
-    return passes;
-  }
-
-  /** The words that the call's name and status do not have. */
-  valueWords(call: CallRecord): string[] {
-    return this.#words.filter((word) => !labelOf(call).includes(word));
-  }
-}
-
-function labelOf(call: CallRecord): string {
-  return `${titleOf(call).join("")} ${call.status} ${call.incoming ? "incoming" : "outgoing"}`.toLowerCase();
 }

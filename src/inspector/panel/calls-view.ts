@@ -4,12 +4,12 @@ import type { CallRecord } from "../call-record.js";
 import { formatCount, plural } from "../format.js";
 import { CallDetails } from "./call-details.js";
 import { CallList } from "./call-list.js";
-import { CallFilter } from "./call-text.js";
+import { CallFilter } from "./call-filter.js";
 import { box, button, searchBox, setText, span } from "./dom.js";
 
 export class CallsView {
   readonly node: HTMLElement;
-  readonly #log: CallLog;
+  readonly #log: CallLog<CallRecord>;
   readonly #list = new CallList((call) => this.#select(call));
   readonly #details = new CallDetails(() => this.#closeDetails());
   readonly #search = searchBox("Filter", "Filter by name, status or value", () => this.#applyFilter());
@@ -19,9 +19,9 @@ export class CallsView {
   /** While it is paused: the calls that it had then, and how many there had been. */
   #paused: { calls: CallRecord[]; total: number } | undefined;
 
-  constructor(log: CallLog) {
+  constructor(log: CallLog<CallRecord>) {
     this.#log = log;
-    this.#search.title = 'A word such as -ping hides calls. Put "several words" in quotes';
+    this.#search.title = 'A word such as -ping hides calls. "Text in quotes" is looked for in values only';
     const clear = button("Clear", () => this.#clear(), "Removes the calls that have ended");
     const tools = box("bar", this.#search, this.#pause, clear, this.#summary);
     this.node = box("split", box("master", tools, this.#list.node), this.#details.node);
@@ -34,8 +34,8 @@ export class CallsView {
   draw(): void {
     const { selected, total, failures, calls: latest } = this.#log;
     const all = this.#paused?.calls ?? latest;
-    const calls = all.filter((call) => this.#filter.passes(call));
-    this.#details.show(selected, selected && this.#filter.valueWords(selected)[0], this.#paused !== undefined);
+    const calls = this.#filter.apply(all);
+    this.#details.show(selected, this.#filter.queries[0], this.#paused !== undefined);
     this.#list.show(
       calls,
       selected,
@@ -52,7 +52,7 @@ export class CallsView {
   /** Selects a call even if the filter or a pause hides it. */
   reveal(call: CallRecord): void {
     if (this.#paused?.calls.includes(call) === false) this.#togglePause();
-    if (!this.#filter.passes(call)) this.#filter = new CallFilter((this.#search.value = ""));
+    if (this.#filter.apply([call]).length === 0) this.#filter = new CallFilter((this.#search.value = ""));
     this.#select(call);
     this.#list.scroller.focus();
   }

@@ -3,7 +3,7 @@ import { ROW_HEIGHT } from "./call-list.js";
 
 const FRAME = `
 :host { all: initial; display: contents; }
-* { box-sizing: border-box; margin: 0; min-width: 0; min-height: 0; scrollbar-width: thin; }
+* { box-sizing: border-box; margin: 0; min-width: 0; min-height: 0; scrollbar-width: thin; -webkit-tap-highlight-color: transparent; }
 [hidden] { display: none !important; }
 .panel, .opener {
   color-scheme: light;
@@ -79,11 +79,11 @@ const CALLS = `
 .rows { position: absolute; width: 100%; }
 .empty { position: absolute; inset: 45% 12px auto; text-align: center; }
 .call {
-  display: grid; grid-template-columns: 14px 1fr 1fr 82px 60px 62px; align-items: center; gap: 8px;
+  display: grid; grid-template-columns: 14px 1fr 1fr 90px 56px 60px; align-items: center; gap: 10px;
   height: ${ROW_HEIGHT}px; padding: 0 12px; border-bottom: 1px solid var(--line); font-size: 12px; white-space: nowrap; cursor: default;
 }
 .call > * { overflow: hidden; text-overflow: ellipsis; }
-.call.columns { flex: none; overflow-y: hidden; scrollbar-gutter: stable; border-top: 1px solid var(--line); color: var(--muted); }
+.call.columns { flex: none; overflow-x: hidden; scrollbar-color: transparent transparent; border-top: 1px solid var(--line); color: var(--muted); }
 .rows .call:hover { background: var(--inset); }
 .rows .call[aria-selected=true] { background: color-mix(in srgb, var(--blue) 10%, var(--card)); box-shadow: inset 3px 0 var(--blue); }
 .rows :is(.name, .outcome) { font: var(--mono); }
@@ -93,8 +93,8 @@ const CALLS = `
 .arrow { color: var(--blue); font-size: 14px; font-weight: 700; text-overflow: clip; }
 .arrow[data-direction=incoming] { color: var(--violet); }
 .size, .time { text-align: right; }
-@container calls (max-width: 720px) { .call { grid-template-columns: 14px 1fr 82px 56px 58px; } .outcome { display: none; } }
-@container calls (max-width: 440px) { .call { grid-template-columns: 14px 1fr 78px 56px; gap: 6px; } .size { display: none; } }
+@container calls (max-width: 720px) { .call { grid-template-columns: 14px 1fr 90px 56px 58px; } .outcome { display: none; } }
+@container calls (max-width: 440px) { .call { grid-template-columns: 14px 1fr 88px 56px; gap: 6px; } .size { display: none; } }
 
 .details { border-left: 1px solid var(--edge); }
 .details input { flex: 0 4 170px; min-width: 80px; }
@@ -155,8 +155,12 @@ dd { font-size: 16px; font-weight: 600; line-height: 24px; }
   .split, .sides { flex-direction: column; }
   .details { flex-grow: 1.6; }
   .details, .objects + .objects { border-top: 1px solid var(--edge); border-left: 0; }
-  .master input { flex: 1; }
-  .summary, .split:has(.details:not([hidden])) .columns { display: none; }
+  .master input { flex: 1; text-overflow: ellipsis; }
+  .sides { display: block; overflow: auto; }
+  tr { display: grid; grid-template-columns: 1fr auto auto; padding: 4px 12px 4px 0; border-bottom: 1px solid var(--line); }
+  th, td { position: static; height: auto; border: 0; }
+  td:last-child { grid-column: 1 / -1; padding: 0 0 0 26px; }
+  th:last-child, .copy, .summary, .split:has(.details:not([hidden])) .columns { display: none; }
   .history li { grid-template-columns: 96px 1fr; }
   .history .note { grid-column: 1 / -1; }
 }

@@ -2,12 +2,14 @@
 import { formatCount } from "../format.js";
 import { contains, matches, omissionOf, type Preview } from "../preview.js";
 
-/** A longer list unfolds into ranges, of which there are at most as many. */
+/** A longer list unfolds into ranges. Each level has at most `PAGE` ranges or parts. */
+const LONGEST_LIST = 250;
 const PAGE = 100;
 /** A search shows at most so many matches, and the tree at most so many rows. */
 const MAX_MATCHES = 50;
 const MAX_ROWS = 2000;
-/** A small first part is unfolded at once. */
+/** In a section that is a list of few values, such as the arguments, a small object is unfolded at once. */
+const FEW = 3;
 const SMALL = 12;
 
 export interface TreeRow {
@@ -20,7 +22,7 @@ export interface TreeRow {
 }
 
 function inRanges(parts: readonly Preview[]): readonly Preview[] {
-  if (parts.length <= PAGE) return parts;
+  if (parts.length <= LONGEST_LIST) return parts;
   let size = PAGE;
   while (parts.length > size * PAGE) size *= PAGE;
   return Array.from({ length: Math.ceil(parts.length / size) }, (_, index) => {
@@ -52,7 +54,8 @@ export function visibleRows(sections: readonly Preview[], toggled: Map<string, b
     for (const [index, part] of (isFiltered ? parts : inRanges(parts)).entries()) {
       const hasMatch = leadsToMatch && contains(part, query);
       if (isFiltered && (!hasMatch || found >= MAX_MATCHES)) continue;
-      const isSmall = level === 1 && parts.length <= 3 && part.kind === "record" && part.parts!.length <= SMALL;
+      const isOneOfFew = level === 1 && parts.length <= FEW && part.key === String(index);
+      const isSmall = isOneOfFew && part.kind === "record" && part.parts!.length <= SMALL;
       add(part, `${path}\n${part.key || index}`, level + 1, hasMatch, isSmall);
     }
     if (omission) add(omission, `${path}\n…`, level + 1, false, false);
