@@ -44,7 +44,12 @@ for (const [name, serve] of Object.entries(batchServers)) {
       expect(log).to.deep.equal([...range(3), ...range(1001)]);
     });
 
-    const tooLarge = { bytes: photo(3_000_000), items: range(150_000).fill(0), levels: nested(70) };
+    const tooLarge = {
+      bytes: photo(3_000_000),
+      "bytes, by a few": photo(2 ** 21 + 100),
+      items: range(150_000).fill(0),
+      levels: nested(70),
+    };
     for (const [what, data] of Object.entries(tooLarge)) {
       it(`fails only the call that has too many ${what}, and those that depend on it`, async () => {
         const { api, log } = await start();
@@ -58,12 +63,18 @@ for (const [name, serve] of Object.entries(batchServers)) {
       });
     }
 
-    it("keeps dependent calls together, even if their chains are interleaved", async () => {
+    it("keeps dependent calls together", async () => {
+      const { api, log } = await start();
+      expect(await Promise.all(range(4).map((id) => api.open(id).save(photo())))).to.deep.equal(range(4));
+      expect(log).to.deep.equal(range(4));
+    });
+
+    it("fails interleaved chains, which it could send only in another order", async () => {
       const { api, log } = await start();
       const albums = range(4).map((id) => api.open(id));
-      expect(await Promise.all(albums.map((opened) => opened.save(photo())))).to.deep.equal(range(4));
-      expect(new Set(await Promise.all(albums)).size).to.equal(4);
-      expect(log).to.deep.equal(range(4));
+      const [error] = await Promise.all(albums.map((opened) => rejection(opened.save(photo()))));
+      expect([error.outcome, log]).to.deep.equal(["not-run", []]);
+      expect(error.message).to.include("cannot be split");
     });
 
     it("does not send a call that was cancelled while an earlier part ran", async () => {

@@ -25,7 +25,16 @@ async function runChecks(program: string, ...flags: string[]) {
 }
 
 const users = ["ann", "bob"].map((name) => [name, name]);
-const everywhere = { users, withNonces: users, withOwnFetch: users, stream: "1\n2\n" };
+const everywhere = {
+  users,
+  withNonces: users,
+  withOwnFetch: users,
+  sharing: [
+    ["ann", "bob"],
+    ["ann", "bob"],
+  ],
+  stream: "1\n2\n",
+};
 
 describe("HTTP on other runtimes", function () {
   this.timeout(INSTALL_TIMEOUT);

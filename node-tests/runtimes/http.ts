@@ -14,7 +14,7 @@ const root = {
   },
 };
 // Without a heartbeat, nothing is written while a call runs.
-const authenticate = (name, request) => name ?? request.headers.get("x-user");
+const authenticate = (name, request) => name?.split(":")[0] ?? request.headers.get("x-user");
 const host = new RMIHost({ root, httpJson: true, authenticate, heartbeat: { interval: Infinity } });
 // Bun looks for idle connections every four seconds.
 const server = Bun
@@ -33,14 +33,27 @@ function asEachUser(options: object) {
   return Promise.all(["ann", "bob"].map((name) => users.run(name, work)));
 }
 
+/** The users share a pending result, as they would through a cache. */
+function withSharedArgument(options: object) {
+  const api = httpBatch<any>(url, options);
+  let config;
+  const work = async () => (await Promise.resolve(), api.who((config ??= api.sleep(0))));
+  return Promise.all(["ann", "bob"].map((name) => users.run(name, work)));
+}
+
+const addUser = (to, init) => (init.headers.set("x-user", users.getStore()), fetch(to, init));
 let requests = 0;
 const seen = {
   users: await asEachUser({}),
   withNonces: await asEachUser({ headers: () => ({ "x-request-id": `${++requests}` }) }),
   withOwnFetch: await asEachUser({
     auth: undefined,
-    fetch: (to, init) => (init.headers.set("x-user", users.getStore()), fetch(to, init)),
+    fetch: addUser,
   }),
+  sharing: [
+    await withSharedArgument({ fetch: addUser }),
+    await withSharedArgument({ auth: () => `${users.getStore()}:${++requests}` }),
+  ],
   stream: await post("count", ""),
   slow: Bun && (await Promise.all([httpBatch<any>(url).sleep(9000), post("sleep", "[9000]")])),
 };

@@ -12,6 +12,7 @@ export interface AsyncContext {
 export interface Storage<T> {
   run<Result>(store: T, run: () => Result): Result;
   getStore(): T | undefined;
+  enterWith(store: T): void;
 }
 
 interface Hooks {

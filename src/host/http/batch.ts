@@ -66,9 +66,10 @@ export function serveBatch<Request>(
 }
 
 class Batch<Request> extends Exchange<Request> implements BatchResponseListener {
-  protected readonly extraBytes = MAX_HELLO_BYTES;
+  protected extraBytes = MAX_HELLO_BYTES;
   readonly #output = new BatchResponse(this);
   #hello: BatchGreeting | undefined;
+  #helloBytes = 0;
   /** Whether the session has been given any of the body after the HELLO. */
   #isServing = false;
   /** First for the end of `GATHER_TIME`, and then for the keep-alive messages. */
@@ -85,6 +86,8 @@ class Batch<Request> extends Exchange<Request> implements BatchResponseListener 
   narrow(greeting: BatchGreeting): BatchGreeting {
     greeting.limits ??= defaultLimits;
     greeting.session = greeting.root = greeting.resumeWindow = greeting.logins = undefined;
+    // A client that splits must learn of a call that is too large before the calls ahead of it have run.
+    if (greeting.items !== undefined) this.extraBytes = this.#helloBytes;
     return (this.#hello = greeting);
   }
 
@@ -160,6 +163,7 @@ class Batch<Request> extends Exchange<Request> implements BatchResponseListener 
       if (await this.readChunk()) continue;
       throw new RMIProtocolError(body.size === 0 ? "The batch has no body" : "The batch ends early");
     }
+    this.#helloBytes = hello?.length ?? 0;
     if (hello) await this.inTimeSlice(() => wire.message(hello));
     expectOfPeer(wire.missingBytes === 0, "handshake");
   }

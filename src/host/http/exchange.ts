@@ -65,7 +65,7 @@ export abstract class Exchange<Request> implements AdmissionHooks {
   readonly home: WorkerRequest | undefined;
   readonly response: Promise<HttpResponse>;
   /** The bytes that a body may have in addition to `limits.maxMessageBytes`. */
-  protected abstract readonly extraBytes: number;
+  protected abstract extraBytes: number;
   protected readonly body = new BatchBody();
   protected wire!: Wire;
   protected tenant!: Tenant;

@@ -91,11 +91,10 @@ export function inOrder(groups: readonly BatchedCall[][]): BatchedCall[] {
   return groups.flat().sort((a, b) => a.index - b.index);
 }
 
-/** Divides calls into two parts, without separating dependent calls. Returns nothing if they all depend on each other. */
+/** Divides calls into two parts, in their order and without separating dependent calls, if that is possible. */
 export function halve(calls: readonly BatchedCall[]): BatchedCall[][] | undefined {
   const groups = dependentGroups(calls);
-  if (groups.length < 2) return undefined;
-  // The order of all calls is kept by a cut that no group reaches across. Without one, only that of the groups is.
+  // The cut is the one nearest to the middle that no group reaches across.
   const middle = groups.length / 2;
   let cut = 0;
   let reach = -1;
@@ -103,6 +102,5 @@ export function halve(calls: readonly BatchedCall[]): BatchedCall[][] | undefine
     if (group[0].index > reach && Math.abs(place - middle) < Math.abs(cut - middle)) cut = place;
     reach = Math.max(reach, group.at(-1)!.index);
   });
-  cut ||= Math.floor(middle);
-  return [inOrder(groups.slice(0, cut)), inOrder(groups.slice(cut))];
+  return cut > 0 ? [inOrder(groups.slice(0, cut)), inOrder(groups.slice(cut))] : undefined;
 }

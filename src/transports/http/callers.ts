@@ -1,6 +1,6 @@
 // A server may use one `httpBatch` root for all its users, with `auth`, `headers` or `fetch` reading the present user
 // from the async context. So each call remembers its context, and those options are used in it.
-import { createStorage, currentContext } from "../../base/async-context.js";
+import { createStorage, currentContext, type Storage } from "../../base/async-context.js";
 import { isThenable } from "../../base/kinds.js";
 import { handshakeLimits } from "../../base/limits.js";
 import { readValue, withValue } from "../../link/handshake.js";
@@ -57,7 +57,11 @@ export class Caller {
   readonly #jobs: (() => void)[] = [];
   #wake!: () => void;
 
-  constructor(readonly stores?: readonly unknown[]) {
+  constructor(
+    readonly stores?: readonly unknown[],
+    /** Where stores cannot be read: callers with different marks are certainly in different contexts. */
+    readonly mark?: object,
+  ) {
     this.#wait();
   }
 
@@ -78,12 +82,23 @@ export class Caller {
   }
 }
 
+let marks: Storage<object> | undefined;
+
+/** Leaves a mark in the present context, unless a recent caller has. workerd cannot change a context that it is in. */
+function markContext(recent: readonly Caller[]): object | undefined {
+  if ("WebSocketPair" in globalThis || !(marks ??= createStorage())) return undefined;
+  const found = marks.getStore();
+  if (!recent.some(({ mark }) => mark === found)) marks.enterWith({});
+  return marks.getStore();
+}
+
 /** Returns the present async context. It is added to `known`, the contexts of one tick, unless it is among them. */
 export function currentCaller(known: Caller[]): Caller {
   const stores = canCompareContexts() ? readStores() : undefined;
   // The search is short, so that its time does not grow with the square of the calls. A miss only asks `auth` again.
-  const found = stores && known.slice(-16).find((caller) => isSameList(caller.stores!, stores));
-  return found ?? known[known.push(new Caller(stores)) - 1];
+  const recent = known.slice(-16);
+  const found = stores && recent.find((caller) => isSameList(caller.stores!, stores));
+  return found ?? known[known.push(new Caller(stores, stores ? undefined : markContext(recent))) - 1];
 }
 
 function copy(credentials: unknown): unknown {

@@ -8,6 +8,8 @@ import { canCompareContexts, differences, fieldsOf, readLogin, type Caller, type
 /** Calls whose login is known wait this many milliseconds for the others, so that one slow `auth` delays no other user. */
 const LOGIN_WAIT = 100;
 
+const INDIVISIBLE = ". This part cannot be split, because its last calls depend on its first. Await some of them first";
+
 function loginFailure(cause: unknown): RMIError {
   if (cause instanceof RMIError) return cause;
   return new RMIIOFailureError(`the \`auth\` or \`headers\` option failed (${messageOf(cause)})`, { cause });
@@ -19,6 +21,7 @@ async function send(owner: RequestOwner, calls: readonly BatchedCall[], login: L
   const tooLarge = await new BatchRequest(owner, calls).post(login);
   if (!tooLarge) return;
   const parts = owner.options.split ? halve(calls) : undefined;
+  if (!parts && owner.options.split && calls.length > 1) tooLarge.message += INDIVISIBLE;
   if (!parts) return owner.failCalls(calls, tooLarge, "not-run");
   for (const part of parts) await send(owner, part, login);
 }
@@ -76,7 +79,7 @@ class Dispatcher {
     for (const call of group) {
       const login = this.#logins.get(call)!;
       const different = login instanceof RMIError ? [] : differences(first, login);
-      if (different.length === 0) continue;
+      if (different.length === 0 || call.caller.mark !== group[0].caller.mark) continue;
       again ??= await this.#ask(group[0].caller);
       const nonces = again instanceof RMIError ? [] : differences(first, again);
       if (different.every((name) => nonces.includes(name))) this.#logins.set(call, first);
@@ -87,7 +90,7 @@ class Dispatcher {
   #fetcherOf(call: BatchedCall, first: BatchedCall): Caller {
     const [own, ofFirst] = [this.#logins.get(call)!, this.#logins.get(first)!];
     const isAlike = !(own instanceof RMIError || ofFirst instanceof RMIError || differences(own, ofFirst).length > 0);
-    return !canCompareContexts() && isAlike ? first.caller : call.caller;
+    return !canCompareContexts() && isAlike && call.caller.mark === first.caller.mark ? first.caller : call.caller;
   }
 
   #sendReady(): void {

@@ -2,7 +2,9 @@
 // brackets would take far more memory as values.
 import { RMIProtocolError, messageOf, quote, type RMIError } from "../../../base/errors.js";
 import type { Account } from "../../../base/ledger.js";
-import { limitError, type Limits } from "../../../base/limits.js";
+import { boundError, limitError, type Limits } from "../../../base/limits.js";
+import { MAX_ARGUMENTS } from "../../../calls/incoming.js";
+import { printable } from "../../../features/observability/trace.js";
 
 /** The memory that one value takes at most, once it is parsed. */
 const VALUE_BYTES = 70;
@@ -68,7 +70,7 @@ function parse(text: string): unknown {
   try {
     return JSON.parse(text);
   } catch (cause) {
-    throw new RMIProtocolError(`The body is not valid JSON: ${messageOf(cause)}`);
+    throw new RMIProtocolError(`The body is not valid JSON: ${printable(messageOf(cause))}`);
   }
 }
 
@@ -84,9 +86,12 @@ export function readArguments(
   const shortage = account.refusal(2 * text.length + VALUE_BYTES * measure(text, limits));
   if (shortage) return shortage;
   const value = parse(text);
-  if (Array.isArray(value)) return value as unknown[];
+  if (Array.isArray(value)) {
+    if (value.length > MAX_ARGUMENTS) throw boundError("The number of arguments", value.length, MAX_ARGUMENTS);
+    return value as unknown[];
+  }
   const sent = text.trim();
-  const example = sent.length <= 60 ? sent : '{"id": 7}';
+  const example = sent.length <= 60 ? printable(sent) : '{"id": 7}';
   throw new RMIProtocolError(
     `The body must be a JSON array of the method's arguments. For one argument, send [${example}] in place of ` +
       `${example}. For none, send []`,

@@ -7,6 +7,7 @@ import {
   RMIProtocolError,
   RMITransferError,
 } from "../../../base/errors.js";
+import { Charge, SOCKET } from "../../../base/ledger.js";
 import type { Ending } from "../../../link/wire.js";
 import type { Acceptor } from "../../admission/acceptor.js";
 import type { Tenant } from "../../capacity/inbound-throttle.js";
@@ -104,6 +105,7 @@ class JsonCall<Request> extends Exchange<Request> {
   #account!: ServerAccount;
   #lines: JsonLines | undefined;
   #hasStarted = false;
+  #hasSessionEnded = false;
 
   constructor(acceptor: Acceptor<Request>, request: HttpRequest<Request>, target: JsonTarget, decoder?: TextDecoder) {
     super(acceptor, request);
@@ -113,7 +115,7 @@ class JsonCall<Request> extends Exchange<Request> {
 
   start(): Promise<HttpResponse> {
     const [clientEnd, serverEnd] = transportPair();
-    const credentials = /^\s*bearer\s+(.*\S)/i.exec(this.request.header("authorization") ?? "")?.[1];
+    const credentials = /^bearer\s(.*)/i.exec(this.request.header("authorization") ?? "")?.[1].trim() || undefined;
     this.#local = new LocalClient(clientEnd, (ending) => this.#sessionEnded(ending));
     this.accept(serverEnd);
     this.refuseIfFails(async () => this.#local.logIn(credentials));
@@ -125,7 +127,7 @@ class JsonCall<Request> extends Exchange<Request> {
     this.#sessionAccount = new ServerAccount(tenant.account.ledger);
     this.#sessionAccount.owner = { evict: (error) => this.refuse(503, error) };
     this.#account = new ServerAccount(tenant.account.ledger);
-    this.#account.owner = { evict: () => this.#lines?.abort() };
+    this.#account.owner = { evict: (error) => (this.#lines ? this.#lines.abort() : this.refuse(503, error)) };
   }
 
   adjust(settings: ServerSettings): ServerSettings {
@@ -195,22 +197,23 @@ class JsonCall<Request> extends Exchange<Request> {
         return `${JSON.stringify({ $error: await this.#toProblem(statusOf(error), error) })}\n`;
       }
     };
-    this.#lines = new JsonLines("", nextLine, this.#account, () => this.#free());
+    const body = this.#startLines("", nextLine);
     // A proxy such as nginx would otherwise hold the lines back until it has filled a buffer.
     const headers = { "content-type": LINES_TYPE, "x-accel-buffering": "no" };
-    this.respond({ status: 200, headers, body: this.#lines });
+    this.respond({ status: 200, headers, body });
+  }
+
+  /** While the session lasts, its own limits apply to a client that does not read. */
+  #startLines(first: string, nextLine: () => Promise<string>): JsonLines {
+    this.#lines = new JsonLines(first, nextLine, this.#account, () => this.#free());
+    if (this.#hasSessionEnded) this.#lines.limitTime(this.acceptor.timeout);
+    return this.#lines;
   }
 
   /** Sends the response, and ends the session. That releases whatever the result holds by reference. */
   #send(status: number, headers: Record<string, string>, text: string): void {
     if (this.hasResponded) return;
-    if (text.length > CHUNK_BYTES)
-      this.#lines = new JsonLines(
-        text,
-        async () => "",
-        this.#account,
-        () => this.#free(),
-      );
+    if (text.length > CHUNK_BYTES) this.#startLines(text, async () => "");
     this.respond({ status, headers, body: this.#lines ?? text });
     if (this.#lines) this.#local.close();
     else this.#free();
@@ -223,8 +226,17 @@ class JsonCall<Request> extends Exchange<Request> {
     this.#account.close();
   }
 
+  /** The JSON that is finished is charged for as long as other parts of the value are awaited. */
   #toJson(value: unknown): Promise<Json> {
-    return this.inTimeSlice(() => resolveToJson(value, this.#local.limits, resolvePart, cannotCarry));
+    const charge = new Charge(this.#account);
+    const hold = (bytes: number): void => {
+      const shortage = this.#account.refusal(bytes - charge.bytes);
+      if (shortage) throw shortage;
+      charge.add(bytes - charge.bytes);
+    };
+    charge.holdFor(SOCKET);
+    const convert = (): Promise<Json> => resolveToJson(value, this.#local.limits, resolvePart, cannotCarry, hold);
+    return this.inTimeSlice(convert).finally(() => charge.release(SOCKET));
   }
 
   /** An error may hold what JSON cannot carry, and must be reported all the same. */
@@ -234,6 +246,7 @@ class JsonCall<Request> extends Exchange<Request> {
   }
 
   #sessionEnded({ error, peerReason }: Ending): void {
+    this.#hasSessionEnded = true;
     this.#lines?.limitTime(this.acceptor.timeout);
     // A call that has started fails with an error of its own.
     if (this.#hasStarted || this.hasResponded) return;

@@ -43,6 +43,11 @@ export class JsonConverter {
     this.#substitute = substitute;
   }
 
+  /** About the memory of all that it has converted. */
+  get bytes(): number {
+    return this.#characters + 50 * this.#values;
+  }
+
   convert(value: unknown): Json {
     if (value === undefined || value === null) return null;
     if (typeof value === "boolean") return value;
@@ -135,19 +140,22 @@ const MAX_ROUNDS = 16;
 
 /**
  * Converts a value for `JSON.stringify`. If `resolve` returns a promise for a part that has no JSON form, the value of
- * that promise takes the part's place.
+ * that promise takes the part's place. Before each wait, `hold` is called with the bytes that the JSON takes so far.
  */
 export async function resolveToJson(
   root: unknown,
   limits: Limits,
   resolve: (value: object) => Promise<unknown> | undefined,
   substitute: Substitute,
+  hold?: (bytes: number) => void,
 ): Promise<Json> {
+  const resolved = new Map<object, Promise<unknown> | undefined>();
   const coming: [Placeholder, Promise<unknown>][] = [];
   let round = 0;
   const converter = new JsonConverter(limits, (value, kind) => {
     if (round === MAX_ROUNDS) return substitute(value, "Circular");
-    const promise = resolve(value);
+    const promise = resolved.get(value) ?? resolve(value);
+    resolved.set(value, promise);
     if (!promise) return substitute(value, kind);
     const placeholder = new Placeholder();
     coming.push([placeholder, handled(promise)]);
@@ -157,7 +165,10 @@ export async function resolveToJson(
   whole.json = converter.convert(root);
   while (coming.length > 0) {
     round++;
-    for (const [placeholder, promise] of coming.splice(0)) placeholder.json = converter.convert(await promise);
+    for (const [placeholder, promise] of coming.splice(0)) {
+      hold?.(converter.bytes);
+      placeholder.json = converter.convert(await promise);
+    }
   }
   return whole.toJSON();
 }
