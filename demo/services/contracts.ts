@@ -1,4 +1,4 @@
-import { RMIDefaultOnFailure, RMIStub, RemoteObject, declared } from "farcall";
+import { RMIDefaultOnFailure, RMIIdempotent, RMIStub, RemoteObject, declared } from "farcall";
 
 export interface Quote {
   cents: number;
@@ -8,7 +8,8 @@ export interface Quote {
 /** The root of the pricing service. */
 @RMIStub("services.Pricing")
 export class Pricing extends RemoteObject {
-  /** When the service cannot answer, this body runs in the caller. */
+  /** It is safe to repeat, so a call moves on when its replica dies. When none can answer, this body runs in the caller. */
+  @RMIIdempotent()
   @RMIDefaultOnFailure()
   async quote(_item: string): Promise<Quote> {
     return { cents: 1000, basis: "list price, as pricing was down when the order came" };

@@ -15,9 +15,9 @@ export class Service {
   readonly #lines: Interface;
   readonly #ended: Promise<unknown[]>;
 
-  constructor(name: string, argument: string) {
+  constructor(name: string, args: string[]) {
     this.#name = name;
-    this.#child = spawn(process.execPath, [...process.execArgv, join(import.meta.dirname, `${name}.ts`), argument], {
+    this.#child = spawn(process.execPath, [...process.execArgv, join(import.meta.dirname, `${name}.ts`), ...args], {
       stdio: ["pipe", "pipe", "inherit"],
     });
     this.#lines = createInterface({ input: this.#child.stdout }).on("line", (line) => print(name, line));

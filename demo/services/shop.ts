@@ -1,6 +1,7 @@
-// Dials the pricing service and sells without pause. It has no code for reconnecting: `connect` does that.
+// Connects to every replica of the pricing service and sells without pause. It has no code for choosing a replica, for
+// repeating a call or for reconnecting: the pool does that.
 import { setTimeout as sleep } from "node:timers/promises";
-import { connect } from "farcall";
+import { connectPool } from "farcall/pool";
 import { Pricing, Stock } from "./contracts.js";
 
 let lamps = 500;
@@ -11,22 +12,20 @@ class Shelves extends Stock {
   }
 }
 
-await using connection = await connect(process.argv[2], {
+await using pool = await connectPool(process.argv.slice(2), {
   stub: Pricing,
   root: new Shelves(),
-  // After a crash, calls wait for the session to resume. A customer will not wait that long.
-  timeout: 500,
-  reconnect: { maxDelay: 500 },
+  // This ends a call whose replica has died while there is no other to move to.
+  timeout: 5000,
 });
-connection.on("state", (state) => console.log(`the connection is ${state}`));
-connection.on("session", () => console.log("a new session began, and the same proxy works again"));
 
-const pricing = connection.root;
+const pricing = pool.root;
 process.stdin.resume();
 for (let order = 1; lamps > 0 && !process.stdin.readableEnded; order++) {
   const { cents, basis } = await pricing.quote("lamp");
   lamps--;
-  console.log(`order ${order}: sold a lamp for $${(cents / 100).toFixed(2)} (${basis})`);
-  await sleep(200);
+  const healthy = pool.members.filter((member) => member.healthy).length;
+  console.log(`order ${order}: sold a lamp for $${(cents / 100).toFixed(2)} (${basis}); healthy replicas: ${healthy}`);
+  await sleep(100);
 }
 process.stdin.destroy();
