@@ -46,6 +46,16 @@ describe("a pool's root", () => {
     }
   });
 
+  it("spreads a rapid series of calls too", async () => {
+    const servers = await Promise.all([0, 1, 2].map((n) => startServer({ root: rootOf(n) })));
+    const pool = await startPool(servers.map(({ url }) => url));
+    await until(() => healthy(pool) === 3);
+    await inTurn(1000, () => pool.root.who());
+    const served = (await inTurn(1000, () => pool.root.who())).join("");
+    expect(served).to.include("0").and.include("1").and.include("2");
+    expect(served).to.not.match(/(.)\1{64}/);
+  });
+
   it("passes over a member that has calls in flight", async () => {
     const slow = deferred();
     const { api, pool } = await replicas(2, (n) => ({ who: () => n, slow: () => slow.promise.then(() => n) }));

@@ -7,6 +7,7 @@ import { limitError } from "../base/limits.js";
 import { after, type Timer } from "../base/timers.js";
 import { RMICallForbiddenError, RMIIOFailureError, RMIResourceUnavailableError } from "../common.js";
 import type { Member } from "./member.js";
+import { Rotation } from "./rotation.js";
 
 /** A call that crashes its server each time must not do so for ever. */
 const MAX_ATTEMPTS = 10;
@@ -60,8 +61,7 @@ export class Balancer {
   readonly #movable = new Map<RoutedCall, Member>();
   /** Those that have left a silent member once. */
   readonly #movedForSilence = new WeakSet<RoutedCall>();
-  /** Where the next search starts, so that members with equal loads are chosen in rotation. */
-  #next = 0;
+  readonly #rotation = new Rotation();
 
   constructor(host: BalancerHost, settings: BalancerSettings) {
     this.#host = host;
@@ -127,16 +127,18 @@ export class Balancer {
   /** The healthy member with the fewest calls in flight. With `held`, it must have capacity for that call. */
   #choose(excluded: readonly Member[], held?: RoutedCall): Member | undefined {
     const { members } = this.#host;
-    const start = this.#next;
+    const { start } = this.#rotation;
     let best: Member | undefined;
+    let chosen = 0;
     for (let step = 0; step < members.length; step++) {
       const index = (start + step) % members.length;
       const member = members[index];
       if (!member.healthy || (best && member.callsInFlight >= best.callsInFlight)) continue;
       if (excluded.includes(member) || (held && !held.fitsIn(member.connection!))) continue;
       best = member;
-      this.#next = index + 1;
+      chosen = index;
     }
+    if (best) this.#rotation.chose(chosen);
     return best;
   }
 
