@@ -123,6 +123,15 @@ describe("queryUtils", () => {
     await Promise.all([new Promise((resolve) => (signal.onabort = resolve)), client.cancelQueries()]);
   });
 
+  it("fetches the Sets, Maps and Dates that its key states, though they change later", async () => {
+    const [set, map, date] = [new Set([1]), new Map([[1, [2]]]), new Date(1)];
+    const { queryFn } = (queryUtils({ echo: (...args) => args }, "api") as any).echo.queryOptions(set, map, date);
+    set.add(2);
+    map.get(1)!.push(3);
+    date.setTime(2);
+    expect(await queryFn({})).to.deep.equal([new Set([1]), new Map([[1, [2]]]), new Date(1)]);
+  });
+
   it("needs a key, and is no thenable", async () => {
     expect(() => queryUtils({}, undefined as never)).to.throw(RMIConfigurationError);
     const q = queryUtils({}, "api");

@@ -1,5 +1,6 @@
 // The owner's record of one follower: which version it has, and whether the next change is pushed or announced.
-import { accountOf, callWithOptions, canSendNow, decode, type MemoryAccount } from "../addons.js";
+import { accountOf, callWithOptions, canSendNow, decode, detachFromCall, type MemoryAccount } from "../addons.js";
+import { currentContext, inContext, type AsyncContext } from "../base/async-context.js";
 import { ignore } from "../base/errors.js";
 import { KiB } from "../base/limits.js";
 import { after, type Timer } from "../base/timers.js";
@@ -34,6 +35,10 @@ export class Follower {
   #state: "joining" | "current" | "behind" | "revoked" | "closed" = "joining";
   /** The last that it was sent. */
   #version: Version | undefined;
+  /** A later one that it has yet to pull. That is in memory for its sake too. */
+  #awaited: Version | undefined;
+  /** That of its own call. A shared value is read in the context of the user who made it. */
+  #context: AsyncContext | undefined;
   /** What it has yet to confirm. */
   #pushes = 0;
   #pushedBytes = 0;
@@ -50,6 +55,7 @@ export class Follower {
     this.#listener = listener;
     this.#account = connection ? accountOf(connection) : { charge: ignore, refusal: () => undefined };
     this.#account.charge(FOLLOWER_BYTES);
+    detachFromCall(() => (this.#context = currentContext()));
   }
 
   get isActive(): boolean {
@@ -69,12 +75,14 @@ export class Follower {
 
   /** There is a new version, or a read has failed. */
   update(): void {
-    if (this.#state !== "current") return;
     const { latest } = this.#followed;
+    if (this.#state === "behind") this.#setAwaited(latest);
+    if (this.#state !== "current") return;
     if (latest && this.#push(latest)) {
       if (this.#pushes >= WINDOW / 2 || this.#pushedBytes >= WINDOW_BYTES / 2) this.#announce();
     } else {
       this.#state = "behind";
+      this.#setAwaited(latest);
       this.#announce();
     }
   }
@@ -121,7 +129,18 @@ export class Follower {
     this.#followed.remove(this);
   }
 
+  #setAwaited(version: Version | undefined): void {
+    this.#awaited?.removePayer(this.#account);
+    this.#awaited = version;
+    version?.addPayer(this.#account);
+  }
+
+  #send(message: unknown, options: typeof ONE_WAY | typeof NO_TIMEOUT): unknown {
+    return inContext(this.#context, () => callWithOptions(this.#listener, null, [message], options));
+  }
+
   #setVersion(version: Version | undefined): void {
+    this.#setAwaited(undefined);
     this.#version?.removePayer(this.#account);
     this.#version = version;
     version?.addPayer(this.#account);
@@ -149,7 +168,7 @@ export class Follower {
       return false;
     }
     this.#setVersion(latest);
-    callWithOptions(this.#listener, null, [message], ONE_WAY);
+    this.#send(message, ONE_WAY);
     return true;
   }
 
@@ -176,6 +195,6 @@ export class Follower {
         this.#announce(Math.min(2 * delay, LONGEST_DELAY));
       });
     };
-    Promise.resolve(callWithOptions(this.#listener, null, [number], NO_TIMEOUT)).then(answered, failed);
+    Promise.resolve(this.#send(number, NO_TIMEOUT)).then(answered, failed);
   }
 }

@@ -8,7 +8,7 @@ import { handled } from "../base/errors.js";
 import { after, type Timer } from "../base/timers.js";
 import type { Root } from "./replica.js";
 
-/** Milliseconds for which a value is held back at most. */
+/** Milliseconds for which a value is held back while a call runs. After the call, the next read ends the hold. */
 const LONGEST_HOLD = 5000;
 
 interface Mutation {
@@ -54,7 +54,11 @@ export class Mutations {
   receive(root: Root | undefined): void {
     this.latest = root;
     if (root && this.#base && this.#started.some(({ update }) => update)) {
-      this.#holdTimer ??= after(LONGEST_HOLD, () => (this.#release(), this.#host.changed()));
+      this.#holdTimer ??= after(LONGEST_HOLD, () => {
+        if (this.#isCalling) this.#release();
+        else this.#stopHolding();
+        this.#host.changed();
+      });
     } else this.#release();
   }
 

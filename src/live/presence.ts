@@ -19,6 +19,8 @@ const HEARTBEAT = 3000;
 const MISSED_HEARTBEATS = 3;
 /** Every follower receives every member's info, so one member must not be able to push the list past their limits. */
 const INFO_LIMITS = { maxMessageBytes: 4 * KiB, maxItems: 256, maxDepth: 16 };
+/** Each read lists all the members, so the joins of this many milliseconds share one. */
+const THROTTLE = 50;
 /** The memory of a member, without its info. */
 const MEMBER_BYTES = 500;
 
@@ -73,7 +75,7 @@ export class Presence<Info = unknown> {
       this.#setFollowed(true);
       return () => this.#setFollowed(false);
     };
-    this.list = live(() => this.#read(), { on: { subscribe } });
+    this.list = live(() => this.#read(), { on: { subscribe }, throttle: THROTTLE });
   }
 
   /**

@@ -1,7 +1,7 @@
 // Decides when a live value is read, and runs the program's functions in the async context in which it was created.
-import { detachFromCall } from "../addons.js";
+import { connectionOf, detachFromCall, isSessionOver } from "../addons.js";
 import { onAbort } from "../base/abort.js";
-import { guarded, ignore } from "../base/errors.js";
+import { RMIIOFailureError, guarded, ignore } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
 import { after, every, type Timer } from "../base/timers.js";
 import type { EventSource, LiveSettings } from "./options.js";
@@ -22,10 +22,15 @@ export function listenTo<Event>(
   // A remote topic is subscribed only when its reply comes.
   if (isThenable(subscription)) subscription.then(onConnect, onError);
   const stopWatching = (source as BrokerTopic)[ON_BROKER_CONNECT]?.(onConnect);
+  // A remote source forgets its subscribers with their session.
+  const stopWatchingSession = connectionOf(source)?.on("state", () => {
+    if (isSessionOver(source)) onError(new RMIIOFailureError("The session of the live value's source was lost"));
+  });
   const unsubscribe = (handle: unknown): unknown =>
     typeof handle === "function" ? handle() : (handle as { unsubscribe?(): unknown } | undefined)?.unsubscribe?.();
   return () => {
     stopWatching?.();
+    stopWatchingSession?.();
     guarded(() => (isThenable(subscription) ? subscription.then(unsubscribe) : unsubscribe(subscription)), ignore);
   };
 }
@@ -73,6 +78,8 @@ export class Reader {
   #due: Set<() => void> | undefined;
   /** From the scheduling of a read until its end. */
   #busy = false;
+  /** Counts the failures of sources and of `when`. A read that was running must not hide one. */
+  #failures = 0;
   #notBefore = 0;
   #throttleTimer: Timer | undefined;
 
@@ -143,10 +150,11 @@ export class Reader {
       if (period) {
         this.#notBefore = performance.now() + this.#settings.throttle;
         const { read } = this.#settings;
+        const failures = this.#failures;
         const result = read();
         // A result that is there is copied at once, before the program can change it.
         const value = isThenable(result) ? await result : result;
-        if (period === this.#cleanUps) this.#results.succeeded(value);
+        if (period === this.#cleanUps && failures === this.#failures) this.#results.succeeded(value);
       }
     } catch (error) {
       if (period === this.#cleanUps) this.#results.failed(error);
@@ -159,7 +167,9 @@ export class Reader {
   #subscribe(cleanUps: (() => void)[]): void {
     const { sources, when, refreshEvery } = this.#settings;
     const fail = (error: unknown): void => {
-      if (cleanUps === this.#cleanUps) this.#results.failed(error);
+      if (cleanUps !== this.#cleanUps) return;
+      this.#failures++;
+      this.#results.failed(error);
     };
     const filter = async (event: unknown): Promise<void> => {
       const passes = when!(event);

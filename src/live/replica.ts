@@ -9,6 +9,7 @@ import {
   limitsOf,
   notifyObservers,
 } from "../addons.js";
+import { currentContext, inContext } from "../base/async-context.js";
 import { isThenable } from "../base/kinds.js";
 import { defaultLimits, type Limits } from "../base/limits.js";
 import { FOLLOWED_VALUE, PRESENT_VALUE } from "../base/live-protocol.js";
@@ -159,9 +160,9 @@ export class Replica {
   }
 
   async #subscribe(): Promise<void> {
-    const listener = Object.assign((message: unknown) => this.#isClosed || this.#receive(message), {
-      [FOLLOWED_VALUE]: () => this.#root?.[0],
-    });
+    const context = currentContext();
+    const receive = (message: unknown): unknown => this.#isClosed || inContext(context, () => this.#receive(message));
+    const listener = Object.assign(receive, { [FOLLOWED_VALUE]: () => this.#root?.[0] });
     const [subscription, version] = await this.#call("follow", listener, this.#root !== undefined);
     // Releasing is no call, so closing many stores at once cannot use up the limits on calls.
     this.#onClose(() => (this.#connection ? release(subscription) : subscription.close()));

@@ -1,6 +1,7 @@
 // Keeps a live value open through sessions and errors, and tells listeners of its state.
 import { backOff, reportError } from "../addons.js";
 import { onAbort } from "../base/abort.js";
+import { currentContext, inContext } from "../base/async-context.js";
 import { guarded, ignore } from "../base/errors.js";
 import { after, soon, type Timer } from "../base/timers.js";
 import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
@@ -63,6 +64,8 @@ export class Store {
     reread: () => this.#replica!.reread(),
     changed: () => this.#emit(),
   });
+  /** What delivers an error or a change may be running for another user. */
+  readonly #context = currentContext();
   #replica: Replica | undefined;
   /** Ends the present call of `keep`. */
   #controller: AbortController | undefined;
@@ -150,7 +153,9 @@ export class Store {
     }
     if (!goesOn || this.#ended) return this.#end();
     this.#stop();
-    this.#retryTimer = after(backOff(this.#connection, attempt), () => this.#keepOpen());
+    this.#retryTimer = after(backOff(this.#connection, attempt), () =>
+      inContext(this.#context, () => this.#keepOpen()),
+    );
     this.#mutations.advance();
   }
 
@@ -187,7 +192,8 @@ export class Store {
     this.state = state;
     for (const listener of Array.from(this.#listeners)) {
       // A listener that has changed the state again has had the others told of that.
-      if (this.state === state && this.#listeners.has(listener)) guarded(() => listener(state), this.#report);
+      if (this.state === state && this.#listeners.has(listener))
+        guarded(() => inContext(this.#context, () => listener(state)), this.#report);
     }
   }
 

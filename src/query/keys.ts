@@ -43,9 +43,19 @@ export function toKey(value: unknown, outer: unknown[] = []): unknown {
   return ids.get(value);
 }
 
-/** Copies plain objects and arrays. Otherwise a later change in place would be fetched under the earlier key. */
+/** Copies plain objects, arrays, Maps, Sets and Dates. Otherwise a later change in place would be fetched under the earlier key. */
 export function snapshot<T>(value: T, copies = new Map<unknown, unknown>()): T {
-  if (!isObject(value) || !isData(value)) return value;
+  if (value instanceof Date && value.constructor === Date) return new Date(value) as T;
+  const type = isObject(value) && value.constructor;
+  if ((type === Map || type === Set) && !copies.has(value)) {
+    const copy = new (type as SetConstructor)() as Set<unknown> & Map<unknown, unknown>;
+    copies.set(value, copy);
+    for (const entry of value as Iterable<[unknown, unknown]>) {
+      if (type === Map) copy.set(...snapshot(entry, copies));
+      else copy.add(snapshot(entry, copies));
+    }
+  }
+  if (!isObject(value) || !isData(value)) return (copies.get(value) ?? value) as T;
   if (!copies.has(value)) {
     const copy = (Array.isArray(value) ? [...value] : { ...value }) as Record<string, unknown>;
     copies.set(value, copy);

@@ -90,6 +90,8 @@ export class Multiplexer {
   #queuedBytes = 0;
   /** The channels of which a value was lost before it reached the broker. */
   readonly #gaps = new Set<string>();
+  /** The same for values that the broker refused. They wait for the next ping, or a lasting refusal would spin. */
+  readonly #laterGaps = new Set<string>();
   #running = false;
   #wake: () => void = ignore;
 
@@ -215,6 +217,8 @@ export class Multiplexer {
         await attempt.reply(() => attempt.connection.ping());
         pingAt = performance.now() + PING_INTERVAL;
         for (const channel of attempt.refused) this.#changed.add(channel);
+        for (const channel of this.#laterGaps) this.#gaps.add(channel);
+        this.#laterGaps.clear();
       }
       const batch = this.#takeBatch();
       if (batch.length > 0) await this.#send(attempt, batch);
@@ -246,7 +250,8 @@ export class Multiplexer {
   async #send(attempt: Attempt, batch: Message[]): Promise<void> {
     const channels = new Set(batch.map(([channel]) => channel));
     try {
-      await this.#request(attempt, channels, () => attempt.connection.send(batch));
+      const isAccepted = await this.#request(attempt, channels, () => attempt.connection.send(batch));
+      if (!isAccepted) for (const channel of channels) this.#laterGaps.add(channel);
     } catch (error) {
       // The broker may have taken these messages, so sending them again could deliver them twice.
       for (const channel of channels) this.#gaps.add(channel);

@@ -9,7 +9,7 @@ export interface RedisClient {
   duplicate(): RedisClient;
   connect(): Promise<unknown>;
   destroy(): unknown;
-  on(event: "error", listener: (error: unknown) => void): unknown;
+  on(event: "error" | "connect", listener: (error: unknown) => void): unknown;
   subscribe(channel: string, listener: (message: Buffer) => void, asBuffers: true): Promise<unknown>;
   unsubscribe(channel: string): Promise<unknown>;
   publish(channel: string, message: Buffer): Promise<unknown>;
@@ -37,6 +37,8 @@ async function connect(client: RedisClient, events: ConnectionEvents, signal: Ab
 
 function createDriver(client: RedisClient): Driver {
   let wasOpen = false;
+  // It may be opened and closed again between two looks.
+  client.on("connect", () => (wasOpen = true));
   return {
     title: "The Redis client",
     maxPacketBytes: MiB,
