@@ -61,6 +61,14 @@ const compared = {
     contenders: ["farcall", "socket.io", "ws"],
     targets: [must(0.8, "ws"), aim(1, "ws")],
   },
+  "bytes-in-app": {
+    ...mebibyte,
+    title: "1 MiB result, 4 in flight, to a client with a 50 MB heap",
+    // V8 collects large buffers in another way while a heap is below 8 MB, which that of a real program never is.
+    liveObjects: 1_000_000,
+    contenders: ["farcall", "socket.io", "ws"],
+    targets: [],
+  },
   "slow-link": { ...slowLink, title: "100 rows over 2 Mbit/s and 50 ms, compressed, 16 in flight" },
   "slow-link-single": {
     ...slowLink,

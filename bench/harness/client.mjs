@@ -26,6 +26,7 @@ export async function open(contender, url, count, options) {
 }
 
 export async function prepare(workload) {
+  globalThis.liveObjects = Array.from({ length: workload.liveObjects ?? 0 }, (_, id) => ({ id }));
   operation = await operations[workload.operation](workload, clients, (milliseconds) => latencies.push(milliseconds));
 }
 

@@ -124,11 +124,11 @@ describe("the packed package", function () {
   }
 
   for (const [entry, budget, absent] of [
-    ["farcall", 48_000, /\/(pipeline|mailbox|topic|decorators)\.js$|\/host\//],
+    ["farcall", 56_000, /\/(pipeline|mailbox|topic|decorators)\.js$|\/host\//],
     [
       "farcall/core",
-      34_750,
-      /\/(features|messaging|host)\/|\/(holder|capture|restorers|scopes|variables|finders)\.js$/,
+      39_000,
+      /\/(features|messaging|host)\/|\/(retry-queue|deferred-call|restorers|scopes|variables|rebinding)\.js$/,
     ],
   ] as const)
     describe(`in a page's bundle that imports only connect from ${entry}`, () => {

@@ -33,6 +33,8 @@ export class Login {
   #pending: Outstanding | undefined;
   /** The login that the server refused. The handshake of the second attempt takes its place. */
   #refused: Outstanding | undefined;
+  /** The sessions whose server has yet to answer a login. It takes a second one for a breach of the protocol. */
+  readonly #unanswered = new WeakSet<Session>();
   #serverTakesLogins = false;
   /** Counts the tries, so that credentials which `auth` returns for an earlier try are dropped. */
   #tries = 0;
@@ -61,6 +63,7 @@ export class Login {
 
   control([type]: Token[], session: Session): void {
     expectOfPeer(type === ASK_LOGIN || type === LOGGED_IN, "control message");
+    if (type === LOGGED_IN) this.#unanswered.delete(session);
     if (session.retired) {
       if (type === ASK_LOGIN) this.#answerRetired(session).catch((error: unknown) => this.#endpoint.report(error));
     } else if (type === LOGGED_IN) this.#end()?.resolve();
@@ -79,8 +82,14 @@ export class Login {
   }
 
   /** A draining server would otherwise cut off the calls that it is finishing. */
-  async #answerRetired({ link }: Session): Promise<void> {
-    link.sendControl(withValue([LOGIN], await this.#credentials()));
+  async #answerRetired(session: Session): Promise<void> {
+    this.#transmit(session, withValue([LOGIN], await this.#credentials()));
+  }
+
+  #transmit(session: Session, message: Token[]): void {
+    if (session.retired && this.#unanswered.has(session)) return;
+    this.#unanswered.add(session);
+    session.link.sendControl(message);
   }
 
   #begin(): Promise<void> {
@@ -105,7 +114,7 @@ export class Login {
         throw new RMIConfigurationError("The peer is too old for reauthenticate(), or is not a server");
       }
       const message = withValue([LOGIN], await this.#credentials());
-      if (own === this.#tries) this.#endpoint.session.link.sendControl(message);
+      if (own === this.#tries) this.#transmit(this.#endpoint.session, message);
     } catch (error) {
       if (own === this.#tries) this.#end()!.reject(error);
     }
