@@ -7,7 +7,7 @@ import type { Page } from "playwright";
 import { startDashboard } from "../demo/dashboard/server/dashboard.js";
 import { afterTest } from "../node-tests/support/clean-up.js";
 import { startProcess } from "../node-tests/support/processes.js";
-import { until } from "../node-tests/support/waiting.js";
+import { deferred, until } from "../node-tests/support/waiting.js";
 import { openPage } from "./support/pages.js";
 
 const MARKUP = "<img src=x onerror=alert(1)>";
@@ -300,6 +300,19 @@ describe("the dashboard", () => {
     await shows(page, ".legend li:has(.failed)", "failed");
     expect(await page.locator("#ledger .failed").count()).to.be.above(0);
     expect(await page.textContent("#resume-note")).to.equal("");
+  });
+
+  it("reports a restart whose reply was lost with a cut socket", async () => {
+    await dashboard.close();
+    const asked = deferred();
+    dashboard = await startDashboard(0, folder, { restart: () => (asked.resolve(undefined), new Promise(() => {})) });
+    const page = await open();
+    await page.click("#restart");
+    await asked.promise;
+    await page.click("#cut");
+    await shows(page, "#state", "Reconnecting");
+    await restart();
+    await shows(page, "#resume-note", "has taken over");
   });
 
   it("says that it waits for the server, then why it failed, and takes that back when the server returns", async () => {

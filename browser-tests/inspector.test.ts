@@ -280,7 +280,7 @@ describe("the inspector", () => {
     await flood(20_000);
     await page.evaluate(() => root.echo("x".repeat(10_000_000)).then(() => {}));
     await page.getByText("of 25,002 calls").waitFor();
-    // Keeping every call would take over 20 MB, and so would keeping the long text.
+    // This is half of the long text, or 250 bytes for each of the calls.
     expect((await heap()) - before).to.be.below(5e6);
     expect(await page.locator("farcall-inspector .panel *").count()).to.be.below(400);
     await callRow(page, "call 19999").waitFor();

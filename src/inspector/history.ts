@@ -55,7 +55,7 @@ export class History {
     else if (name === "resumed") this.add("good", "Resumed", `The same session goes on${this.#endOutage()}.`);
     else if (name === "session") this.add("good", "New session", `It has replaced the old one${this.#endOutage()}.`);
     else if (name === "version") this.add("plain", "New version", `The peer states ${describe(detail)}.`);
-    else if (name === "error") this.add("bad", "Error", describe(detail));
+    else if (name === "error") this.#addError(detail);
     else if (name === "close") this.add(detail ? "bad" : "plain", "Closed", detail ? describe(detail) : "");
   }
 
@@ -65,6 +65,14 @@ export class History {
     if (outage.methods.size < 8) outage.methods.add(method);
     outage.held ??= this.add("warning", "Calls held");
     outage.held.detail = `${plural(++outage.calls, "call")} waited for the connection: ${[...outage.methods].join(", ")}`;
+  }
+
+  /** The cause of a lost session or of a refusal is also reported as an error, which would show it twice. */
+  #addError(error: unknown): void {
+    const text = describe(error);
+    const last = this.entries.at(-1);
+    const isRepeat = last?.title !== "Error" && last?.detail.endsWith(text.replace(/^\w+: /, ""));
+    if (!isRepeat) this.add("bad", "Error", text);
   }
 
   #startOutage(): Outage {

@@ -13,7 +13,7 @@ export class CallsView {
   readonly #list = new CallList((call) => this.#select(call));
   readonly #details = new CallDetails(() => this.#closeDetails());
   readonly #search = searchBox("Filter", "Filter by name, status or value", () => this.#applyFilter());
-  readonly #pause = button("Pause", () => this.#togglePause(), "Holds the list still. Recording goes on");
+  readonly #pause = button("Pause", () => this.#togglePause(), "Holds the list still. Recording continues");
   readonly #summary = span("summary");
   #filter = new CallFilter("");
   /** While it is paused: the calls that it had then, and how many there had been. */

@@ -27,7 +27,7 @@ function createTable(side: Side, recorder: Recorder, reveal: (call: CallRecord) 
   const unfolded = new Set<string>();
   const total = span("note");
   const body = element("tbody", {});
-  const headings = ["Class", "Count", "Age", `${side.verb} by`].map((text) => element("th", {}, text));
+  const headings = ["Class", "Count", "Age", `${side.verb} in`].map((text) => element("th", {}, text));
   const table = element("table", {}, element("thead", {}, element("tr", {}, ...headings)), body);
   const hint = element("p", { className: "facts" }, side.hint);
   const node = element(
@@ -93,7 +93,7 @@ export function createObjectsView(
     {
       title: "Held by this page",
       hint: "The peer keeps each of these until this page releases its proxy, or the proxy is collected.",
-      verb: "Brought",
+      verb: "Received",
       list: () => importsOf(connection),
     },
     {

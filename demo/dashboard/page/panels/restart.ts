@@ -1,4 +1,4 @@
-import type { RMIConnection } from "farcall";
+import { RMIIOFailureError, type RMIConnection } from "farcall";
 import type { Monitor } from "../../shared/monitor.js";
 import { byId } from "../dom.js";
 import { onClick, say } from "../notes.js";
@@ -10,7 +10,10 @@ export function showRestart({ root: monitor }: RMIConnection<Monitor>): void {
   const run = async (): Promise<void> => {
     const before = await monitor.about();
     say(note, "Starting a new process…");
-    await monitor.restart();
+    await monitor.restart().catch((error: unknown) => {
+      // If the socket was cut meanwhile, the reply is lost with the old process.
+      if (!(error instanceof RMIIOFailureError) || error.outcome === "not-run") throw error;
+    });
     // This call waits for the new process, because of `holdCalls`.
     await monitor.echo(0);
     say(note, `Process ${(await monitor.about()).pid} has taken over from ${before.pid}.`, "good");
