@@ -181,6 +181,7 @@ describe("the inspector", () => {
     expect(await page.getByRole("option").count()).to.equal(1);
     await openTab(page, "Objects");
     await tableRow(page, "Held by this page", /inspected\.Cursor1over .*an earlier call/).waitFor();
+    await tableRow(page, "Held by this page", /^Live1/).waitFor();
   });
 
   it("shows the objects that each end holds, and keeps none of them alive", async () => {

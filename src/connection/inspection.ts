@@ -1,5 +1,6 @@
 // What the inspector reads from a connection's tables. Nothing here looks at a proxy through its weak reference, which
 // would keep the proxy alive until the end of the task.
+import { PRESENT_VALUE } from "../base/live-protocol.js";
 import { handleOf, type Handle } from "../objects/references.js";
 import { isByReference } from "../objects/remote-object.js";
 import { serviceOf } from "../objects/service-name.js";
@@ -25,6 +26,7 @@ export function identityOf(object: object): object {
 function remoteClassName({ remoteClass }: Handle): string {
   if (!remoteClass) return "function";
   const { stubs, methods } = remoteClass;
+  if (methods.includes(PRESENT_VALUE)) return "Live";
   return stubs[0] ?? `{ ${methods.slice(0, 3).join(", ")}${methods.length > 3 ? ", …" : ""} }`;
 }
 

@@ -2,7 +2,6 @@
 import { SECRET_KEY, describeReference, isByReference } from "../addons.js";
 import { messageOf } from "../base/errors.js";
 import { isError, isPlain, liveKindOf, tagOf } from "../base/kinds.js";
-import { PRESENT_VALUE } from "../base/live-protocol.js";
 import { formatBytes, formatCount, plural, shorten } from "./format.js";
 import { toLine, type Preview, type PreviewKind } from "./preview.js";
 
@@ -31,7 +30,7 @@ function ownValue(object: object, key: string | number): unknown {
 
 function referenceText(object: object): string {
   const { className, id } = describeReference(object);
-  const name = PRESENT_VALUE in object ? "Live" : shorten(className, MAX_KEY);
+  const name = shorten(className, MAX_KEY);
   if (id === undefined) return `${name} (local)`;
   return typeof id === "string" ? `${name} (remote root)` : `${name} (remote #${id})`;
 }
