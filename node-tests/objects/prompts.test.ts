@@ -15,7 +15,14 @@ const source = buildSync({
 }).outputFiles[0].text;
 
 /** The collector in a simulated engine, whose collection takes `cost` milliseconds and needs `ballasts` to start. */
-function simulate({ cost = 5, cpuShare = 0, ballasts = 1, userAgent = "", promptsCollections = true } = {}) {
+function simulate({
+  cost = 5,
+  cpuShare = 0,
+  ballasts = 1,
+  userAgent = "",
+  promptsCollections = true,
+  delays = [0],
+} = {}) {
   let now = 0;
   const timers = new Set<{ due: number; interval: number; run: () => void }>();
   const setInterval = (run: () => void, interval: number) => {
@@ -35,12 +42,15 @@ function simulate({ cost = 5, cpuShare = 0, ballasts = 1, userAgent = "", prompt
     const dead = registered.filter(({ target }) => !live.has(target));
     registered = registered.filter(({ target }) => live.has(target));
     collections.push(now);
-    const timer = setInterval(() => {
-      timers.delete(timer);
-      inFinalizer = true;
-      for (const { finalize } of dead) finalize();
-      inFinalizer = false;
-    }, cost);
+    const timer = setInterval(
+      () => {
+        timers.delete(timer);
+        inFinalizer = true;
+        for (const { finalize } of dead) finalize();
+        inFinalizer = false;
+      },
+      cost + delays[collections.length % delays.length],
+    );
   }
 
   const module: typeof import("../../src/objects/collector.js") = runInNewContext(`${source}; collector`, {
@@ -163,6 +173,16 @@ describe("prompts for a collection", () => {
       module.takeRequest();
     });
     expect(share).to.be.within(0.01, 0.022);
+  });
+
+  it("come every second or two for a small heap with garbage, though most finalizers run late, as in WebKit", () => {
+    const { newTable, pass, prompts } = simulate({ delays: [0, 250, 250, 250, 250] });
+    const table = newTable();
+    for (let elapsed = 0; elapsed < MINUTE; elapsed += 200) {
+      table.add()();
+      pass(200);
+    }
+    expect(prompts.size).to.be.above(30);
   });
 
   it("take about 5% at most for a stranger who keeps a table full, and more for a peer that is trusted", () => {

@@ -14,7 +14,7 @@ const BALLAST_BYTES = (inWorkerd ? 66 : 128) * MiB;
 const MAX_BALLASTS = inWorkerd ? 1 : 8;
 
 // The time between prompts, as a multiple of what a collection takes. That bounds their share of the process's time.
-/** It doubles with each prompt, up to this, while there is no sign of garbage. */
+/** It triples with each prompt, up to this, while there is no sign of garbage. */
 const PATIENT = 250;
 /** When the last one freed something, or a peer has asked. */
 const EAGER = 50;
@@ -25,6 +25,8 @@ const WARY = 20;
 
 /** The least milliseconds between two prompts, and between two looks at a table. */
 const MIN_INTERVAL = 20;
+/** A browser often runs a finalizer 100 to 250 ms after its collection, so the shortest of this many waits counts. */
+const REMEMBERED_WAITS = 8;
 const FIRST_DELAY = 500;
 const LAST_DELAY = 20_000;
 /** The last for a connection that is to hold no timer while it is idle. */
@@ -43,6 +45,7 @@ let cpuAtPrompt = 0;
 let awaited = false;
 /** The milliseconds that one takes. */
 let cost = 0;
+let waits: number[] = [];
 let patience = URGENT;
 let ballasts = 1;
 /** Dropped at the next prompt. It has lived through one, so only a full collection can find it dead. */
@@ -63,8 +66,9 @@ const stopwatch =
   new FinalizationRegistry(() => {
     if (!awaited) return;
     awaited = false;
+    waits = [...waits.slice(1 - REMEMBERED_WAITS), performance.now() - promptedAt];
     // It rises by steps, because one that seems slow may have come by itself, long after a prompt that failed.
-    cost = Math.min(performance.now() - promptedAt, cpuTime() - cpuAtPrompt || Infinity, 2 * cost + MIN_INTERVAL);
+    cost = Math.min(...waits, cpuTime() - cpuAtPrompt || Infinity, 2 * cost + MIN_INTERVAL);
     ballasts = Math.max(1, 0.9 * ballasts);
   });
 
@@ -75,7 +79,7 @@ function prompt(interval: number, leastBallasts = 1): boolean {
   promptedAt = now;
   cpuAtPrompt = cpuTime();
   awaited = true;
-  patience = Math.min(2 * patience, PATIENT);
+  patience = Math.min(3 * patience, PATIENT);
   stopwatch.register(witness, 0);
   witness = {};
   try {
