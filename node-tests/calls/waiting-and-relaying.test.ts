@@ -117,7 +117,7 @@ describe("a call that has run does not say not-run", () => {
 
 describe("an outgoing interceptor", () => {
   it("keeps the caller's timeout when it passes on a call that has none", async () => {
-    const outgoing = ({ timeout: _, ...call }, next) => next(call);
+    const outgoing = (call, next) => (delete call.timeout, next(call));
     const { api } = await overSocket({ never }, {}, { interceptors: { outgoing } });
     expect((await rejection(withOptions(api, { timeout: 20 }).never())).name).to.equal("RMITimeoutError");
   });

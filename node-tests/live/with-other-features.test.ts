@@ -69,7 +69,8 @@ describe("a live value", () => {
     const { client, api } = await overSocket({ count: () => value }, {}, { reconnect });
     const store = watch(client, () => api.count());
     await subscribed.promise;
-    changes.publish(void count++);
+    count++;
+    changes.publish();
     await store.until((state) => state.value === 1);
   });
 
@@ -85,7 +86,8 @@ describe("a live value", () => {
     await until(() => subscriptions === 1);
     await site.roll(backend);
     await until(() => subscriptions > 1);
-    changes.publish(void count++);
+    count++;
+    changes.publish();
     await store.until(({ value }) => value === 1);
   });
 });

@@ -13,5 +13,6 @@ export function sendWithSignal(call: Call, signal: AbortSignal | undefined, next
   const removers = [own, signal].map((one) => onAbort(one, (reason) => abortWith(both, reason)));
   const stopListening = (): void => removers.forEach((remove) => remove());
   const result = send(both.signal);
-  return result ? forCaller(result.finally(stopListening)) : void stopListening();
+  if (!result) stopListening();
+  return result && forCaller(result.finally(stopListening));
 }

@@ -50,5 +50,7 @@ export function routeRequests(server: Server, path: string | undefined, route: R
     interceptRequests(server, routes);
   }
   routes.set(path, route);
-  return () => void (routes.get(path) === route && routes.delete(path));
+  return () => {
+    if (routes.get(path) === route) routes.delete(path);
+  };
 }

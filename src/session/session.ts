@@ -299,7 +299,7 @@ export class Session<Link extends SessionLink = WiredLink> implements SessionCon
   }
 
   control(message: Token[], budget: Budget): void {
-    expectOfPeer(this.owner.sessionControl, "control message");
+    expectOfPeer(this.owner.sessionControl !== undefined, "control message");
     this.owner.sessionControl(this, message, budget);
   }
 

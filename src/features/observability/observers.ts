@@ -35,7 +35,10 @@ class Observers implements Feature {
       listeners: [...(call.listeners ?? []), { sent: () => void (isSent = true) }, ...observers.map(listenerFor)],
     });
     const end = (failed: boolean, value: unknown): void => observers.forEach((one) => one.ended?.(failed, value));
-    if (!result) return void end(false, undefined);
+    if (!result) {
+      end(false, undefined);
+      return undefined;
+    }
     if (!isSent) for (const observer of observers) observer.held?.();
     const observed: Promise<unknown> = result.then(
       (value) => (end(false, value), value),
