@@ -48,7 +48,11 @@ function readCommandLine() {
 
 function describeSetup({ slices, profile }) {
   const versions = [...peers, "ws"].map((name) => {
-    const folder = join(import.meta.dirname, "node_modules", { trpc: "@trpc/server", orpc: "@orpc/server" }[name] ?? name);
+    const folder = join(
+      import.meta.dirname,
+      "node_modules",
+      { trpc: "@trpc/server", orpc: "@orpc/server" }[name] ?? name,
+    );
     return `${name} ${JSON.parse(readFileSync(join(folder, "package.json"), "utf8")).version}`;
   });
   return [
