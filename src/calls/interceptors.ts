@@ -62,7 +62,6 @@ export function outgoingStage(interceptors: readonly Interceptor<object>[]): (ca
     const session = call.handle.scope.host;
     let hasLeft = false;
     const view: WithRecord = {
-      [RECORD]: () => call,
       connection: session.owner.connection,
       target: self,
       service: serviceOf(self),
@@ -72,11 +71,14 @@ export function outgoingStage(interceptors: readonly Interceptor<object>[]): (ca
       timeout: options.timeout,
       args,
       metadata: { ...options.metadata },
+      [RECORD]: () => call,
     };
     const result = intercept(interceptors, view, ({ args, metadata, signal, timeout = options.timeout }) => {
       hasLeft = true;
       if (timeout !== undefined) checkDuration("timeout", timeout);
-      const changed = { ...options, timeout, metadata: Object.keys(metadata).length > 0 ? metadata : undefined };
+      const sent = Object.keys(metadata).length > 0 ? metadata : undefined;
+      const isSame = timeout === options.timeout && sent === options.metadata;
+      const changed = isSame ? options : { ...options, timeout, metadata: sent };
       return sendWithSignal(withDeadline({ ...call, args, options: changed }), signal, next);
     });
     if (!hasLeft) session.protect(args);
@@ -90,23 +92,26 @@ export function incomingStage(interceptors: readonly Interceptor<object>[]): Ser
     const { session, callee } = call;
     if (callee.isComposite) return next(call);
     const view: WithRecord = {
-      [RECORD]: () => call,
       connection: session.owner.connection,
       target: callee.target,
       service: call.service,
       method: call.name,
       oneWay: call.id === 0,
+      args: call.args,
+      metadata: call.metadata ?? {},
+      // V8 adds the properties from a computed key or a getter onwards one by one, so these come last.
+      [RECORD]: () => call,
       get signal(): AbortSignal {
         return call.signal;
       },
-      args: call.args,
-      metadata: call.metadata ?? {},
     };
     let last: { promise: Promise<unknown>; result: unknown } | undefined;
     let mayWait = false;
     const protect = (): void => void last?.promise.then((value) => session.protect(value), ignore);
     const promise = intercept(interceptors, view, ({ args, metadata }) => {
-      Object.assign(call, { args, metadata, asyncContext: currentContext() });
+      call.args = args;
+      call.metadata = metadata;
+      call.asyncContext = currentContext();
       const result = next(call);
       last = { promise: Promise.resolve(result), result };
       if (mayWait) protect();

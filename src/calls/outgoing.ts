@@ -23,7 +23,8 @@ import { ignoreRejections } from "./unsent.js";
 
 /** The memory of a call that waits for its reply. */
 const CALL_BYTES = 400;
-const NO_OPTIONS: CallOptions = {};
+/** It has the property that a deferred call sets in its copy. */
+const NO_OPTIONS: CallOptions = { since: undefined };
 
 /** A call that has been queued and waits for its reply. It does not keep the arguments. */
 class PendingCall {
@@ -83,7 +84,8 @@ export class Outgoing {
   call(handle: Handle, self: Call["self"], method: MethodKey, args: unknown[], options = NO_OPTIONS): CallResult {
     // The key is made before any stage runs, so that it is the same on each attempt.
     if (options.idempotent) options = { ...options, key: options.key ?? randomId() };
-    const result = this.#session.owner.chains.send({ handle, self, method, args, options });
+    // V8 copies a record quickly only if the copy adds no property, and several stages add listeners.
+    const result = this.#session.owner.chains.send({ handle, self, method, args, options, listeners: undefined });
     if (!options.oneWay) return result;
     if (result) this.#reportFailure(result);
     return undefined;

@@ -9,7 +9,13 @@ import type { CallListener } from "../../objects/references.js";
 import { isStreamLike } from "../../objects/stream-like.js";
 import type { CallObserver } from "./events.js";
 
-function announce(to: CallObserver, references: Iterable<unknown> = [], received: boolean, isResult: boolean): void {
+function announce(
+  to: CallObserver,
+  references: Iterable<unknown> | undefined,
+  received: boolean,
+  isResult: boolean,
+): void {
+  if (!references) return;
   for (const value of new Set(references as Iterable<object>)) {
     // An entry of a reference table can also stand for a part of a pending result, which may be anything.
     if (Object(value) !== value || pendingBehind(value)) continue;

@@ -2,7 +2,7 @@ import { rejectionOf } from "../../calls/caller-stack.js";
 import type { Feature } from "../../calls/feature.js";
 import type { Serve, ServedCall } from "../../calls/served-call.js";
 import { nameOf } from "../../link/protocol.js";
-import type { Call, CallResult, Send } from "../../objects/references.js";
+import type { Call, CallListener, CallResult, Send } from "../../objects/references.js";
 import type { CallObserver, ConnectionEvent, ObservedCall, Observer } from "./events.js";
 import { followServed, listenerFor } from "./follow-call.js";
 
@@ -30,10 +30,10 @@ class Observers implements Feature {
     const observers = this.#start({ incoming: false, target, method: nameOf(call.method), args, oneWay });
     if (observers.length === 0) return next(call);
     let isSent = false;
-    const result = next({
-      ...call,
-      listeners: [...(call.listeners ?? []), { sent: () => void (isSent = true) }, ...observers.map(listenerFor)],
-    });
+    const listeners: CallListener[] = call.listeners?.slice() ?? [];
+    listeners.push({ sent: () => void (isSent = true) });
+    for (const observer of observers) listeners.push(listenerFor(observer));
+    const result = next({ ...call, listeners });
     const end = (failed: boolean, value: unknown): void => observers.forEach((one) => one.ended?.(failed, value));
     if (!result) {
       end(false, undefined);
@@ -55,7 +55,12 @@ class Observers implements Feature {
   }
 
   #start(call: ObservedCall): CallObserver[] {
-    return [...this.all].flatMap((observer) => observer.call?.(call) ?? []);
+    const started: CallObserver[] = [];
+    for (const observer of this.all) {
+      const ofCall = observer.call?.(call);
+      if (ofCall) started.push(ofCall);
+    }
+    return started;
   }
 }
 
