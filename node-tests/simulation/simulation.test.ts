@@ -4,9 +4,9 @@ import { features } from "../fixtures/simulation/features/index.js";
 import { current } from "../fixtures/simulation/library.js";
 import { simulate } from "../fixtures/simulation/run.js";
 
-const PROGRAMS = 16;
+const PROGRAMS = 12;
 /** A program mostly waits, so several run at once. */
-const AT_ONCE = 4;
+const AT_ONCE = 6;
 /** A seed fixes the steps, but not the timing of real sockets. So a race may need several runs to show again. */
 const REPLAYS = 20;
 

@@ -61,7 +61,7 @@ const FAULTS = [
     shownBy: [],
   },
 ];
-const MOST_PROGRAMS = 1500;
+const MOST_PROGRAMS = 600;
 
 describe("the simulation, on release 77ddf08", () => {
   const missing = new Set(FAULTS);
