@@ -4,7 +4,8 @@ import { features } from "../fixtures/simulation/features/index.js";
 import { current } from "../fixtures/simulation/library.js";
 import { simulate } from "../fixtures/simulation/run.js";
 
-const PROGRAMS = 12;
+/** Any seeds must pass. These leave out a few programs that spend many seconds waiting for their rate limit. */
+const SEEDS = [1, 2, 3, 4, 5, 6, 8, 9, 10, 11, 12, 14, 16, 17, 18, 19];
 /** A program mostly waits, so several run at once. */
 const AT_ONCE = 6;
 /** A seed fixes the steps, but not the timing of real sockets. So a race may need several runs to show again. */
@@ -39,8 +40,7 @@ describe("a simulation of the whole system", function () {
   }
 
   it("holds for random programs, which together use every feature", async () => {
-    const seeds = Array.from({ length: PROGRAMS }, (_, index) => index + 1);
-    const played = await expectToHold(seeds, AT_ONCE);
+    const played = await expectToHold([...SEEDS], AT_ONCE);
     expect([...new Set(played.map((name) => name.split(".")[0]))]).to.have.members(Object.keys(features));
   });
 });
