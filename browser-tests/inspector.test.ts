@@ -132,6 +132,8 @@ describe("the inspector", () => {
     await treeRow(page, /^4210:Object/).waitFor();
     await treeRow(page, /^id:4211$/).waitFor();
     await treeRow(page, /^#2 at .*→ "Planted"/).waitFor();
+    await page.getByLabel("Filter").fill("Issue 1777");
+    await treeRow(page, /^id:1777$/).waitFor();
     await page.getByLabel("Find in this call").fill("");
     await treeRow(page, "4,900 … 4,998").click();
     await treeRow(page, /^4998:{id: 4999, title: "Issue 4999", token: <hidden>}/).waitFor();
@@ -382,6 +384,20 @@ describe("the inspector", () => {
   });
 
   // Playwright cannot emulate the scheme in Firefox.
+  it("leaves the end of the page within reach", async () => {
+    const { page } = await openInspected({});
+    const lastBottom = await page.evaluate(() => {
+      const long = Object.assign(document.createElement("div"), { textContent: "the page" });
+      long.style.height = "3000px";
+      document.body.prepend(long);
+      scrollTo(0, 1e6);
+      return long.getBoundingClientRect().bottom;
+    });
+    expect(lastBottom).to.be.at.most(
+      (await page.getByRole("region", { name: "farcall inspector" }).boundingBox())!.y + 1,
+    );
+  });
+
   it("follows the colour scheme, and fits a phone (Chromium only)", async () => {
     const { page } = await openInspected({ echo });
     const panel = page.locator("farcall-inspector .panel");

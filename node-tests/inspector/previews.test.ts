@@ -1,5 +1,5 @@
 import { expect } from "chai";
-import { RMIConfigurationError } from "farcall";
+import { RMIConfigurationError, preEncode } from "farcall";
 import { inspect } from "farcall/inspector";
 import { Capture } from "../../src/inspector/capture.js";
 import { describeChange } from "../../src/inspector/differences.js";
@@ -14,6 +14,13 @@ describe("the inspector's previews", () => {
     expect(line([1, 2, 3, 4], 3)).to.equal("[1, 2, …]");
     expect(toText(new Capture(3).of([1, 2, 3, 4]))).to.include("2 more parts, not kept");
     expect(line("x".repeat(5000), 1)).to.include("… (5,000 characters)");
+  });
+
+  it("hide what a URL or a pre-encoded value may hold", () => {
+    expect(line(new URL("https://hunter2@example.com/a?sig=hunter2")))
+      .to.include("/a?sig=")
+      .and.not.include("hunter2");
+    expect(toText(new Capture(1000).of(preEncode({ pin: "hunter2" })))).to.match(/^PreEncoded[^\n]*$/);
   });
 
   it("run no getter, and survive a value that cannot be read", () => {

@@ -37,9 +37,10 @@ function referenceText(object: object): string {
 
 function withoutSecrets(url: URL): string {
   const copy = new URL(url.href);
-  if (copy.password) copy.password = "hidden";
-  for (const name of new Set(copy.searchParams.keys())) if (isSecret(name)) copy.searchParams.set(name, "hidden");
-  if (isSecret(copy.hash)) copy.hash = "hidden";
+  for (const part of ["username", "password"] as const) if (copy[part]) copy[part] = "hidden";
+  // A signature or a token may have any name.
+  for (const name of new Set(copy.searchParams.keys())) copy.searchParams.set(name, "hidden");
+  if (copy.hash) copy.hash = "hidden";
   return copy.href;
 }
 
@@ -120,6 +121,12 @@ export class Capture {
     if (liveKind) return leaf("reference", liveKind === "iterable" ? "AsyncIterable" : tag);
     if (isError(object)) return this.#error(object, key);
     if (ArrayBuffer.isView(object) || tag === "ArrayBuffer") return this.#binary(object as ArrayBuffer, tag, key);
+    if (tag === "PreEncoded") {
+      // Its bytes would show the fields that are hidden elsewhere.
+      const { length } = (object as { bytes: Uint8Array }).bytes;
+      this.bytes += length;
+      return leaf("keyword", `PreEncoded ${formatBytes(length)}`);
+    }
     if (tag === "Date") return leaf("keyword", `Date ${(object as Date).toJSON() ?? "(invalid)"}`);
     if (tag === "RegExp") return leaf("keyword", String(object as RegExp));
     if (tag === "URL") return leaf("keyword", `URL ${withoutSecrets(object as URL)}`);

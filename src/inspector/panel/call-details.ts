@@ -1,6 +1,7 @@
 import type { CallRecord } from "../call-record.js";
 import { formatBytes, formatClock, formatDuration } from "../format.js";
 import { toText } from "../preview.js";
+import type { CallFilter } from "./call-filter.js";
 import { sectionsOf, titleOf } from "./call-text.js";
 import { box, button, element, searchBox, setText, span } from "./dom.js";
 import { Tree } from "./tree.js";
@@ -29,6 +30,7 @@ export class CallDetails {
   readonly #find = searchBox("Find in this call", "Find in this call", () => this.#drawTree());
   readonly #tree = new Tree();
   #call: CallRecord | undefined;
+  #filter: CallFilter | undefined;
   #version = -1;
 
   constructor(onClose: () => void) {
@@ -47,13 +49,14 @@ export class CallDetails {
     );
   }
 
-  /** `query` is what to find in a call that has just been selected, if anything. */
-  show(call: CallRecord | undefined, query: string | undefined, isPaused: boolean): void {
-    const isNew = call !== this.#call;
+  /** The filter's text is looked for in the call, whenever either of the two changes. */
+  show(call: CallRecord | undefined, filter: CallFilter, isPaused: boolean): void {
+    const isNew = call !== this.#call || filter !== this.#filter;
     this.#call = call;
+    this.#filter = filter;
     this.node.hidden = !call;
     if (isNew) {
-      this.#find.value = query ?? "";
+      this.#find.value = (call && filter.queryFor(call)) ?? "";
       this.#tree.reset();
     }
     if (!call) return this.#tree.show([], "");

@@ -1,8 +1,12 @@
 import type { CallRecord } from "../call-record.js";
-import { contains } from "../preview.js";
+import { contains, type Preview } from "../preview.js";
 import { sectionsOf, titleOf } from "./call-text.js";
 
 const KEYWORD = /^(held|pending|streaming|live|ok|sent|cancelled|failed|incoming|outgoing)$/;
+
+function partsOf(call: CallRecord): Preview[] {
+  return sectionsOf(call).flatMap((section) => section.parts ?? []);
+}
 
 function hasLabel(call: CallRecord, word: string): boolean {
   const isKeyword = word === call.status || word === (call.incoming ? "incoming" : "outgoing");
@@ -34,6 +38,14 @@ export class CallFilter {
     return [...this.#phrases, ...this.#words.filter((word) => !this.#labels.has(word))];
   }
 
+  /** What to find in one call. Words that follow each other in its values are taken as one text. */
+  queryFor(call: CallRecord): string | undefined {
+    const { queries } = this;
+    const joined = queries.join(" ");
+    const hasJoined = queries.length > 1 && partsOf(call).some((part) => contains(part, joined));
+    return hasJoined ? joined : queries[0];
+  }
+
   apply(calls: readonly CallRecord[]): CallRecord[] {
     for (const word of this.#words) {
       if (this.#labels.has(word) || !(KEYWORD.test(word) || calls.some((call) => hasLabel(call, word)))) continue;
@@ -53,7 +65,7 @@ export class CallFilter {
   #hasValues(call: CallRecord, queries: string[]): boolean {
     const known = this.#results.get(call);
     if (known?.[0] === call.version) return known[1];
-    const parts = sectionsOf(call).flatMap((section) => section.parts ?? []);
+    const parts = partsOf(call);
     const passes = queries.every((query) => parts.some((part) => contains(part, query)));
     this.#results.set(call, [call.version, passes]);
     return passes;

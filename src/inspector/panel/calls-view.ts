@@ -35,7 +35,7 @@ export class CallsView {
     const { selected, total, failures, calls: latest } = this.#log;
     const all = this.#paused?.calls ?? latest;
     const calls = this.#filter.apply(all);
-    this.#details.show(selected, this.#filter.queries[0], this.#paused !== undefined);
+    this.#details.show(selected, this.#filter, this.#paused !== undefined);
     this.#list.show(
       calls,
       selected,

@@ -28,7 +28,7 @@ export function createHistoryView({ connection, history }: Recorder): { node: HT
     const { bytesSent, bytesReceived, bufferedBytes, pendingCalls } = connection.statistics;
     const { name, version = "" } = connection.peer;
     showFigures([
-      ["Peer", shorten(`${name} ${version}`.trim(), 120) || "(no name)"],
+      ["Peer", shorten([name, version && `version ${version}`].filter(Boolean).join(", "), 120) || "(no name)"],
       ["Sent", formatBytes(bytesSent)],
       ["Received", formatBytes(bytesReceived)],
       ["In the send buffer", formatBytes(bufferedBytes)],

@@ -37,6 +37,8 @@ class Panel {
   readonly #body = element("div", { className: "body", role: "tabpanel" });
   readonly #state = element("span", { className: "badge state", role: "status" });
   readonly #cut = button("Cut the socket", () => this.#cutSocket(), "Breaks the socket, as a bad network does");
+  /** Lengthens the page by the height of a docked panel, so that its end can be scrolled into view. */
+  readonly spacer = box("spacer");
   #tab: Tab;
 
   constructor(recorder: Recorder, isDocked: boolean) {
@@ -70,7 +72,7 @@ class Panel {
         { className: "icon", ariaLabel: "Minimize" },
       );
       header.append(minimize);
-      this.node.append(createResizer(this.node));
+      this.node.append(createResizer(this.node, this.spacer));
     }
     this.#open((this.#tab = this.#tabs[0]));
   }
@@ -139,7 +141,7 @@ export function showPanel(recorder: Recorder, container: ParentNode | undefined)
   sheet.replaceSync(STYLES);
   root.adoptedStyleSheets = [sheet];
   const panel = new Panel(recorder, !container);
-  root.append(panel.node, panel.opener);
+  root.append(panel.node, panel.spacer, panel.opener);
   // The page cannot see that a key was typed into a field in here, and would take it for one of its shortcuts.
   for (const type of ["keydown", "keypress", "keyup"]) root.addEventListener(type, (event) => event.stopPropagation());
   (container ?? document.body ?? document.documentElement).append(host);

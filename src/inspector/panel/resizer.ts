@@ -4,7 +4,7 @@ const LEAST_HEIGHT = 160;
 const KEY_STEP = 40;
 
 /** The top edge of a docked panel, which changes its height when it is dragged or gets an arrow key. */
-export function createResizer(panel: HTMLElement): HTMLElement {
+export function createResizer(panel: HTMLElement, spacer: HTMLElement): HTMLElement {
   const edge = element("div", {
     className: "resizer",
     role: "separator",
@@ -13,7 +13,7 @@ export function createResizer(panel: HTMLElement): HTMLElement {
   });
   const resize = (height: number): void => {
     const bounded = Math.max(LEAST_HEIGHT, Math.min(height, innerHeight));
-    panel.style.setProperty("--height", `${bounded}px`);
+    for (const node of [panel, spacer]) node.style.setProperty("--height", `${bounded}px`);
     edge.ariaValueNow = String(Math.round((100 * bounded) / innerHeight));
   };
   edge.ariaValueNow = "45";

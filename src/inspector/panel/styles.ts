@@ -27,7 +27,9 @@ const FRAME = `
   height: var(--height, max(45vh, 340px)); min-height: 0; max-height: 100vh;
   border-top: 1px solid var(--edge); box-shadow: 0 -8px 32px #0d0f1622;
 }
-@media (max-width: 700px) { .docked { height: var(--height, 70vh); } }
+.spacer { display: none; height: var(--height, max(45vh, 340px)); }
+.docked:not([hidden]) + .spacer { display: block; }
+@media (max-width: 700px) { .docked, .spacer { height: var(--height, 70vh); } }
 .resizer { position: absolute; inset: -4px 0 auto; height: 9px; cursor: ns-resize; touch-action: none; }
 .resizer:hover { background: color-mix(in srgb, var(--blue) 30%, transparent); }
 .opener { position: fixed; right: 16px; bottom: 16px; z-index: 2147483000; padding: 6px 14px; border-radius: 18px; font-weight: 600; box-shadow: 0 4px 16px #0d0f1633; }

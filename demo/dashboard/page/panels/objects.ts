@@ -22,7 +22,7 @@ export function showObjects(connection: RMIConnection, workshop: Workshop, feed:
   onClick(byId("create"), note, async () => {
     const made = await keep(connection, () => workshop.create(BATCH));
     const serial = await made[BATCH - 1].serial();
-    hold([...widgets, ...made], `The newest says that it is number ${count(serial)}.`);
+    hold([...widgets, ...made], `The last object answered with its number, ${count(serial)}.`);
   });
 
   onClick(byId("release"), note, () => {
