@@ -41,6 +41,11 @@ export function backOff(connection: RMIConnection | undefined, failures: number)
   return retryDelay(connection?.endpoint ?? ({ options: {} } as never), failures);
 }
 
+/** Whether a server has accepted the connection. Otherwise this process has opened it. */
+export function isAccepted(connection: RMIConnection): boolean {
+  return !connection.endpoint.driver.replace;
+}
+
 function sessionOf(proxy: unknown): ScopeHost | undefined {
   return handleOf(proxy)?.scope.host;
 }

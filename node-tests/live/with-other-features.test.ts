@@ -2,6 +2,7 @@ import { AsyncLocalStorage } from "node:async_hooks";
 import { expect } from "chai";
 import { Topic } from "farcall";
 import { live } from "farcall/live";
+import { afterTest } from "../support/clean-up.js";
 import { overSocket, startClient, startServer } from "../support/connections.js";
 import { deployment } from "../support/deploys.js";
 import { makeRows, watch } from "../support/live.js";
@@ -45,6 +46,24 @@ describe("a follower keeps its own async context", () => {
 });
 
 describe("a live value", () => {
+  it("shows no secret in the trace, though its changes have no field names", async () => {
+    const state = { token: "hunter1", notes: "x".repeat(200) };
+    const value = live(() => state);
+    const { client, api } = await overSocket({ state: () => value });
+    const lines: string[] = [];
+    const { error } = console;
+    console.error = (_format, line) => lines.push(line);
+    afterTest(() => (console.error = error));
+    client.traceLevel = 3;
+    const store = watch(client, () => api.state());
+    await store.loaded();
+    state.token = "hunter2";
+    value.refresh();
+    await store.until((now) => now.value.token === "hunter2");
+    client.traceLevel = 0;
+    expect(lines.join()).to.include("token: <hidden>").and.not.include("hunter");
+  });
+
   it("is charged as it grows, though none of its followers pulls it", async () => {
     let rows: unknown[] = [];
     const value = live(() => rows);

@@ -6,7 +6,7 @@ import { RemoteObject, declared, defineStub, httpBatch, namespace, oneWay, remot
 import { telemetry } from "farcall/otel";
 import { afterTest } from "../support/clean-up.js";
 import { overSocket } from "../support/connections.js";
-import { deferred, rejection, until } from "../support/waiting.js";
+import { collect, deferred, rejection, until } from "../support/waiting.js";
 
 class Reader extends MetricReader {
   async onForceFlush() {}
@@ -148,5 +148,24 @@ describe("telemetry()", () => {
     expect(spans().at(-1)!.name).to.equal("late");
     const other = spans().find(({ attributes }) => attributes["rpc.method_original"] === "method599")!;
     expect(other.name).to.equal("farcall");
+  });
+});
+
+describe("telemetry() beside other features", () => {
+  it("ends the span of a finished stream that is dropped unread after its connection has closed", async () => {
+    const { spans } = startSdk();
+    const root = {
+      async *one() {
+        yield 1;
+      },
+    };
+    const { api, client } = await overSocket(root, {}, traced);
+    await (async () => {
+      const items = await api.one();
+      await items.next();
+      await until(() => client.statistics.liveValues === 0);
+      await client.closeWait();
+    })();
+    await until(async () => (await collect(), spans().length === 1));
   });
 });

@@ -22,8 +22,8 @@ export interface Watchable {
 /** By the object that the program sent or received. An object that is sent again leads to its latest channel. */
 export const watchables = /* @__PURE__ */ shared("watchables.1", /* @__PURE__ */ new WeakMap<object, Watchable>());
 
-export function tellEnd(channel: Watchable, how: StreamEnd, value: unknown): void {
+export function tellEnd(channel: Pick<Watchable, "watchers">, how: StreamEnd, value: unknown): void {
   const { watchers = [] } = channel;
   channel.watchers = undefined;
-  for (const watcher of watchers) watcher.ended(how, value);
+  for (const watcher of watchers.splice(0)) watcher.ended(how, value);
 }

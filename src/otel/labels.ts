@@ -1,4 +1,5 @@
 // Each distinct value of a metric's attribute costs memory for good, so no peer may be able to add values without end.
+import { isAccepted } from "../addons.js";
 import { failureNameOf } from "../base/errors.js";
 import { isObject } from "../base/kinds.js";
 import { isRemoteObject, type RMICall } from "../common.js";
@@ -8,8 +9,8 @@ export const OTHER = "_OTHER";
 const MAX_NAMES = 500;
 export const MAX_NAME_LENGTH = 200;
 
-/** The names of proxies come from a peer. They are counted apart, so that they cannot crowd out the program's own. */
-const [ownNames, peersNames] = [new Set<string>(), new Set<string>()];
+/** The names of proxies come from a peer. Those from clients must crowd out neither the program's own nor its backends'. */
+const [ownNames, clientsNames, serversNames] = [new Set<string>(), new Set<string>(), new Set<string>()];
 
 export function fullNameOf({ service, method }: RMICall): string {
   return service ? `${service}/${method}` : method;
@@ -17,6 +18,7 @@ export function fullNameOf({ service, method }: RMICall): string {
 
 export function methodLabel(call: RMICall): string {
   const name = fullNameOf(call);
+  const peersNames = isAccepted(call.connection) ? clientsNames : serversNames;
   const known = call.target === undefined || isRemoteObject(call.target) ? peersNames : ownNames;
   if (known.size < MAX_NAMES && name.length <= MAX_NAME_LENGTH) known.add(name);
   return known.has(name) ? name : OTHER;

@@ -1,5 +1,6 @@
 // Nothing here is given a handshake or a call's metadata, which is where credentials are sent.
 import { RMIConfigurationError, messageOf } from "../../base/errors.js";
+import { FOLLOWED_VALUE, PRESENT_VALUE } from "../../base/live-protocol.js";
 import { CANCEL, END, ITEM, PART } from "../../link/protocol.js";
 import type { CallObserver, ConnectionEvent, ObservedCall, Observer } from "./events.js";
 import { preview, summarize } from "./summary.js";
@@ -50,16 +51,19 @@ export class Trace implements Observer {
     this.#names = names;
   }
 
-  call({ incoming, method, args, oneWay }: ObservedCall): CallObserver | undefined {
+  call({ incoming, target, method, args, oneWay }: ObservedCall): CallObserver | undefined {
     if (this.level < CALLS) return undefined;
+    // The change of a live value has no field names, by which a secret could be known. The new value is printed instead.
+    const isChange = FOLLOWED_VALUE in Object(target) || (method === "pull" && PRESENT_VALUE in Object(target));
+    const hasValues = (): boolean => this.level >= VALUES && !isChange;
     const name = `#${++lastTraced} ${method}`;
     const print = (received: boolean, text: string, failed: boolean, ...values: unknown[]): void => {
-      const shown = this.level < VALUES ? [] : values;
+      const shown = hasValues() || (failed && this.level >= VALUES) ? values : [];
       this.#print(CALLS, [`${received ? "<-" : "->"} ${name} ${text}`, ...shown.map(preview)].join(" "), failed, shown);
     };
-    const list = this.level >= VALUES ? preview(args).slice(1, -1) : args.length ? "…" : "";
+    const list = hasValues() ? preview(args).slice(1, -1) : args.length ? "…" : "";
     const start = `${incoming ? "<-" : "->"} ${name}(${list})${oneWay ? " one-way" : ""}`;
-    this.#print(CALLS, start, false, this.level < VALUES ? [] : args);
+    this.#print(CALLS, start, false, hasValues() ? args : []);
     return {
       ended: (failed, value) => oneWay || print(!incoming, failed ? "threw" : "returned", failed, value),
       stream: ({ kind, received }) => ({

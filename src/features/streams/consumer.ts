@@ -9,6 +9,7 @@ import type { SessionContext } from "../../calls/feature.js";
 import { Reply, type Inbound } from "../../calls/served-call.js";
 import { CREDIT, END, ITEM, PART, STOP, isStream } from "../../link/protocol.js";
 import { plainMessage } from "../../link/sender.js";
+import { whenCollected } from "../../objects/collector.js";
 import type { Scope } from "../../objects/references.js";
 import { weigh, type Budget, type Token } from "../../values/tokens.js";
 import {
@@ -129,6 +130,9 @@ export class Consumer implements Channel {
     this.#items.push(unread);
     if (type === END) this.#end();
     this.#serve();
+    // Nothing else holds a channel that has ended, and the program may drop it without reading that end.
+    if (type === END && this.watchers)
+      whenCollected(this, tellEnd.bind(undefined, { watchers: this.watchers }, "stopped", undefined));
     if (this.#items.length > 0) {
       unread.held = true;
       item.hold(UNREAD);
