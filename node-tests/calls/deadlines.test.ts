@@ -1,7 +1,9 @@
 import { expect } from "chai";
 import { currentCall, oneWay, withOptions } from "farcall";
+import { contextUse } from "../../src/calls/current-call.js";
 import { afterTest } from "../support/clean-up.js";
 import { overSocket, startClient } from "../support/connections.js";
+import { printed } from "../support/printed.js";
 import { loadRelease } from "../support/release.js";
 import { deferred, rejection } from "../support/waiting.js";
 
@@ -120,4 +122,16 @@ describe("an outgoing interceptor", () => {
       expect((await Promise.all([call, stopped]))[0]).to.equal("enough");
     });
   }
+});
+
+describe("inheritDeadline in a process whose servers lack asyncContext", () => {
+  it("is warned of once, even for a call after an await", async () => {
+    const before = { ...contextUse };
+    afterTest(() => Object.assign(contextUse, before));
+    contextUse.needsNoWarning = false;
+    const backend = await overSocket({ ping() {} }, {}, { inheritDeadline: true });
+    const { api } = await overSocket({ pass: async () => (await Promise.resolve(), backend.api.ping()) });
+    await Promise.all([api.pass(), api.pass()]);
+    expect(printed.filter((line) => line.includes("asyncContext"))).to.have.length(1);
+  });
 });

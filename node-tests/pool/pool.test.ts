@@ -211,7 +211,8 @@ describe("a call in a pool", () => {
     await Promise.all(calls);
     expect([log, contexts]).to.deep.equal([
       ["a", "b"],
-      ["a", "b"],
+      // The interceptor also sees the two calls that fail while they wait.
+      ["a", "b", undefined, undefined],
     ]);
   });
 });

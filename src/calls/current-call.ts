@@ -7,6 +7,8 @@ import { notSent, withDeadline } from "./failures.js";
 import { serving, type Serve, type ServedCall } from "./served-call.js";
 import { sendWithSignal } from "./signals.js";
 
+const NEEDS_CONTEXT = "inheritDeadline needs asyncContext: true on the connection whose call is being served";
+
 /** What `currentCall` reads. */
 export interface CallFacts extends Pick<
   ServedCall,
@@ -18,6 +20,9 @@ export interface CallFacts extends Pick<
 
 /** For the option `asyncContext`. It costs nothing until a connection has that. */
 export const servingStorage = shared("servingStorage.2", { calls: createStorage<CallFacts>() }).calls;
+
+/** What the connections of this process have asked for. Without `asyncContext`, nothing shows that a call is being served. */
+export const contextUse = shared("contextUse.1", { hasServer: false, needsNoWarning: false });
 
 export function servedNow(): CallFacts | undefined {
   return serving.call ?? servingStorage?.getStore();
@@ -41,8 +46,11 @@ export function storeCall(call: ServedCall, next: Serve): unknown {
 export function inheritDeadline(call: Call, next: Send): CallResult {
   const served = servingStorage?.getStore();
   if (serving.call && served?.controller !== serving.call.controller) {
-    const text = "inheritDeadline needs asyncContext: true on the connection whose call is being served";
-    return notSent(call.method, new RMIConfigurationError(text));
+    return notSent(call.method, new RMIConfigurationError(NEEDS_CONTEXT));
+  }
+  if (contextUse.hasServer && !contextUse.needsNoWarning) {
+    contextUse.needsNoWarning = true;
+    console.warn(`farcall: ${NEEDS_CONTEXT}`);
   }
   if (!served) return next(call);
   const { isAnswered, deadline, controller } = served;

@@ -59,6 +59,7 @@ function intercept(
 export function outgoingStage(interceptors: readonly Interceptor<object>[]): (call: Call, next: Send) => CallResult {
   return (call, next) => {
     const { self, args, options } = call;
+    if (options.isIntercepted) return next(call);
     const session = call.handle.scope.host;
     let hasLeft = false;
     const view: WithRecord = {

@@ -1,3 +1,4 @@
+import { currentContext, inContext } from "../base/async-context.js";
 import { onAbort, throwIfAborted } from "../base/abort.js";
 import {
   RMIConfigurationError,
@@ -75,6 +76,8 @@ class Dialler implements ConnectionDriver {
   readonly #login: Login;
   /** Set until `connect` has settled. */
   #caller: Caller | undefined;
+  /** That of the caller of `connect`. An attempt may be started by another user's call, and `auth` must not see that. */
+  readonly #context = currentContext();
   #attempt: Attempt | undefined;
   /** The backoff, or the attempt's time-out. */
   #timer: Timer | undefined;
@@ -144,7 +147,7 @@ class Dialler implements ConnectionDriver {
         this.dialNow();
       },
     });
-    void this.#dial();
+    this.#dial();
   }
 
   ready(): void {
@@ -226,11 +229,11 @@ class Dialler implements ConnectionDriver {
     // The jitter is applied after the cap. Otherwise clients that were cut off together would keep retrying together.
     const delay = Math.min(maxDelay, minDelay * 2 ** this.#failures++) * (0.5 + Math.random() / 2);
     clearTimeout(this.#timer);
-    this.#timer = after(delay, () => void this.#dial());
+    this.#timer = after(delay, () => this.#dial());
   }
 
   dialNow(): void {
-    if (!this.#attempt && !this.#stopped && !this.#pageIsAway && !this.#session?.link.connected) void this.#dial();
+    if (!this.#attempt && !this.#stopped && !this.#pageIsAway && !this.#session?.link.connected) this.#dial();
   }
 
   #cancelAttempt(): void {
@@ -256,7 +259,11 @@ class Dialler implements ConnectionDriver {
     if (cause && !(cause instanceof RMIIOFailureError)) this.#endpoint.report(cause);
   }
 
-  async #dial(): Promise<void> {
+  #dial(): void {
+    void inContext(this.#context, () => this.#makeAttempt());
+  }
+
+  async #makeAttempt(): Promise<void> {
     const { options } = this.#endpoint;
     const attempt: Attempt = (this.#attempt = {});
     clearTimeout(this.#timer);

@@ -1,7 +1,7 @@
 import { RMIConfigurationError } from "../base/errors.js";
 import { checkDuration, resolveLimits, type Limits } from "../base/limits.js";
 import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
-import { inheritDeadline, servingStorage, storeCall } from "../calls/current-call.js";
+import { contextUse, inheritDeadline, servingStorage, storeCall } from "../calls/current-call.js";
 import type { Feature } from "../calls/feature.js";
 import { incomingStage, outgoingStage, type InterceptedCall, type Interceptor } from "../calls/interceptors.js";
 import type { FailedCall } from "../calls/settings.js";
@@ -110,6 +110,7 @@ export function resolveOptions(options: ConnectionOptions, features: readonly Fe
   if (options.asyncContext && !servingStorage) {
     throw new RMIConfigurationError("asyncContext needs AsyncLocalStorage, which this runtime does not have");
   }
+  if (options.asyncContext) contextUse.needsNoWarning = true;
   warnOfUnknownOptions(heartbeat, { interval: 0, timeout: 0 } satisfies OptionNames<Heartbeat>);
   warnOfUnknownOptions(reconnect, {
     resumeWindow: 0,

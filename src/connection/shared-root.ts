@@ -12,9 +12,11 @@ import { CANCEL } from "../link/protocol.js";
 import { plainMessage } from "../link/sender.js";
 import type { SessionLink } from "../link/session-link.js";
 import { toDescription } from "../objects/description.js";
+import { countExport, uncountExport } from "../objects/export-counts.js";
 import { pendingBehind } from "../objects/pending-result.js";
 import { changeClass } from "../objects/proxy.js";
 import { handleOf, type Call, type CallListener, type CallResult, type RemoteClass } from "../objects/references.js";
+import { onUnreferenced } from "../objects/remote-object.js";
 import { ownFlags } from "../session/flags.js";
 import { Session } from "../session/session.js";
 import type { Written } from "../values/snapshot.js";
@@ -101,13 +103,20 @@ export class RoutedCall extends DeferredCall implements CallListener {
   sendTo(connection: RMIConnection): CallResult {
     const { chains, features } = connection.endpoint;
     const self = connection.root as object;
-    const { method, args, options } = this.#original ?? this.copy();
+    const { method, args, options, listeners = [] } = this.#original ?? this.copy();
     this.#original = this.#session = undefined;
     this.#connection = connection;
     this.#unrefused = 0;
     // The message would show the call as the interceptors have changed it, and the next attempt passes them again.
     if (features.some(({ name }) => name === "outgoing interceptors")) this.#captureOnce();
-    const result = chains.send({ handle: handleOf(self)!, self, method, args, options, listeners: [this] });
+    const result = chains.send({
+      handle: handleOf(self)!,
+      self,
+      method,
+      args,
+      options,
+      listeners: [...listeners, this],
+    });
     this.#captureOnce();
     return result;
   }
@@ -183,16 +192,30 @@ export class SharedRoot {
   readonly #session: Session<SessionLink>;
 
   /** It takes its options, and the class of its proxy, from the first connection. */
-  constructor(first: RMIConnection, route: (call: RoutedCall) => CallResult, report: (error: unknown) => void) {
+  constructor(
+    first: RMIConnection,
+    route: (call: RoutedCall) => CallResult,
+    report: (error: unknown) => void,
+    isUp: () => boolean,
+  ) {
     const { options } = first.endpoint;
     const { features } = options;
     const routed = (call: Call): CallResult => {
-      const result = route(new RoutedCall(call, this.#session));
-      return result && forCaller(result);
+      const routedCall = new RoutedCall(call, this.#session);
+      const result = route(routedCall);
+      return result && forCaller(this.#holdArguments(routedCall, result));
     };
+    const interceptors = features.find(({ name }) => name === "outgoing interceptors");
+    // A call that finds no connection passes the interceptors here, so that they see its wait and its failure.
+    const intercepted = (call: Call): CallResult =>
+      !interceptors || isUp()
+        ? routed(call)
+        : interceptors.send!({ ...call, handle: handleOf(first.root)! }, (changed) =>
+            routed({ ...changed, handle: call.handle, options: { ...changed.options, isIntercepted: true } }),
+          );
     // Each connection has this stage too, but a call may wait here before it reaches one.
     const inherits = features.some(({ name }) => name === "inheritDeadline");
-    const send = inherits ? (call: Call): CallResult => inheritDeadline(call, routed) : routed;
+    const send = inherits ? (call: Call): CallResult => inheritDeadline(call, intercepted) : intercepted;
     const chains = { send, resend: send, serve: ignore };
     const owner = { options, features, chains, connection: {}, finished: false, waitsForSessions: true, report };
     const known = classOf(first);
@@ -216,6 +239,14 @@ export class SharedRoot {
     if (!known || !handle?.remoteClass) return;
     const methods = new Set([newest, ...others].flatMap((connection) => classOf(connection)?.methods ?? []));
     changeClass(handle, { stubs: known.stubs, methods: [...methods] }, this.#session.owner.options.stub);
+  }
+
+  /** A connection that refuses a call releases its arguments, but their `onUnreferenced` must wait for the last attempt. */
+  #holdArguments({ references }: RoutedCall, result: Promise<unknown>): Promise<unknown> {
+    const held = references.filter((reference) => onUnreferenced in reference);
+    if (held.length === 0) return result;
+    for (const object of held) countExport(object, this.#session);
+    return result.finally(() => held.forEach((object) => uncountExport(object, this.#session)));
   }
 
   close(): void {

@@ -37,6 +37,8 @@ export interface CallOptions {
   since?: number | undefined;
   /** @internal An inherited deadline, by `Date.now()`. No interceptor can make the call outlast it. */
   deadline?: number | undefined;
+  /** @internal Whether it has passed the outgoing interceptors already. */
+  isIntercepted?: boolean;
   /** @internal A stage for this call alone. It runs after those of the connection. */
   stage?: { send(call: Call, next: Send): CallResult } | undefined;
 }

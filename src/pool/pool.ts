@@ -1,5 +1,6 @@
 import { SharedRoot, connectOptionNames, type AnyClass, type StubProxy } from "../addons.js";
 import { abortReason, onAbort, throwIfAborted } from "../base/abort.js";
+import { currentContext, inContext } from "../base/async-context.js";
 import { guarded, ignore } from "../base/errors.js";
 import { checkDuration, resolveLimits } from "../base/limits.js";
 import { ASYNC_DISPOSE } from "../base/platform.js";
@@ -57,6 +58,8 @@ class Members {
       this.#closeMember(member);
     },
   };
+  /** Lookups and logins belong to the whole pool, even if the call of one user has started them. */
+  readonly #context = currentContext();
   #listed = new Set<string>();
   readonly #closing = new Set<Promise<void>>();
   /** Until the first member is healthy. */
@@ -94,8 +97,10 @@ class Members {
   }
 
   hurry(): void {
-    this.#discovery.hurry(LOOKUP_AFTER_LOSS);
-    for (const member of this.members) if (!member.healthy && !member.isLeaving) member.hurry();
+    inContext(this.#context, () => {
+      this.#discovery.hurry(LOOKUP_AFTER_LOSS);
+      for (const member of this.members) if (!member.healthy && !member.isLeaving) member.hurry();
+    });
   }
 
   /** Before the pool has started, `reason` is what `connectPool` rejects with. */
@@ -147,6 +152,7 @@ class Members {
       connection,
       (call) => this.#balancer.send(call),
       (error) => this.#report(error),
+      () => this.isUp,
     );
     this.shared.adopt(
       connection,

@@ -1,5 +1,6 @@
 import { guarded, ignore } from "../../base/errors.js";
 import { checkDuration, resolveLimits, type Limits } from "../../base/limits.js";
+import { contextUse } from "../../calls/current-call.js";
 import { serving } from "../../calls/served-call.js";
 import type { RMIConnection } from "../../connection/connection.js";
 import { endpointOf } from "../../connection/endpoint.js";
@@ -54,6 +55,7 @@ export class Acceptor<Request> {
   ) {
     this.options = applyProfile(options);
     checkSpelling(this.options);
+    contextUse.hasServer = true;
     const limits = resolveLimits(this.options.limits);
     this.ledger = new Ledger(limits.maxTotalBytes ?? runtime.memory ?? Infinity, options.promptCollections);
     this.settings = this.settingsFor(this.options);
