@@ -8,11 +8,8 @@ import { handleOf, type RemoteClass } from "./references.js";
 /** The key is a prototype, or the RemoteClass of proxies that are relayed. */
 const cache = new WeakMap<object, Description>();
 
-/** The first call of `namespace` sets `extend`, so a program without namespaces never looks for them. */
-export const namespaceSupport = shared<{ extend?(object: object, description: Description): Description }>(
-  "namespaceSupport.1",
-  {},
-);
+/** The first call of `namespace` sets `describe`, so a program without namespaces never looks for them. */
+export const namespaceSupport = shared<{ describe?(object: object): Description }>("namespaceSupport.1", {});
 
 export function toDescription(stubs: readonly string[], all: Iterable<Method>): Description {
   const methods = new Map<string, Method>();
@@ -68,8 +65,7 @@ export function describeMethods(object: object): Description {
 /** A function has no description, because the peer can only call the function itself. */
 export function describe(object: object): Description | undefined {
   if (typeof object === "function") return undefined;
-  const description = describeMethods(object);
-  return namespaceSupport.extend?.(object, description) ?? description;
+  return namespaceSupport.describe?.(object) ?? describeMethods(object);
 }
 
 export function describeStatics(type: object): Description {

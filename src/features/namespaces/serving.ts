@@ -2,7 +2,7 @@
 // as "issues.list". It has no reference of its own, so it lives and is revoked with its owner.
 import { shared } from "../../base/copies.js";
 import { RMIConfigurationError, RMITransferError } from "../../base/errors.js";
-import { isObject, isThenable, prototypesOf } from "../../base/kinds.js";
+import { isObject, isPlain, isThenable, prototypesOf } from "../../base/kinds.js";
 import { incomingStage, type Interceptor } from "../../calls/interceptors.js";
 import { findMethod, notOffered } from "../../calls/invocation.js";
 import type { Callee } from "../../calls/served-call.js";
@@ -100,13 +100,17 @@ function collect(object: object, path: string[], outer: object[], stubs: string[
   }
 }
 
-function withNamespaces(object: object, description: Description): Description {
+function describeWithNamespaces(given: object): Description {
   // Served on its own, a wrapper would offer what it holds without its interceptors.
-  if (wrappers.has(object)) cannotSend();
+  if (wrappers.has(given)) cannotSend();
+  // A plain object may be a Proxy, so its properties are listed only once.
+  const isCopied = isPlain(given) && !handleOf(given);
+  const object = isCopied ? Object.defineProperties({}, Object.getOwnPropertyDescriptors(given)) : given;
+  const description = describeMethods(object);
   if (namespacesIn(object).length === 0) return description;
   const stubs = [...description.stubs];
   const methods = new Map(description.methods as Map<string, Method>);
-  collect(object, [], [object], stubs, methods);
+  collect(object, [], [given], stubs, methods);
   return toDescription(stubs, methods.values());
 }
 
@@ -124,7 +128,7 @@ export function createNamespace(object: object, interceptors: readonly Intercept
   if (!isObject(object) || typeof object === "function" || Array.isArray(object) || isThenable(object)) {
     throw new RMIConfigurationError("namespace() takes an object with methods, such as an instance of a class");
   }
-  namespaceSupport.extend = withNamespaces;
+  namespaceSupport.describe = describeWithNamespaces;
   // As a value class, it is refused even under `autoRemote`.
   valueClasses.set(Namespace, { name: "Namespace", write: cannotSend, sharingThemselves: new WeakSet() });
 
@@ -135,7 +139,7 @@ export function createNamespace(object: object, interceptors: readonly Intercept
     : { target, prefix, interceptors };
   const wrapper = new Namespace();
   wrappers.set(wrapper, contents);
-  const { methods } = withNamespaces(contents.target, describeMethods(contents.target));
+  const { methods } = describeWithNamespaces(contents.target);
   forwardMembers(wrapper, object as never, membersIn([...methods.keys()] as string[], contents.prefix));
   return wrapper;
 }

@@ -318,7 +318,7 @@ export class Admission<Request> implements WireListener {
     this.refuse(cause, ending);
     const isWaiting = client?.endpoint.session.link.connected === false;
     if (greeting.retriesLogin && isLast && isWaiting) client.logins.refuse(cause, ending);
-    // The session's calls that wait must not start until some login has passed.
-    else client?.logins.start().catch(ignore);
+    // The session's waiting calls must not start until a login has passed. Its old socket may only seem to be open.
+    else if (isWaiting || greeting.retriesLogin) client?.logins.start().catch(ignore);
   }
 }
