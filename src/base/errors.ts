@@ -166,6 +166,15 @@ export function restate(error: unknown, prefix: string, outcome: Outcome): RMIEr
   return copy;
 }
 
+/** @internal For an error that is made often and seldom seen. Capturing its stack would take most of the time. */
+export function withoutStack<Made extends Error>(make: () => Made): Made {
+  const { stackTraceLimit } = Error;
+  Reflect.set(Error, "stackTraceLimit", 0);
+  const error = make();
+  Reflect.set(Error, "stackTraceLimit", stackTraceLimit);
+  return error;
+}
+
 /** @internal A reason as it travels: short text, and nothing otherwise. */
 export function toReason(reason: unknown): string | undefined {
   return typeof reason === "string" && reason ? toWellFormed(reason.slice(0, 120)) : undefined;

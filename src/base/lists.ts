@@ -1,4 +1,4 @@
-/** Adds to a list that may not exist yet. Pushing to an empty array makes room for 17, and most of these hold one. */
+/** Adds to a list that may not exist yet. Pushing to an empty array reserves space for 17, and most of these hold one. */
 export function appended<T>(list: T[] | undefined, item: T): T[] {
   if (!list) return [item];
   list.push(item);

@@ -13,7 +13,7 @@ export class Queue<T> {
 
   push(item: T): void {
     if (this.length > 0) return void this.#items.push(item);
-    // An array that is pushed to gets room for 17, and an idle connection's queue holds one.
+    // An array that is pushed to gets space for 17, and an idle connection's queue holds one.
     this.#items = [item];
     this.#head = 0;
   }

@@ -163,8 +163,8 @@ export class Line implements Transport {
     if (this.#peer === undefined) return;
     while (this.bufferedAmount > 0 && this.#sent - this.#confirmed < WINDOW) {
       const message = this.#waiting.at(0)!;
-      const room = Math.max(1, this.#broker.maxPayload - HEADER_BYTES);
-      const part = message.subarray(this.#offset, this.#offset + room);
+      const capacity = Math.max(1, this.#broker.maxPayload - HEADER_BYTES);
+      const part = message.subarray(this.#offset, this.#offset + capacity);
       this.#offset += part.length;
       this.bufferedAmount -= part.length;
       this.#transmit(part, message.length - this.#offset);

@@ -20,7 +20,7 @@ const PATIENT = 250;
 const EAGER = 50;
 /** When a small table is filling up, or the last prompt had no effect. */
 const URGENT = 3;
-/** When a stranger fills it, who must not keep the server collecting. */
+/** When an untrusted client fills it, who must not keep the server collecting. */
 const WARY = 20;
 
 /** The least milliseconds between two prompts, and between two looks at a table. */
@@ -105,8 +105,8 @@ function promptInTime(interval: number): boolean {
 let urgedInThisJob = false;
 
 /** For a table that is filling up. There is no time to find out how much ballast the engine takes: the fuller, the more. */
-export function promptUrgently(size: number, limit: number, byStranger: boolean): boolean {
-  const multiple = byStranger ? WARY : limit < SMALL_TABLE ? URGENT : 0;
+export function promptUrgently(size: number, limit: number, isUntrusted: boolean): boolean {
+  const multiple = isUntrusted ? WARY : limit < SMALL_TABLE ? URGENT : 0;
   if (urgedInThisJob || !prompt(MIN_INTERVAL + multiple * cost, (16 * size) / limit - 4)) return false;
   soon(() => (urgedInThisJob = false));
   return (urgedInThisJob = true);
@@ -190,7 +190,7 @@ export class Collector<Held> {
     const limit = this.#limit;
     if (size < limit / 4 || --this.#countdown > 0 || !this.#host.promptsCollections) return;
     if (!promptUrgently(size, limit, this.#host.hasUntrustedPeer)) return;
-    // If the last prompt freed little, the program really holds these, so back off; but never past the room left.
+    // If the last prompt freed little, the program really holds these, so back off; but never past the capacity that is left.
     this.#gap = this.#finalized < this.#gap / 4 ? 2 * this.#gap : limit / 32;
     this.#countdown = Math.max(limit / 32, Math.min(this.#gap, (size < limit ? limit - size : size) / 4));
     this.#finalized = 0;

@@ -1,5 +1,11 @@
 import { shared } from "../base/copies.js";
-import { RMIIOFailureError, RMIResourceUnavailableError, expectOfPeer, type RMIError } from "../base/errors.js";
+import {
+  RMIIOFailureError,
+  RMIResourceUnavailableError,
+  expectOfPeer,
+  withoutStack,
+  type RMIError,
+} from "../base/errors.js";
 import { TABLES, type Account } from "../base/ledger.js";
 import { lowerLimits, type Limits } from "../base/limits.js";
 import type { Answered, CallOwner, Extension, Feature, SessionContext, Thrower } from "../calls/feature.js";
@@ -327,7 +333,7 @@ export class Session<Link extends SessionLink = WiredLink> implements SessionCon
             cause: error,
             outcome,
           })
-        : new RMIResourceUnavailableError("the connection is closed", { outcome }));
+        : withoutStack(() => new RMIResourceUnavailableError("the connection is closed", { outcome })));
     liveSessions.delete(this);
     this.closing?.stop();
     this.closing = undefined;
