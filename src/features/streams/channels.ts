@@ -71,7 +71,7 @@ class Load {
 
 /** The memory of an open channel, with the stream or promise at its end. */
 function weighChannel(kind: number): number {
-  return isStream(kind) ? 4000 : 1500;
+  return isStream(kind) ? 4000 : kind === SIGNAL ? 2200 : 1500;
 }
 
 function endUnused(channel: Channel): void {
