@@ -3,8 +3,6 @@ import { after, type Timer } from "../../../base/timers.js";
 import type { ServerAccount } from "../../capacity/ledger.js";
 import { CHUNK_BYTES, type ResponseStream } from "../messages.js";
 
-const encoder = new TextEncoder();
-
 /**
  * A response that is made of lines of JSON. The next line is asked for only when the client has read the last one,
  * which is charged to the ledger until then.
@@ -63,7 +61,7 @@ export class JsonLines implements ResponseStream {
   }
 
   #hold(text: string): void {
-    const line = encoder.encode(text);
+    const line = new TextEncoder().encode(text);
     this.#account.charge(SOCKET, line.length - this.#line.length);
     this.#line = line;
     this.#sentBytes = 0;
