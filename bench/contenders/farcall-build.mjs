@@ -48,8 +48,8 @@ export function contenderFor({ connect: connectTo, release, RemoteObject }, load
     await new RMIServer({ httpServer, root: await makeRoot(payloads, transfer), ...options }).start();
   }
 
-  async function connect(url, options) {
-    const { root: api } = await connectTo(url, options);
+  async function connect(url, { compression } = {}) {
+    const { root: api } = await connectTo(url, { compression });
     const held = [];
     return {
       add: (a, b) => api.add(a, b),

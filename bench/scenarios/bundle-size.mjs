@@ -6,6 +6,7 @@ const FARCALL = "../../dist/index.js";
 
 const imports = {
   "farcall/core: `connect`": `export { connect } from "../../dist/core.js"`,
+  "farcall/core: `connect` and `streams`": `export { connect, streams } from "../../dist/core.js"`,
   "farcall: `connect`": `export { connect } from "${FARCALL}"`,
   "farcall: `connect` and stub decorators": `export { connect, RMIStub, RMIRedirect, RMIExceptionRethrow } from "${FARCALL}"`,
   "farcall: everything": `export * from "${FARCALL}"`,
