@@ -1,5 +1,6 @@
 // Nothing here is given a handshake or a call's metadata, which is where credentials are sent.
 import { RMIConfigurationError, messageOf } from "../../base/errors.js";
+import { isObject, isPlain } from "../../base/kinds.js";
 import { FOLLOWED_VALUE, PRESENT_VALUE } from "../../base/live-protocol.js";
 import { CANCEL, END, ITEM, PART } from "../../link/protocol.js";
 import type { CallObserver, ConnectionEvent, ObservedCall, Observer } from "./events.js";
@@ -43,6 +44,18 @@ export function printable(text: string): string {
     .replace(/[\p{Cc}\p{Cf}\u2028\u2029]/gu, (char) => `\\u{${char.codePointAt(0)!.toString(16)}}`);
 }
 
+/** The rows and fields that a snapshot does not share with the one before. A preview of the whole would miss them. */
+function newParts(value: unknown, previous: unknown): unknown {
+  if (Array.isArray(value) && Array.isArray(previous)) {
+    const known = new Set(previous);
+    return value.filter((row) => !known.has(row));
+  }
+  if (!isObject(value) || !isPlain(value) || !isObject(previous)) return value;
+  const before = previous as Record<string, unknown>;
+  const changed = Object.entries(value).filter(([key, part]) => part !== before[key]);
+  return Object.fromEntries(changed.map(([key, part]) => [key, newParts(part, before[key])]));
+}
+
 export class Trace implements Observer {
   level = 0;
   readonly #names: () => [self: string, peer: string];
@@ -53,7 +66,7 @@ export class Trace implements Observer {
 
   call({ incoming, target, method, args, oneWay }: ObservedCall): CallObserver | undefined {
     if (this.level < CALLS) return undefined;
-    // The change of a live value has no field names, by which a secret could be known. The new value is printed instead.
+    // The change of a live value has no field names, by which a secret could be known. What it changed is printed instead.
     const isChange = FOLLOWED_VALUE in Object(target) || (method === "pull" && PRESENT_VALUE in Object(target));
     const hasValues = (): boolean => this.level >= VALUES && !isChange;
     const name = `#${++lastTraced} ${method}`;
@@ -80,7 +93,9 @@ export class Trace implements Observer {
     else if (name === "connect failed") this.#print(EVENTS, `dialling failed: ${messageOf(detail)}`);
     else if (name === "error") this.#print(EVENTS, `${name}: ${preview(detail)}`, true);
     else if (name === "live value" && this.level >= VALUES) {
-      this.#print(VALUES, `${name} ${preview(detail.value)}`, false, [detail.value]);
+      const { value, previous } = detail;
+      if (previous !== undefined) this.#print(VALUES, `live change ${preview(newParts(value, previous))}`);
+      this.#print(VALUES, `${name} ${preview(value)}`, false, [value]);
     } else if (name === "message" && this.level >= MESSAGES) {
       const [type, ...operands] = detail;
       // The tokens of an item would show the fields that its value hides.

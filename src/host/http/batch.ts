@@ -136,7 +136,6 @@ class Batch<Request> extends Exchange<Request> implements BatchResponseListener 
 
   protected serve(client: Client): void {
     expectOfPeer(this.body.isWhole, "batch: it ends within a message");
-    this.#timer = after(GATHER_TIME, () => this.#stream());
     this.#isServing = true;
     client.timeSlice.take(() => this.#feed(client));
   }
@@ -174,6 +173,8 @@ class Batch<Request> extends Exchange<Request> implements BatchResponseListener 
     const { timeSlice, endpoint } = client;
     while (!wire.closed && body.size > 0) {
       wire.message(body.readMessage());
+      // Until a call may have run, the status must still be able to say that the body is malformed.
+      if (this.#mayHaveRun) this.#timer ??= after(GATHER_TIME, () => this.#stream());
       if (!timeSlice.isOpen && body.size > 0) return timeSlice.readLater(() => this.#feed(client));
     }
     this.releaseBody();
