@@ -151,10 +151,13 @@ export function accountOf(connection: RMIConnection): MemoryAccount {
 // Async context
 
 /** Runs a function whose asynchronous work outlasts the current call, and so must not have its signal or deadline. */
-export function detachFromCall(run: () => void): void {
+export function detachFromCall<Result>(run: () => Result): Result {
   const call = servingStorage?.getStore();
   if (!call) return run();
-  servingStorage!.run({ session: call.session, metadata: call.metadata, controller: new AbortController() }, run);
+  return servingStorage!.run(
+    { session: call.session, metadata: call.metadata, controller: new AbortController() },
+    run,
+  );
 }
 
 // Encoding and decoding

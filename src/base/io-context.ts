@@ -1,5 +1,6 @@
 // In workerd, a socket or a timer belongs to the request that made it, and ends with that request. All the requests of
 // one Durable Object count as one.
+import { ContextQueue } from "./context-queue.js";
 import { RMIConfigurationError, type RMIError } from "./errors.js";
 
 /** @internal */
@@ -11,12 +12,7 @@ export interface Workerd {
 export class IoContext {
   /** Nothing names a request, but its sockets throw when another touches them. */
   readonly #witness = new (globalThis as Workerd).WebSocketPair!()[0];
-  #errands: (() => void)[] = [];
-  #wake!: () => void;
-
-  constructor() {
-    this.#listen();
-  }
+  readonly #queue = new ContextQueue();
 
   get isCurrent(): boolean {
     try {
@@ -36,17 +32,8 @@ export class IoContext {
   }
 
   /** Runs that within the request, in order: now if it can, and never if the request has ended. */
-  run(errand: () => void): void {
-    if (this.#errands.length === 0 && this.isCurrent) return errand();
-    this.#errands.push(errand);
-    this.#wake();
-  }
-
-  /** A promise goes on in the request that made it, whichever resolves it. */
-  #listen(): void {
-    void new Promise<void>((resolve) => (this.#wake = resolve)).then(() => {
-      this.#listen();
-      for (const errand of this.#errands.splice(0)) errand();
-    });
+  run(task: () => void): void {
+    if (this.#queue.isEmpty && this.isCurrent) task();
+    else this.#queue.run(task);
   }
 }

@@ -1,6 +1,7 @@
 // Decides when a live value is read, and runs the program's functions in the async context in which it was created.
 import { connectionOf, detachFromCall, isSessionOver } from "../addons.js";
 import { onAbort } from "../base/abort.js";
+import { ContextQueue } from "../base/context-queue.js";
 import { RMIIOFailureError, guarded, ignore } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
 import { after, every, type Timer } from "../base/timers.js";
@@ -35,31 +36,6 @@ export function listenTo<Event>(
   };
 }
 
-/**
- * Runs tasks in the async context in which it was constructed. A promise's callback runs in the context in which it
- * was added, whoever resolves the promise. That holds in every runtime, and no call is current in such a callback.
- */
-class ContextQueue {
-  readonly #tasks: (() => void)[] = [];
-  #wake = ignore;
-
-  constructor() {
-    detachFromCall(() => this.#wait());
-  }
-
-  run(task: () => void): void {
-    this.#tasks.push(task);
-    this.#wake();
-  }
-
-  #wait(): void {
-    void new Promise<void>((resolve) => (this.#wake = resolve)).then(() => {
-      this.#wait();
-      for (const task of this.#tasks.splice(0)) task();
-    });
-  }
-}
-
 export interface ReadResults {
   /** It may throw, which counts as a failed read. */
   succeeded(value: unknown): void;
@@ -69,7 +45,7 @@ export interface ReadResults {
 export class Reader {
   readonly #settings: LiveSettings;
   readonly #results: ReadResults;
-  readonly #context = new ContextQueue();
+  readonly #context = detachFromCall(() => new ContextQueue());
   /** What `stop` must undo. Absent while there are no followers. */
   #cleanUps: (() => void)[] | undefined;
   /** Whether every source has been subscribed to. After a failure, the next read tries again. */

@@ -1,6 +1,7 @@
 // A server may use one `httpBatch` root for all its users, with `auth`, `headers` or `fetch` reading the present user
 // from the async context. So each call remembers its context, and those options are used in it.
 import { createStorage, currentContext, type Storage } from "../../base/async-context.js";
+import { ContextQueue } from "../../base/context-queue.js";
 import { isThenable } from "../../base/kinds.js";
 import { handshakeLimits } from "../../base/limits.js";
 import { readValue, withValue } from "../../link/handshake.js";
@@ -54,31 +55,17 @@ function isSameList(a: readonly unknown[], b: readonly unknown[]): boolean {
 
 /** An async context in which calls were made. */
 export class Caller {
-  readonly #jobs: (() => void)[] = [];
-  #wake!: () => void;
+  readonly #queue = new ContextQueue();
 
   constructor(
     readonly stores?: readonly unknown[],
     /** Where stores cannot be read: callers with different marks are certainly in different contexts. */
     readonly mark?: object,
-  ) {
-    this.#wait();
-  }
+  ) {}
 
   /** Runs an async function in the context in which this object was made. */
   run<Result>(job: () => Promise<Result>): Promise<Result> {
-    return new Promise((resolve) => {
-      this.#jobs.push(() => resolve(job()));
-      this.#wake();
-    });
-  }
-
-  /** The callback of a promise runs in the context in which it was added, in every runtime. */
-  #wait(): void {
-    void new Promise<void>((resolve) => (this.#wake = resolve)).then(() => {
-      this.#wait();
-      for (const job of this.#jobs.splice(0)) job();
-    });
+    return new Promise((resolve) => this.#queue.run(() => resolve(job())));
   }
 }
 
