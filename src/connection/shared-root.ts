@@ -1,6 +1,7 @@
 // One proxy that stands for the roots of several connections. It lives in a session of its own, which has no peer and
 // whose send chain hands each call to a function that chooses the connection.
 import { ignore, type RMIError } from "../base/errors.js";
+import { isObject } from "../base/kinds.js";
 import { forCaller } from "../calls/caller-stack.js";
 import { inheritDeadline } from "../calls/current-call.js";
 import { DeferredCall, isSingleUse } from "../calls/deferred-call.js";
@@ -31,13 +32,9 @@ function pacerOf({ endpoint: { session } }: RMIConnection): Pacer {
   return pacers.get(session)!;
 }
 
-function isObjectOrFunction(value: unknown): boolean {
-  return typeof value === "function" || (typeof value === "object" && value !== null);
-}
-
 /** The endpoint that a proxy came from, or that a pending result will come from. */
 function sourceOf(value: unknown): object | undefined {
-  if (!isObjectOrFunction(value)) return undefined;
+  if (!isObject(value)) return undefined;
   const pending = pendingBehind(value) as StepResult | undefined;
   return (pending ? pending.step.scope : handleOf(value)?.scope)?.host.owner;
 }
@@ -87,7 +84,7 @@ export class RoutedCall extends DeferredCall implements CallListener {
   ownerAmong<Owner extends { readonly connection: RMIConnection | undefined }>(
     owners: readonly Owner[],
   ): Owner | undefined {
-    if (!this.#isCaptured && !this.call.args.some(isObjectOrFunction)) return undefined;
+    if (!this.#isCaptured && !this.call.args.some(isObject)) return undefined;
     // Only encoding finds a proxy inside an argument, and that is worth its time only if there are proxies.
     if (owners.some(({ connection }) => connection?.endpoint.session.imports.size)) this.#captureOnce();
     const sources = (this.#isCaptured ? this.references : this.call.args).map(sourceOf);

@@ -1,6 +1,6 @@
 // The owner's record of one follower: which version it has, and whether the next change is pushed or announced.
 import { accountOf, callWithOptions, canSendNow, decode, detachFromCall, type MemoryAccount } from "../addons.js";
-import { currentContext, inContext, type AsyncContext } from "../base/async-context.js";
+import { currentContext, inContext } from "../base/async-context.js";
 import { ignore } from "../base/errors.js";
 import { KiB } from "../base/limits.js";
 import { after, type Timer } from "../base/timers.js";
@@ -38,7 +38,7 @@ export class Follower {
   /** A later one that it has yet to pull. That is in memory for its sake too. */
   #awaited: Version | undefined;
   /** That of its own call. A shared value is read in the context of the user who made it. */
-  #context: AsyncContext | undefined;
+  readonly #context = detachFromCall(currentContext);
   /** What it has yet to confirm. */
   #pushes = 0;
   #pushedBytes = 0;
@@ -55,7 +55,6 @@ export class Follower {
     this.#listener = listener;
     this.#account = connection ? accountOf(connection) : { charge: ignore, refusal: () => undefined };
     this.#account.charge(FOLLOWER_BYTES);
-    detachFromCall(() => (this.#context = currentContext()));
   }
 
   get isActive(): boolean {
