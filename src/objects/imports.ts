@@ -111,7 +111,7 @@ export class ImportTable {
       if (isNew && this.#expectedReleases > 0) this.#keepYoung(id);
       else this.#watch(handle);
     }
-    handle.arrivals++;
+    handle.referenceCount++;
     handle.holds++;
     return proxy;
   }
@@ -149,7 +149,7 @@ export class ImportTable {
     const { twin } = handle;
     handle.twin = undefined;
     if (twin) release(twin);
-    if (handle.arrivals === 0) return;
+    if (handle.referenceCount === 0) return;
     const id = handle.id as number;
     if (this.#byId?.get(id) === handle) {
       this.#byId.delete(id);
@@ -158,8 +158,8 @@ export class ImportTable {
     }
     handle.scope.imported?.delete(handle);
     handle.scope.host.owner.observer?.notify("import released", handle);
-    this.#queueRelease(id, handle.arrivals);
-    handle.arrivals = 0;
+    this.#queueRelease(id, handle.referenceCount);
+    handle.referenceCount = 0;
   }
 
   /** For a finalizer other than the table's own. */
@@ -185,7 +185,7 @@ export class ImportTable {
 
   clear(): void {
     this.#endYouth();
-    for (const handle of this.handles()) handle.arrivals = 0;
+    for (const handle of this.handles()) handle.referenceCount = 0;
     this.#collector?.close();
     this.#host.account.charge(TABLES, -IMPORT_BYTES * this.size);
     this.#byId = this.#releases = this.#collector = undefined;

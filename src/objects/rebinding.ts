@@ -47,23 +47,23 @@ function moveTo(imports: ImportTable, handle: Handle, fresh: Handle): void {
   const proxy = handle.proxy;
   if (!proxy) return imports.release(fresh);
   const freshProxy = fresh.proxy!;
-  const { scope, id, remoteClass, arrivals } = fresh;
+  const { scope, id, remoteClass, referenceCount } = fresh;
   // Its own session may still be draining.
   handle.scope.host.imports.giveBack(handle);
   Object.assign(handle, { scope, id, twin: freshProxy });
   if (remoteClass) changeClass(handle, remoteClass);
-  if (fresh.rebinders && arrivals > 1 && fresh.holds > 1) {
+  if (fresh.rebinders && referenceCount > 1 && fresh.holds > 1) {
     // That one is kept too, and dies if its own rebinders disagree. So this one takes over a reference, and needs no twin.
-    fresh.arrivals--;
+    fresh.referenceCount--;
     fresh.holds--;
-    Object.assign(handle, { arrivals: 1, twin: undefined });
+    Object.assign(handle, { referenceCount: 1, twin: undefined });
     return;
   }
   // If the program may have seen the new proxy too, both stay. Otherwise the old one replaces it in the table.
   if (fresh.holds !== 1) return;
   scope.imported?.delete(fresh);
-  fresh.arrivals = 0;
-  handle.arrivals = arrivals;
+  fresh.referenceCount = 0;
+  handle.referenceCount = referenceCount;
   handle.twin = undefined;
   replacements.set(freshProxy, proxy);
   imports.adopt(handle);

@@ -179,7 +179,7 @@ export interface Rebinder {
 /** What stands behind a proxy. The import table holds it. */
 export class Handle {
   /** How often the owner has sent it, less what this side has reported as released. */
-  arrivals = 0;
+  referenceCount = 0;
   /** The references that the program has not released. The proxy is dead when none is left. */
   holds = 0;
   /** How many of those belong to calls that wait to be sent; see `Pins`. */

@@ -123,7 +123,7 @@ export class ResultBinding implements Rebinder {
     const hasFetched = (rebinder: Rebinder): boolean =>
       !rebinder.delays?.(handle, Infinity) && !(#passedOn in rebinder && rebinder.#passedOn.has(handle));
     const rebinders = [...(handle.rebinders ?? [])];
-    return rebinders.length > 0 && handle.arrivals <= rebinders.filter(hasFetched).length;
+    return rebinders.length > 0 && handle.referenceCount <= rebinders.filter(hasFetched).length;
   }
 
   /** Is called before a run, to tell the proxies that arrive in it from those that the function only passes on. */
