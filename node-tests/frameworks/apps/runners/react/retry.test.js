@@ -69,7 +69,7 @@ for (const [name, [useCount, interrupt]] of Object.entries(hooks)) {
       await interrupt();
       await shows(result, () => ({ value: 1, error: down }));
       failing = false;
-      act(() => retry());
+      void act(() => retry());
       expect(result.current).toEqual({ value: 1, error: undefined, loading: true });
       await shows(result, () => ({ value: calls }));
       expect(result.current.retry).toBe(retry);
