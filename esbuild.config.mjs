@@ -1,12 +1,14 @@
-// Builds dist/, or the folder given. There is one ES module for each source file, so that all entry points share one
-// core and bundlers can drop what a program does not use.
+// Builds dist/, or the folder given. There is one ES module for each source file, so that bundlers can drop what a
+// program does not use. In each of the builds, all entry points share one core.
 import { execFileSync } from "node:child_process";
 import { readFileSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
-import { dirname, join, posix } from "node:path";
+import { dirname, join, posix, resolve } from "node:path";
 import { build } from "esbuild";
+import { rollup } from "rollup";
 
 process.chdir(import.meta.dirname);
+const { exports, imports } = JSON.parse(readFileSync("package.json", "utf8"));
 const outdir = process.argv[2] ?? "dist";
 rmSync(outdir, { recursive: true, force: true });
 
@@ -23,15 +25,51 @@ await build({
   minify: true,
 });
 
-await buildCommonJs(join(outdir, "cjs"));
+await Promise.all([buildForNode(), buildCommonJs(join(outdir, "cjs"))]);
 
 const manifest = createRequire(import.meta.url).resolve("typescript/package.json");
 const tsc = join(dirname(manifest), JSON.parse(readFileSync(manifest, "utf8")).bin.tsc);
 execFileSync(process.execPath, [tsc, "-p", "tsconfig.build.json", "--outDir", outdir], { stdio: "inherit" });
 
 /**
+ * Joins the modules into a few files for Node, which spends time and heap on each module that it loads. Rollup does this
+ * because it keeps the names of classes, and keeps `const`, which V8 can fold. esbuild does neither.
+ */
+async function buildForNode() {
+  const built = (path) => resolve(outdir, posix.relative("dist", path));
+  const entries = Object.values(exports).filter(({ node }) => node);
+  const input = Object.fromEntries(
+    entries.map(({ node, module }) => [posix.relative("dist", node.import), built(module)]),
+  );
+  // The command must share the core with the module that it serves, so it replaces its own file.
+  input["cli/main.js"] = built("dist/cli/main.js");
+  const bundle = await rollup({
+    input,
+    external: (name) => /^[@a-z]/.test(name) && !name.endsWith(".js"),
+    plugins: [
+      {
+        name: "built-modules",
+        resolveId: (name) => imports[name] && built(imports[name].default),
+        load: (path) => ({ code: readFileSync(path, "utf8"), map: readFileSync(`${path}.map`, "utf8") }),
+      },
+    ],
+    // "use client" is for bundlers, which get the other build.
+    onLog: (level, log, handle) => log.code === "MODULE_LEVEL_DIRECTIVE" || handle(level, log),
+  });
+  await bundle.write({
+    dir: outdir,
+    entryFileNames: "[name]",
+    chunkFileNames: "node/shared/[name].js",
+    minifyInternalExports: false,
+    hoistTransitiveImports: false,
+    sourcemap: true,
+    sourcemapExcludeSources: true,
+  });
+}
+
+/**
  * For Jest, whose own `require` cannot load ES modules. The `exports` of package.json lead every loader that can to
- * those, so that `require` and `import` share one core.
+ * ES modules, so that `require` and `import` share one core.
  */
 async function buildCommonJs(folder) {
   const renamed = (path) => (path === "ws" ? "#ws" : path.replace(/^(\..*)\.js$/, "$1.cjs"));
@@ -61,7 +99,7 @@ async function buildCommonJs(folder) {
   });
 
   // One set of declarations serves both formats, so that a class is the same type in each.
-  for (const { types } of Object.values(JSON.parse(readFileSync("package.json", "utf8")).exports)) {
+  for (const { types } of Object.values(exports)) {
     if (!types?.require) continue;
     const source = posix.relative(posix.dirname(types.require), types.default).replace(/\.d\.ts$/, ".js");
     writeFileSync(join(folder, posix.relative("dist/cjs", types.require)), `export * from "${source}";\n`);

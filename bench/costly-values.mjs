@@ -1,6 +1,6 @@
 // The kinds of value that cost their receiver most for their size. Each is made for a count, which the scenario raises
 // until a limit stops it.
-import { preEncode } from "../dist/index.js";
+import { preEncode } from "../dist/node/index.js";
 
 const many = (make) => (count) => Array.from({ length: count }, (_, index) => make(index));
 const keyed = (count, key) => Object.fromEntries(Array.from({ length: count }, (_, index) => [key(index), 0]));

@@ -1,5 +1,5 @@
 // The client of scenarios/lifetimes.mjs, for any engine. It never calls `release`.
-import { connect, RMILimitError } from "../dist/index.js";
+import { connect, RMILimitError } from "../dist/node/index.js";
 
 const FETCH_INTERVAL = 200;
 const PULSE = 10;

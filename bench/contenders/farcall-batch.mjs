@@ -1,5 +1,5 @@
 // farcall's HTTP batch, which needs no socket. Each client gets a TCP connection of its own, as a new page would.
-import { httpBatch } from "../../dist/index.js";
+import { httpBatch } from "../../dist/node/index.js";
 import * as farcall from "./farcall.mjs";
 
 export function serve(httpServer, payloads) {

@@ -4,7 +4,7 @@ import { makeRoot } from "./farcall.mjs";
 export { connect } from "./farcall.mjs";
 
 export async function listen(payloads) {
-  const { RMIHost } = await import("../../dist/host/index.js");
+  const { RMIHost } = await import("../../dist/node/host/index.js");
   const { fetch, websocket } = new RMIHost({ root: await makeRoot(payloads) });
   return globalThis.Bun.serve({ hostname: "127.0.0.1", port: 0, fetch, websocket }).port;
 }

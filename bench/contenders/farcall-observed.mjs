@@ -1,6 +1,6 @@
 // A farcall client with one observer, for the scenario "observers". It runs in Node or in a page.
-import { connect as connectTo } from "../../dist/index.js";
-import { inspect } from "../../dist/inspector/index.js";
+import { connect as connectTo } from "../../dist/node/index.js";
+import { inspect } from "../../dist/node/inspector/index.js";
 
 /** Spans go through a batch processor to an exporter that discards them, and durations into histograms. */
 async function recordingTelemetry() {
@@ -8,7 +8,7 @@ async function recordingTelemetry() {
   const { MeterProvider, InMemoryMetricExporter, PeriodicExportingMetricReader } =
     await import("@opentelemetry/sdk-metrics");
   const { BatchSpanProcessor, NodeTracerProvider } = await import("@opentelemetry/sdk-trace-node");
-  const { telemetry } = await import("../../dist/otel/index.js");
+  const { telemetry } = await import("../../dist/node/otel/index.js");
   const exporter = { export: (_spans, done) => done({ code: 0 }), shutdown: async () => {} };
   new NodeTracerProvider({ spanProcessors: [new BatchSpanProcessor(exporter)] }).register();
   const reader = new PeriodicExportingMetricReader({ exporter: new InMemoryMetricExporter(1) });

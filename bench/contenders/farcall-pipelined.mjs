@@ -1,5 +1,5 @@
 // farcall making and calling an object in one round trip. On loopback that saves less than it costs.
-import { connect as connectTo, pipeline, release } from "../../dist/index.js";
+import { connect as connectTo, pipeline, release } from "../../dist/node/index.js";
 
 export { serve } from "./farcall.mjs";
 

@@ -10,6 +10,7 @@ import { WebSocketServer } from "ws";
 import { launchChromium, launchFirefox } from "../../scripts/browsers.mjs";
 import { launchWebKit } from "../../scripts/webkit.mjs";
 import { forkChild } from "./child.mjs";
+import { pageBuild } from "./page-build.mjs";
 import { createAsker } from "./questions.mjs";
 
 const root = join(import.meta.dirname, "../..");
@@ -75,7 +76,14 @@ async function launch(engine, moduleUrl) {
       return response.end('<!doctype html><script type="module" src="/page.js"></script>');
     }
     const stdin = { contents: source, resolveDir: root };
-    const { outputFiles } = await build({ stdin, bundle: true, format: "esm", target: "es2022", write: false });
+    const { outputFiles } = await build({
+      stdin,
+      bundle: true,
+      format: "esm",
+      target: "es2022",
+      plugins: [pageBuild],
+      write: false,
+    });
     response.setHeader("Content-Type", "text/javascript; charset=utf-8");
     response.end(outputFiles[0].text);
   }).unref();

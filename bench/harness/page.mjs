@@ -7,6 +7,7 @@ import { createServer } from "node:http";
 import { build } from "esbuild";
 import { WebSocketServer } from "ws";
 import { launchChromium } from "../../scripts/browsers.mjs";
+import { pageBuild } from "./page-build.mjs";
 import { createAsker } from "./questions.mjs";
 
 // Contenders load what only Node can run with `import()`, which a page never reaches.
@@ -33,7 +34,7 @@ async function bundle(contender) {
     format: "esm",
     target: "es2022",
     define: { "process.env.NODE_ENV": '"production"' },
-    plugins: [leaveOutNodeParts],
+    plugins: [leaveOutNodeParts, pageBuild],
     write: false,
     logLevel: "silent",
   });

@@ -13,8 +13,8 @@ let server;
 
 export async function serve(port) {
   const [{ Topic, remote }, { RMIServer }] = await Promise.all([
-    import("../../dist/index.js"),
-    import("../../dist/server/index.js"),
+    import("../../dist/node/index.js"),
+    import("../../dist/node/server/index.js"),
   ]);
   const topic = new Topic();
   const board = () => remote({ card: board, home: () => process.pid, slow: () => setTimeout(SLOW_CALL_MS) });
@@ -33,7 +33,7 @@ export function route(port) {
 }
 
 async function openClient() {
-  const { connect, keep } = await import("../../dist/index.js");
+  const { connect, keep } = await import("../../dist/node/index.js");
   const connection = await connect(() => address, { reconnect: { holdCalls: 60_000 } });
   const client = { connection, subscribed: () => {} };
   const board = await keep(connection, () => connection.root.board());

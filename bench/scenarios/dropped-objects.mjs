@@ -11,7 +11,7 @@ const OTHER_LIVE_OBJECTS = [0, 3_000_000];
 let peakExports = 0;
 
 export async function serve() {
-  const { RMIServer } = await import("../../dist/server/index.js");
+  const { RMIServer } = await import("../../dist/node/server/index.js");
   const { Counter } = await import("../contenders/farcall.mjs");
   const server = new RMIServer({
     port: 0,
@@ -32,7 +32,7 @@ export const peak = () => peakExports;
 const ballast = [];
 
 export async function makeAndDrop(url, otherLiveObjects) {
-  const { connect } = await import("../../dist/index.js");
+  const { connect } = await import("../../dist/node/index.js");
   for (let index = 0; index < otherLiveObjects; index++) ballast.push({ index });
   const { root: api } = await connect(url);
   let made = 0;

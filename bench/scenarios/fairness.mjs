@@ -12,7 +12,7 @@ const SCALE = 64;
 let longestStall = 0;
 
 export async function serve(options) {
-  const { RMIServer } = await import("../../dist/server/index.js");
+  const { RMIServer } = await import("../../dist/node/server/index.js");
   const server = await new RMIServer({ root: { take() {} }, reconnect: false, ...options }).start();
   let lastTurn = performance.now();
   setInterval(() => {
@@ -32,7 +32,7 @@ export async function takeStall() {
 let light;
 
 export async function startLight(url) {
-  const { connect } = await import("../../dist/index.js");
+  const { connect } = await import("../../dist/node/index.js");
   const connection = await connect(url, { reconnect: false });
   const state = { waits: [], running: true };
   const loop = async () => {
@@ -57,7 +57,7 @@ export async function stopLight() {
 /** A function that sends the largest value of that kind which the server takes, starting from a guess. */
 async function largest(connection, kind, guess) {
   const [{ preEncode }, { values }] = await Promise.all([
-    import("../../dist/index.js"),
+    import("../../dist/node/index.js"),
     import("../costly-values.mjs"),
   ]);
   for (let count = guess; count > 0; count = Math.floor(0.9 * count)) {
@@ -83,7 +83,7 @@ let heavy;
 
 /** Returns whether the server takes that kind at all. */
 export async function prepare(url, kind, guess, clients) {
-  const { connect } = await import("../../dist/index.js");
+  const { connect } = await import("../../dist/node/index.js");
   await Promise.all(heavy?.connections.map((connection) => connection.closeWait()) ?? []);
   const connections = await Promise.all(Array.from({ length: clients }, () => connect(url, { reconnect: false })));
   heavy = { connections, send: await largest(connections[0], kind, guess) };

@@ -40,11 +40,11 @@ async function postJson(url, body) {
 const libraries = {
   farcall: {
     async serve(httpServer) {
-      const { RMIServer } = await import("../../dist/server/index.js");
+      const { RMIServer } = await import("../../dist/node/server/index.js");
       await new RMIServer({ httpServer, path: "/rpc", httpBatch: true, httpJson: true, root: methods }).start();
     },
     async connect(url) {
-      const api = (await import("../../dist/index.js")).httpBatch(url);
+      const api = (await import("../../dist/node/index.js")).httpBatch(url);
       return { ...pipelined(() => api), json: (n) => postJson(`${url}/profile`, [n]) };
     },
   },

@@ -17,8 +17,8 @@ let peakAlive = 0;
 let allFreed = () => {};
 
 export async function serve(options) {
-  const { RemoteObject, onUnreferenced } = await import("../../dist/index.js");
-  const { RMIServer } = await import("../../dist/server/index.js");
+  const { RemoteObject, onUnreferenced } = await import("../../dist/node/index.js");
+  const { RMIServer } = await import("../../dist/node/server/index.js");
   class Thing extends RemoteObject {
     #data;
     constructor(bytes) {

@@ -6,9 +6,9 @@ import { isDeepStrictEqual } from "node:util";
 import { gzipSync } from "node:zlib";
 import { Decoder, Encoder, schema, t } from "@colyseus/schema";
 import { build } from "esbuild";
-import { Topic, connect, memoryTransportPair } from "../../dist/index.js";
-import { follow, live } from "../../dist/live/index.js";
-import { RMIServer } from "../../dist/server/index.js";
+import { Topic, connect, memoryTransportPair } from "../../dist/node/index.js";
+import { follow, live } from "../../dist/node/live/index.js";
+import { RMIServer } from "../../dist/node/server/index.js";
 import { forkChild } from "../harness/child.mjs";
 import { formatNumber, formatRatio, verdict } from "../harness/report.mjs";
 

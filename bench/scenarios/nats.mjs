@@ -14,7 +14,7 @@ const LOADS = [{ inFlight: 256, target: { atLeast: 3 } }, { inFlight: 1 }];
 const WARM_UP_MS = 4000;
 
 const api = { add: (a, b) => a + b };
-const loadFarcall = () => import("../../dist/nats/index.js");
+const loadFarcall = () => import("../../dist/node/nats/index.js");
 
 const styles = {
   [PLAIN]: {

@@ -18,7 +18,7 @@ const CASES = [
 ];
 
 export async function serve() {
-  const { RMIServer } = await import("../../dist/server/index.js");
+  const { RMIServer } = await import("../../dist/node/server/index.js");
   const root = { add: (a, b) => a + b };
   const server = await new RMIServer({ host: "127.0.0.1", root }).start();
   return `ws://127.0.0.1:${server.port}`;

@@ -30,7 +30,7 @@ async function loadGrpc() {
 
 /** Each replica serves both libraries, and returns their ports. */
 export async function serve() {
-  const { RMIServer } = await import("../../dist/server/index.js");
+  const { RMIServer } = await import("../../dist/node/server/index.js");
   const { grpc, Bench } = await loadGrpc();
   const server = new grpc.Server();
   server.addService(Bench.service, {
@@ -44,13 +44,13 @@ export async function serve() {
 }
 
 async function connectTo(replicas) {
-  const { connect } = await import("../../dist/index.js");
+  const { connect } = await import("../../dist/node/index.js");
   return Promise.all(replicas.map(async ({ farcall }) => (await connect(farcall)).root));
 }
 
 const styles = {
   async [POOL](replicas) {
-    const { connectPool } = await import("../../dist/pool/index.js");
+    const { connectPool } = await import("../../dist/node/pool/index.js");
     return (await connectPool(replicas.map(({ farcall }) => farcall))).root;
   },
   async [GRPC](replicas) {

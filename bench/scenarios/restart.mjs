@@ -11,7 +11,7 @@ const sockets = [];
 const delays = monitorEventLoopDelay();
 
 export async function serve(port) {
-  const { RMIServer } = await import("../../dist/server/index.js");
+  const { RMIServer } = await import("../../dist/node/server/index.js");
   const server = new RMIServer({
     port,
     validateSocket: (request) => sockets.push(request.socket),
@@ -37,7 +37,7 @@ let attempts = 0;
 let returns;
 
 export async function open(port) {
-  const { connect } = await import("../../dist/index.js");
+  const { connect } = await import("../../dist/node/index.js");
   while (connections.length < CLIENTS) {
     const batch = Array.from({ length: OPENED_AT_ONCE }, async () => {
       const connection = await connect(`ws://127.0.0.1:${port}`, { auth: () => attempts++ });

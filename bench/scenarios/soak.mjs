@@ -14,8 +14,8 @@ const sockets = new Set();
 let cuts = 0;
 
 export async function serve() {
-  const { release } = await import("../../dist/index.js");
-  const { RMIServer } = await import("../../dist/server/index.js");
+  const { release } = await import("../../dist/node/index.js");
+  const { RMIServer } = await import("../../dist/node/server/index.js");
   const { Counter } = await import("../contenders/farcall.mjs");
   const root = {
     echo: (value) => value,
@@ -72,7 +72,7 @@ async function round({ connection, rounds }) {
 }
 
 export async function work(url, milliseconds) {
-  const { connect } = await import("../../dist/index.js");
+  const { connect } = await import("../../dist/node/index.js");
   const deadline = performance.now() + milliseconds;
   let rounds = 0;
   const lanes = clients.map(async (client) => {

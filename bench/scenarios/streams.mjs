@@ -25,7 +25,7 @@ export function markMemory() {
 export const extraMemory = () => process.resourceUsage().maxRSS * KiB - residentBefore;
 
 export async function serve() {
-  const { RMIServer } = await import("../../dist/server/index.js");
+  const { RMIServer } = await import("../../dist/node/server/index.js");
   const root = {
     add: (a, b) => a + b,
     async *items(size, count) {
@@ -53,7 +53,7 @@ async function latencies(api, goOn) {
 }
 
 export async function download(port, size, count) {
-  const { connect } = await import("../../dist/index.js");
+  const { connect } = await import("../../dist/node/index.js");
   const { root: api } = await connect(`ws://127.0.0.1:${port}`);
   const [idle] = await latencies(api, (made) => made < 40);
   markMemory();

@@ -17,7 +17,7 @@ let tasks;
 let nextInput = 0;
 
 export async function start(servers, serves) {
-  const { TaskRunner, defineTask } = await import("../../dist/tasks/index.js");
+  const { TaskRunner, defineTask } = await import("../../dist/node/tasks/index.js");
   const nats = servers ? await (await import("@nats-io/transport-node")).connect({ servers }) : undefined;
   const define = ([kind, configuration]) => [kind, defineTask(kind, configuration, ({ n }) => [n + 1, process.pid])];
   tasks = Object.fromEntries(Object.entries(KINDS).map(define));

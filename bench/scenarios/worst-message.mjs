@@ -19,7 +19,7 @@ function noteTurn() {
 }
 
 export async function serve(scale) {
-  const { RMIServer } = await import("../../dist/server/index.js");
+  const { RMIServer } = await import("../../dist/node/server/index.js");
   const root = {
     take(...held) {
       if (scale > 1) return held.length;
@@ -47,7 +47,7 @@ export function readCost() {
 }
 
 async function sendValue(url, value) {
-  const { connect } = await import("../../dist/index.js");
+  const { connect } = await import("../../dist/node/index.js");
   const connection = await connect(url, { reconnect: false });
   try {
     await connection.root.take(value);

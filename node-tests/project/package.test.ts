@@ -38,9 +38,10 @@ describe("the packed package", function () {
     const entries = Object.entries<any>(exports).filter(([name]) => !["./browser", "./package.json"].includes(name));
     for (const [name, { types, default: file, ...others }] of entries) {
       const require = file.replace(/^\.\/dist\/(.*)\.js$/, "./dist/cjs/$1.cjs");
-      const expected = { "module-sync": file, module: file, bun: file, require };
-      expect(Object.entries(others), name).to.deep.equal(Object.entries(expected));
-      for (const path of [types.default, types.require, file, require])
+      const joined = file.replace("./dist/", "./dist/node/");
+      const node = { workerd: file, "module-sync": joined, bun: joined, import: joined };
+      expect(JSON.stringify(others), name).to.equal(JSON.stringify({ module: file, node, require }));
+      for (const path of [types.default, types.require, file, joined, require])
         expect(existsSync(join(folder, "node_modules/farcall", path)), path).to.equal(true);
     }
     const { metafile } = await build({
@@ -53,6 +54,24 @@ describe("the packed package", function () {
       write: false,
     });
     expect(Object.keys(metafile.inputs).join()).to.include("farcall/dist/index.js").and.not.include("dist/cjs");
+  });
+
+  it("gives Node the same exports as a bundler, with the same names of classes and functions", async () => {
+    const names = async (address: (entry: string) => string) => {
+      const addresses = ["", "/server", "/host", "/live", "/pool", "/testing"].map(address);
+      const script = `for (const address of ${JSON.stringify(addresses)})
+        console.log(Object.entries(await import(address)).map(([key, value]) => key + "=" + value.name).join());`;
+      return node(folder, "--input-type=module", "--eval", script);
+    };
+    const forBundlers = await names((entry) => `./node_modules/farcall/dist${entry}/index.js`);
+    expect(forBundlers).to.include("RemoteObject=RemoteObject");
+    expect(await names((entry) => `farcall${entry}`)).to.equal(forBundlers);
+  });
+
+  it("maps the stack traces of Node's build to the sources", async () => {
+    const script = `import { withOptions } from "farcall"; try { withOptions(1, {}); } catch ({ stack }) { console.log(stack); }`;
+    const stack = await node(folder, "--enable-source-maps", "--input-type=module", "--eval", script);
+    expect(stack).to.match(/node_modules\/farcall\/src\/objects\/[\w-]+\.ts:\d+/);
   });
 
   it("installs a command that shares the core with the module that it serves", async () => {
