@@ -69,9 +69,9 @@ describe("the packed package", function () {
   });
 
   it("maps the stack traces of Node's build to the sources", async () => {
-    const script = `import { withOptions } from "farcall"; try { withOptions(1, {}); } catch ({ stack }) { console.log(stack); }`;
+    const script = `import { pipeline } from "farcall"; try { pipeline({}); } catch ({ stack }) { console.log(stack); }`;
     const stack = await node(folder, "--enable-source-maps", "--input-type=module", "--eval", script);
-    expect(stack).to.match(/node_modules\/farcall\/src\/objects\/[\w-]+\.ts:\d+/);
+    expect(stack).to.match(/node_modules\/farcall\/src\/features\/pipelining\/pipeline\.ts:\d+/);
   });
 
   it("installs a command that shares the core with the module that it serves", async () => {

@@ -8,7 +8,7 @@ const MAX_SLOTS = 32_768;
 export class IdTable<T extends { readonly id: number }> {
   size = 0;
   /** A recent entry sits at its id modulo the length. */
-  #slots: (T | undefined)[] = [undefined];
+  #slots: (T | undefined)[] = [undefined, undefined];
   /** Those that a later one has pushed out. */
   #older: Map<unknown, T> | undefined;
 
@@ -21,7 +21,7 @@ export class IdTable<T extends { readonly id: number }> {
   add(entry: T): void {
     const slots = this.#slots;
     if (2 * ++this.size > slots.length && slots.length < MAX_SLOTS) {
-      this.#slots = Array.from({ length: 2 * slots.length });
+      this.#slots = new Array<undefined>(2 * slots.length).fill(undefined);
       for (const moved of slots) if (moved) this.#place(moved);
     }
     this.#place(entry);

@@ -5,6 +5,7 @@ import { abortReason, onAbort } from "../base/abort.js";
 import { currentContext, inContext, type AsyncContext } from "../base/async-context.js";
 import { handled, type Outcome } from "../base/errors.js";
 import { liveKindOf } from "../base/kinds.js";
+import { extended } from "../base/records.js";
 import { after } from "../base/timers.js";
 import { WITH_METADATA } from "../link/protocol.js";
 import { Pins } from "../objects/pins.js";
@@ -42,7 +43,7 @@ export class DeferredCall {
       method,
       args,
       listeners,
-      options: { ...options, since: options.since ?? performance.now() },
+      options: extended(options, { since: options.since ?? performance.now() }),
     };
   }
 
@@ -86,7 +87,7 @@ export class DeferredCall {
     );
     const values = snapshot.sealedValues(FIRST_VALUE, leading + (snapshot.tokens[COUNT] as number), references);
     const metadata = flags & WITH_METADATA ? (values[leading - 1] as Record<string, unknown>) : undefined;
-    return { ...this.call, args: values.slice(leading), options: { ...this.call.options, metadata } };
+    return { ...this.call, args: values.slice(leading), options: extended(this.call.options, { metadata }) };
   }
 
   /**

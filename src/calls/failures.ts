@@ -1,5 +1,6 @@
 // How the library fails an outgoing call, and how long it waits before it does.
 import { RMITimeoutError, asFailure, handled, quote, restate, type Outcome, type RMIError } from "../base/errors.js";
+import { extended } from "../base/records.js";
 import { nameOf } from "../link/protocol.js";
 import type { Call, MethodKey } from "../objects/references.js";
 
@@ -38,5 +39,5 @@ export function withDeadline(call: Call, deadline = call.options.deadline): Call
   if (deadline === undefined) return call;
   const timeout = Math.max(0, deadline - Date.now());
   const sooner = timeout < timeLeftOf(call) && { timeout, since: undefined };
-  return { ...call, options: { ...call.options, deadline, ...sooner } };
+  return { ...call, options: extended(call.options, { deadline, ...sooner }) };
 }

@@ -4,6 +4,7 @@ import { currentContext } from "../base/async-context.js";
 import { handled, ignore } from "../base/errors.js";
 import { isThenable } from "../base/kinds.js";
 import { checkDuration } from "../base/limits.js";
+import { extended } from "../base/records.js";
 import { nameOf } from "../link/protocol.js";
 import type { Call, CallResult, Send } from "../objects/references.js";
 import { serviceOf } from "../objects/service-name.js";
@@ -79,7 +80,7 @@ export function outgoingStage(interceptors: readonly Interceptor<object>[]): (ca
       if (timeout !== undefined) checkDuration("timeout", timeout);
       const sent = Object.keys(metadata).length > 0 ? metadata : undefined;
       const isSame = timeout === options.timeout && sent === options.metadata;
-      const changed = isSame ? options : { ...options, timeout, metadata: sent };
+      const changed = isSame ? options : extended(options, { timeout, metadata: sent });
       return sendWithSignal(withDeadline({ ...call, args, options: changed }), signal, next);
     });
     if (!hasLeft) session.protect(args);

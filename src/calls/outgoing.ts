@@ -4,6 +4,7 @@ import { IdTable } from "../base/id-table.js";
 import { TABLES, UNREAD } from "../base/ledger.js";
 import { limitError } from "../base/limits.js";
 import { randomId } from "../base/platform.js";
+import { extended } from "../base/records.js";
 import { after, type Timer } from "../base/timers.js";
 import { CANCEL, FAIL, RETURN, WITHDRAWN } from "../link/protocol.js";
 import { plainMessage, type Message } from "../link/sender.js";
@@ -83,7 +84,7 @@ export class Outgoing {
 
   call(handle: Handle, self: Call["self"], method: MethodKey, args: unknown[], options = NO_OPTIONS): CallResult {
     // The key is made before any stage runs, so that it is the same on each attempt.
-    if (options.idempotent) options = { ...options, key: options.key ?? randomId() };
+    if (options.idempotent) options = extended(options, { key: options.key ?? randomId() });
     // V8 copies a record quickly only if the copy adds no property, and several stages add listeners.
     const result = this.#session.owner.chains.send({ handle, self, method, args, options, listeners: undefined });
     if (!options.oneWay) return result;

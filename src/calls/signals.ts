@@ -1,11 +1,13 @@
 import { abortWith, onAbort } from "../base/abort.js";
+import { extended } from "../base/records.js";
 import type { Call, CallResult, Send } from "../objects/references.js";
 import { forCaller } from "./caller-stack.js";
 
 /** Sends a call that this signal cancels too, beside any signal of its own. */
 export function sendWithSignal(call: Call, signal: AbortSignal | undefined, next: Send): CallResult {
   const own = call.options.signal;
-  const send = (chosen: AbortSignal): CallResult => next({ ...call, options: { ...call.options, signal: chosen } });
+  const send = (chosen: AbortSignal): CallResult =>
+    next({ ...call, options: extended(call.options, { signal: chosen }) });
   if (!signal || signal === own || own?.aborted) return next(call);
   if (!own || signal.aborted) return send(signal);
   // Not every supported browser has AbortSignal.any.

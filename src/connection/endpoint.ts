@@ -6,6 +6,7 @@ import type { observabilityFeature } from "../features/observability/index.js";
 import type { Monitor } from "../features/observability/monitor.js";
 import type { Greeting, Handshake } from "../link/handshake.js";
 import { noTraffic, type Ending, type Wire } from "../link/wire.js";
+import type { Description } from "../objects/contracts.js";
 import { describe } from "../objects/description.js";
 import type { ProxyOwner, ScopeHost } from "../objects/references.js";
 import { ownFlags } from "../session/flags.js";
@@ -48,8 +49,13 @@ export function introduce(options: Settings, root: object | undefined, descripti
     ...(version !== undefined && { version }),
     limits: statedLimits(limits),
     ...ownFlags({ options, features }),
-    root: root && (description?.tokens ?? null),
+    root: statedRoot(root, description),
   };
+}
+
+/** @internal */
+export function statedRoot(root: object | undefined, description: Description | undefined): Greeting["root"] {
+  return root && (description?.tokens ?? null);
 }
 
 /** @internal The endpoint of the connection that a session belongs to. The session of an HTTP batch's client has none. */

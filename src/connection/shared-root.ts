@@ -2,6 +2,7 @@
 // whose send chain hands each call to a function that chooses the connection.
 import { ignore, type RMIError } from "../base/errors.js";
 import { isObject } from "../base/kinds.js";
+import { extended } from "../base/records.js";
 import { forCaller } from "../calls/caller-stack.js";
 import { inheritDeadline } from "../calls/current-call.js";
 import { DeferredCall, isSingleUse } from "../calls/deferred-call.js";
@@ -208,7 +209,7 @@ export class SharedRoot {
       !interceptors || isUp()
         ? routed(call)
         : interceptors.send!({ ...call, handle: handleOf(first.root)! }, (changed) =>
-            routed({ ...changed, handle: call.handle, options: { ...changed.options, isIntercepted: true } }),
+            routed({ ...changed, handle: call.handle, options: extended(changed.options, { isIntercepted: true }) }),
           );
     // Each connection has this stage too, but a call may wait here before it reaches one.
     const inherits = features.some(({ name }) => name === "inheritDeadline");

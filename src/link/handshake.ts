@@ -1,5 +1,6 @@
 import { RMIConnectionRefusedError, expectOfPeer } from "../base/errors.js";
 import { handshakeLimits, type Limits } from "../base/limits.js";
+import { extended } from "../base/records.js";
 import { ValueReader } from "../values/reader.js";
 import { isCount, type Budget, type Frame, type Token } from "../values/tokens.js";
 import { ValueWriter, type WriteContext } from "../values/writer.js";
@@ -85,12 +86,12 @@ export function readValue(
   limits: Limits,
   allowRegExp?: boolean,
 ): unknown {
-  return new ValueReader(message, start, { ...plainValues, limits, allowRegExp }, budget).read();
+  return new ValueReader(message, start, { resolver: plainValues.resolver, limits, allowRegExp }, budget).read();
 }
 
 function greet(wire: Wire, header: Token[], greeting: Greeting, sendLimits: Limits): void {
   const pieceSize = wire.transport.reportsProgress ? LARGE_PIECE : SMALL_PIECE;
-  wire.sendControl(withValue(header, { ...greeting, pieceSize }, sendLimits));
+  wire.sendControl(withValue(header, extended(greeting, { pieceSize }), sendLimits));
 }
 
 export function sendHello(wire: Wire, greeting: Greeting): void {

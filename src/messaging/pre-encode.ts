@@ -3,6 +3,7 @@ import { expectOfPeer } from "../base/errors.js";
 import { tagOf } from "../base/kinds.js";
 import { defaultLimits, resolveLimits, type Limits } from "../base/limits.js";
 import { copyBytes } from "../base/platform.js";
+import { extended } from "../base/records.js";
 import { isReference } from "../objects/remote-object.js";
 import { PreEncoded, type ClassResolver } from "../values/classes.js";
 import { ValueReader, type ReadContext } from "../values/reader.js";
@@ -34,7 +35,7 @@ function contextFor(options: EncodingOptions | undefined): typeof byValue {
   if (!options) return byValue;
   const limits = resolveLimits(options.limits);
   const { resolver, maskError } = options;
-  return { ...byValue, limits, sendLimits: limits, resolver: resolver ?? defaultClassResolver, maskError };
+  return extended(byValue, { limits, sendLimits: limits, resolver: resolver ?? defaultClassResolver, maskError });
 }
 
 /** Encodes a by-value message once, for many sends or calls. Throws if it holds a reference. */

@@ -1,5 +1,6 @@
 import { guarded, ignore, restate } from "../base/errors.js";
 import { Queue } from "../base/queue.js";
+import { extended } from "../base/records.js";
 import { warnOfUnknownOptions, type OptionNames } from "../base/unknown-options.js";
 import { OPTIONS, handleOf, type CallOptions, type Handle, type Proxied } from "../objects/references.js";
 import { preEncode } from "./pre-encode.js";
@@ -60,7 +61,7 @@ export class Topic<T = unknown> {
     if (this.#subscribers.size >= this.#sweepAt) this.#sweepAt = 2 * this.size + 64;
     if (!this.#subscribers.has(listener)) {
       const own = (listener as Proxied)[OPTIONS];
-      const options = own ? { ...own, ...ONE_WAY } : ONE_WAY;
+      const options = own ? extended(own, ONE_WAY) : ONE_WAY;
       this.#subscribers.set(listener, { listener, handle: handleOf(listener), options, subscribed: true });
     }
     return () => this.#remove(this.#subscribers.get(listener));

@@ -1,5 +1,6 @@
 import { RMIConfigurationError, quote } from "../base/errors.js";
 import { DISPOSE } from "../base/platform.js";
+import { extended } from "../base/records.js";
 import { BY_REFERENCE, type AnyClass, type ClassResolver } from "../values/classes.js";
 import { chooseStub, isCallableName, stubs, type Invoke } from "./contracts.js";
 import {
@@ -68,7 +69,7 @@ export function createProxy(handle: Handle, prototype: object | undefined): obje
 /** A view inherits from its proxy, and so keeps it alive and shares its identity on the wire. */
 export function createView<T extends object>(proxy: T, options: CallOptions): T {
   const view = typeof proxy === "function" ? callable(proxy) : (Object.create(proxy) as object);
-  return Object.defineProperty(view, OPTIONS, { value: { ...(proxy as Proxied)[OPTIONS], ...options } }) as T;
+  return Object.defineProperty(view, OPTIONS, { value: extended((proxy as Proxied)[OPTIONS], options) }) as T;
 }
 
 export function defineMethod(prototype: object, name: string, invoke: Invoke): void {

@@ -1,5 +1,6 @@
 import { shared } from "../../base/copies.js";
 import { RMICallForbiddenError, RMIConfigurationError, asFailure, quote } from "../../base/errors.js";
+import { extended } from "../../base/records.js";
 import { forCaller } from "../../calls/caller-stack.js";
 import { BEHIND, pendingBehind } from "../../objects/pending-result.js";
 import type { AnyFunction } from "../../objects/contracts.js";
@@ -119,10 +120,13 @@ export function sendAfter(
   const { options, id, scope } = earlier;
   step.path = path;
   step.earlier = { step: earlier, callLocally };
-  const result = scope!.host.outgoing.call(new Handle(scope!, -id!), undefined, method, args, {
-    ...options,
-    stage: step,
-  });
+  const result = scope!.host.outgoing.call(
+    new Handle(scope!, -id!),
+    undefined,
+    method,
+    args,
+    extended(options, { stage: step }),
+  );
   // If the earlier call failed too, its error is the one to report: its stub's decorators have seen it.
   return result?.catch(async (error: unknown) => {
     await earlier.promise;
@@ -134,7 +138,7 @@ export function nextStep(earlier: Step, path: string[], args: unknown[], isBare 
   const { options, origin, result } = earlier;
   const step = new Step(options, origin);
   step.attempt(() => {
-    if (result) return callOn(result.value, path, args, { ...options, stage: step }, isBare);
+    if (result) return callOn(result.value, path, args, extended(options, { stage: step }), isBare);
     const callLocally = callWhenSettled.bind(undefined, earlier, path, isBare);
     if (!earlier.id) return callLocally(args, options);
     return sendAfter(earlier, path.slice(0, -1), path.at(-1) ?? null, args, step, callLocally);

@@ -1,6 +1,7 @@
 import { currentContext, inContext } from "../../base/async-context.js";
 import { handled, missingFeature } from "../../base/errors.js";
 import { appended } from "../../base/lists.js";
+import { extended } from "../../base/records.js";
 import { DeferredCall } from "../../calls/deferred-call.js";
 import { notSent } from "../../calls/failures.js";
 import { FORGET, KEEP } from "../../link/protocol.js";
@@ -94,8 +95,8 @@ export class Step implements CallListener {
     const diverted = this.divert(call);
     if (diverted) return diverted;
     const { path } = this;
-    if (!this.wantsResultKept || call.options.oneWay || !host.peer.pipelines) return next({ ...call, path });
-    return next({ ...call, path, flags: KEEP, listeners: [...(call.listeners ?? []), this] });
+    if (!this.wantsResultKept || call.options.oneWay || !host.peer.pipelines) return next(extended(call, { path }));
+    return next(extended(call, { path, flags: KEEP, listeners: [...(call.listeners ?? []), this] }));
   }
 
   /** An interceptor may delay a call until the callee has forgotten the earlier result. It is then made from here. */

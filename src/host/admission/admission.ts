@@ -8,9 +8,10 @@ import {
 } from "../../base/errors.js";
 import { INBOX, TABLES } from "../../base/ledger.js";
 import { handshakeLimits } from "../../base/limits.js";
+import { extended } from "../../base/records.js";
 import { after, type Timer } from "../../base/timers.js";
 import type { RMIConnection } from "../../connection/connection.js";
-import { introduce } from "../../connection/endpoint.js";
+import { introduce, statedRoot } from "../../connection/endpoint.js";
 import { readHandshake, sendWelcome, type Greeting, type Handshake } from "../../link/handshake.js";
 import { LOGIN_REFUSED, READY } from "../../link/protocol.js";
 import { plainMessage } from "../../link/sender.js";
@@ -218,10 +219,10 @@ export class Admission<Request> implements WireListener {
   #describeSocket(): ClientSocket {
     const { options, runtime } = this.#server;
     const socket = { throttle: this.#throttle, address: this.#address };
-    if (!options.authenticate) return { ...socket, recallRequest: undefined, requestBytes: 0 };
+    if (!options.authenticate) return { recallRequest: undefined, requestBytes: 0, ...socket };
     const request = this.#request;
     const recallRequest = runtime.remember?.(request) ?? (() => request);
-    return { ...socket, recallRequest, requestBytes: weighValues(runtime.headersOf?.(request) ?? [], 0) };
+    return { recallRequest, requestBytes: weighValues(runtime.headersOf?.(request) ?? [], 0), ...socket };
   }
 
   async #startSession(handshake: Handshake, identity: unknown): Promise<void> {
@@ -247,7 +248,7 @@ export class Admission<Request> implements WireListener {
 
   async #setUp(client: Client, version: number): Promise<void> {
     const { options, sessions } = this.#server;
-    const { endpoint, connection, id, secret, resumeWindow } = client;
+    const { endpoint, connection, id } = client;
     const { session, options: settings } = endpoint;
     const isFactory = typeof settings.root === "function" && !isRemoteObject(settings.root);
     const root: unknown = isFactory
@@ -258,15 +259,7 @@ export class Admission<Request> implements WireListener {
     }
     session.setRoot(root as object | undefined);
     if (session.failure) return this.refuse(undefined, sessions.endingFor({ session: id }) ?? { retry: false });
-    const greeting = {
-      ...introduce(settings, session.root, session.rootDescription),
-      session: id,
-      secret,
-      resumeWindow,
-      preparing: options.setupConnection !== undefined,
-      logins: true,
-    };
-    sendWelcome(this.wire, version, this.#hooks?.trim?.(greeting) ?? greeting);
+    sendWelcome(this.wire, version, this.#welcomeFor(client));
     endpoint.attach(this.wire, 0);
     // A login may have become due while the root was being made.
     client.logins.ask();
@@ -276,6 +269,16 @@ export class Admission<Request> implements WireListener {
     }
     session.servesRoot = true;
     if (this.#finish()) this.#hooks?.admitted?.(client);
+  }
+
+  #welcomeFor({ endpoint: { session, options }, id, secret, resumeWindow }: Client): Greeting {
+    const preparing = this.#server.options.setupConnection !== undefined;
+    if (this.#hooks?.hasSentCalls) {
+      const root = statedRoot(session.root, session.rootDescription);
+      return preparing ? { root, preparing } : { root };
+    }
+    const introduction = introduce(options, session.root, session.rootDescription);
+    return extended(introduction, { session: id, secret, resumeWindow, preparing, logins: true });
   }
 
   #resume(client: Client, { version, greeting }: Handshake, identity: unknown): void {

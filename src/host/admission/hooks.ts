@@ -13,8 +13,8 @@ export interface AdmissionHooks extends SessionTraits {
   readonly home?: WorkerRequest | undefined;
   /** Removes from the client's greeting what this transport cannot offer. */
   narrow?: ((greeting: Greeting) => Greeting) | undefined;
-  /** Removes from the server's greeting what this client cannot use. */
-  trim?(greeting: Greeting): Greeting;
+  /** Whether the client has sent all its calls already. The server's limits and features are then of no use to it. */
+  readonly hasSentCalls?: boolean;
   /** Returns the settings for this client's session. */
   adjust?(settings: ServerSettings): ServerSettings;
   /** Called before the first message, with the tenant that the session will take over. */

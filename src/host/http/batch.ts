@@ -66,6 +66,7 @@ export function serveBatch<Request>(
 }
 
 class Batch<Request> extends Exchange<Request> implements BatchResponseListener {
+  readonly hasSentCalls = true;
   protected extraBytes = MAX_HELLO_BYTES;
   readonly #output = new BatchResponse(this);
   #hello: BatchGreeting | undefined;
@@ -89,11 +90,6 @@ class Batch<Request> extends Exchange<Request> implements BatchResponseListener 
     // A client that splits must learn of a call that is too large before the calls ahead of it have run.
     if (greeting.items !== undefined) this.extraBytes = this.#helloBytes;
     return (this.#hello = greeting);
-  }
-
-  /** The client has sent all its calls already, so the server's limits and features are of no use to it. */
-  trim({ root, preparing }: BatchGreeting): BatchGreeting {
-    return preparing ? { root, preparing } : { root };
   }
 
   adjust(settings: ServerSettings): ServerSettings {

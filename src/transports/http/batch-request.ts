@@ -10,6 +10,7 @@ import {
 } from "../../base/errors.js";
 import { Account } from "../../base/ledger.js";
 import { defaultLimits, floors } from "../../base/limits.js";
+import { extended } from "../../base/records.js";
 import { FLAGS, ID } from "../../calls/call-message.js";
 import { readHandshake, sendHello, welcomeLimits, type Greeting } from "../../link/handshake.js";
 import { DESCRIBE, EXPORTED, FAIL, RETURN, THROW, WITHDRAWN } from "../../link/protocol.js";
@@ -59,15 +60,18 @@ const NO_REDIRECT: RequestInit = { redirect: "manual" };
  * Node's `fetch` clones each request unless it has these options, which takes a sixth of a batch's time. A browser would
  * then not say why it failed, and workerd does not accept them.
  */
-const GLOBAL_NO_REDIRECT: RequestInit = /* @__PURE__ */ (() => {
+const NODE_NO_REDIRECT: RequestInit = { redirect: "error", window: null };
+const isNode = /* @__PURE__ */ (() => {
   const { process } = globalThis as { process?: { versions?: { undici?: string } } };
-  return process?.versions?.undici && !("WebSocketPair" in globalThis)
-    ? { redirect: "error", window: null }
-    : NO_REDIRECT;
+  return Boolean(process?.versions?.undici) && !("WebSocketPair" in globalThis);
 })();
 /** The server applies `maxItems` to a whole frame. With the lowest limit, only a frame of one call can exceed it. */
 const splitLimits = { ...defaultLimits, maxItems: floors.maxItems };
 const noTransport = { open: ignore, close: ignore, send: ignore };
+
+export function usesNodeFetch(options: HttpBatchOptions): boolean {
+  return isNode && !options.fetch;
+}
 
 function isWithdrawn({ message }: BatchedCall): boolean {
   return ((message.tokens[FLAGS] as number) & WITHDRAWN) !== 0;
@@ -107,7 +111,7 @@ export class BatchRequest implements WireListener {
         method: "POST",
         headers: this.#headersWith(headers),
         body: this.#encode(credentials),
-        ...(owner.options.fetch ? NO_REDIRECT : GLOBAL_NO_REDIRECT),
+        ...(usesNodeFetch(owner.options) ? NODE_NO_REDIRECT : NO_REDIRECT),
         signal: this.#signal(),
       };
       const { fetch = globalThis.fetch } = owner.options;
@@ -160,7 +164,7 @@ export class BatchRequest implements WireListener {
   }
 
   #headersWith(fields: Record<string, string>): HeadersInit {
-    const headers = { ...fields, "content-type": BATCH_TYPE };
+    const headers = extended(fields, { "content-type": BATCH_TYPE });
     // The program's own `fetch` may change them with `init.headers.set`. The global one is faster with an object.
     return this.#owner.options.fetch ? new Headers(headers) : headers;
   }
@@ -178,7 +182,7 @@ export class BatchRequest implements WireListener {
 
   #encode(credentials: unknown): Uint8Array<ArrayBuffer> {
     const { options } = this.#owner;
-    const hello: BatchGreeting = { ...BATCH_FLAGS, credentials, calls: this.#waiting.size };
+    const hello: BatchGreeting = extended(BATCH_FLAGS, { credentials, calls: this.#waiting.size });
     if (options.split) {
       for (const { message } of this.#calls) {
         hello.items = Math.max(hello.items ?? 0, message.items);

@@ -15,11 +15,14 @@ export class BatchRoot {
   readonly face: object;
   readonly #handle = new Handle(undefined as never, DEFAULT_SCOPE, { stubs: [], methods: [] });
   readonly #proxy: object;
+  /** Where every call without options starts. */
+  readonly #start: unknown;
 
   /** `currentScope` starts a batch if none takes calls, so a call that has had to wait joins a later batch. */
   constructor(currentScope: () => Scope) {
     Object.defineProperty(this.#handle, "scope", { get: currentScope });
     this.#proxy = createProxy(this.#handle, prototypeFor(this.#handle.remoteClass!, defaultClassResolver));
+    this.#start = pipeline(this.#proxy);
     this.face = new Proxy(this.#proxy, {
       get: (proxy, key, view: Proxied): unknown =>
         typeof key === "string" && isCallableName(key) ? this.#member(key, view) : Reflect.get(proxy, key, view),
@@ -53,7 +56,7 @@ export class BatchRoot {
     const { methods } = this.#handle.remoteClass!;
     if (!methods.includes(name)) this.#offer([...methods, name]);
     const options = view[OPTIONS];
-    const start = pipeline(options ? createView(this.#proxy, options) : this.#proxy);
+    const start = options ? pipeline(createView(this.#proxy, options)) : this.#start;
     return (start as Record<string, AnyFunction>)[name](...args);
   }
 

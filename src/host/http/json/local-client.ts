@@ -3,6 +3,7 @@
 import { ignore } from "../../../base/errors.js";
 import type { Account } from "../../../base/ledger.js";
 import type { Limits } from "../../../base/limits.js";
+import { extended } from "../../../base/records.js";
 import { soon } from "../../../base/timers.js";
 import { composeChains } from "../../../calls/chains.js";
 import type { SessionSettings } from "../../../calls/settings.js";
@@ -97,7 +98,7 @@ export class LocalClient {
 
   /** The HELLO states no limits, so those of the server apply in both directions. */
   logIn(credentials: string | undefined): void {
-    sendHello(this.#wire, { ...flags, credentials });
+    sendHello(this.#wire, extended(flags, { credentials }));
   }
 
   /** Takes the settings that the server has chosen for this session. Returns the resolver for the server's end. */
