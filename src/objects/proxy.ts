@@ -1,5 +1,6 @@
 import { RMIConfigurationError, quote } from "../base/errors.js";
-import { DISPOSE } from "../base/platform.js";
+import { isSameList } from "../base/lists.js";
+import { DISPOSE, weakly, type Weak } from "../base/platform.js";
 import { extended } from "../base/records.js";
 import { BY_REFERENCE, type AnyClass, type ClassResolver } from "../values/classes.js";
 import { chooseStub, isCallableName, stubs, type Invoke } from "./contracts.js";
@@ -128,12 +129,34 @@ function buildPrototype(remoteClass: RemoteClass, resolver: ClassResolver, stub?
   return prototype;
 }
 
+/** The latest prototypes that were built for classes without stubs, and the names of their methods. */
+const recentPrototypes: Weak<object>[] = [];
+const methodsBehind = new WeakMap<object, readonly string[]>();
+const MAX_RECENT = 16;
+
+/**
+ * Without stubs, a prototype depends only on the names of the methods, so connections share it. Otherwise code that
+ * calls the same method on many connections would meet a hidden class for each, and V8 could not cache the lookup.
+ */
+function plainPrototype(remoteClass: RemoteClass, resolver: ClassResolver): object {
+  for (const weak of recentPrototypes) {
+    const known = weak.deref();
+    if (known && isSameList(methodsBehind.get(known)!, remoteClass.methods)) return known;
+  }
+  const prototype = buildPrototype(remoteClass, resolver);
+  methodsBehind.set(prototype, remoteClass.methods);
+  if (recentPrototypes.push(weakly(prototype)) > MAX_RECENT) recentPrototypes.shift();
+  return prototype;
+}
+
 /** The prototype of a class's proxies. It inherits from the most derived stub class that is known, or from `wanted`. */
 export function prototypeFor(remoteClass: RemoteClass, resolver: ClassResolver, wanted?: AnyClass): object {
   const stub = chooseStub(remoteClass.stubs, resolver, wanted);
   if (remoteClass.prototype && remoteClass.stub === stub) return remoteClass.prototype;
+  const isPlain = !stub && remoteClass.stubs.length === 0;
+  remoteClass.prototype = isPlain ? plainPrototype(remoteClass, resolver) : buildPrototype(remoteClass, resolver, stub);
   remoteClass.stub = stub;
-  return (remoteClass.prototype = buildPrototype(remoteClass, resolver, stub));
+  return remoteClass.prototype;
 }
 
 /** The most text that the names of a class may take, together with those of methods that its peer has removed. */

@@ -1,3 +1,4 @@
+import { isSameList } from "../base/lists.js";
 import { OBJECT, code } from "./tokens.js";
 
 export interface Shape {
@@ -35,8 +36,7 @@ export class Shapes {
     if (!last) return undefined;
     let shape = (this.#newest ??= new Map([[last.keys[0], last]])).get(keys[0]);
     for (let left = SHAPES_SEARCHED; shape && left > 0; shape = shape.older, left--) {
-      const known = shape.keys;
-      if (known.length === keys.length && keys.every((key, index) => key === known[index])) return this.#follow(shape);
+      if (isSameList(shape.keys, keys)) return this.#follow(shape);
     }
     return undefined;
   }

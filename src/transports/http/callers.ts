@@ -4,6 +4,7 @@ import { createStorage, currentContext, type Storage } from "../../base/async-co
 import { ContextQueue } from "../../base/context-queue.js";
 import { isThenable } from "../../base/kinds.js";
 import { handshakeLimits } from "../../base/limits.js";
+import { isSameList } from "../../base/lists.js";
 import { readValue, withValue } from "../../link/handshake.js";
 
 type HeaderFields = Record<string, string>;
@@ -47,10 +48,6 @@ export function canCompareContexts(): boolean {
   // While a storage is enabled, Node 20 tracks every promise of the process.
   if (seesStores) (storage as unknown as { disable(): void }).disable();
   return seesStores;
-}
-
-function isSameList(a: readonly unknown[], b: readonly unknown[]): boolean {
-  return a.length === b.length && a.every((value, index) => value === b[index]);
 }
 
 /** An async context in which calls were made. */
