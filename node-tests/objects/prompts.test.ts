@@ -158,6 +158,29 @@ describe("prompts for a collection", () => {
     expect(shareOfTime(() => table.add())).to.be.within(0.001, 0.006);
   });
 
+  it("come at most ten times in 150 s for a heap whose collection is short, because it may use every core", () => {
+    const { newTable, pass, prompts } = simulate({ cost: 40 });
+    const table = newTable();
+    for (let elapsed = 0; elapsed < 150_000; elapsed += 200) {
+      table.add();
+      pass(200);
+    }
+    expect(prompts.size).to.be.within(5, 10);
+  });
+
+  it("do not take a late finalizer for a very quick answer to the next prompt", () => {
+    const [inTime, late] = [0, 401].map((delay) => {
+      const { newTable, pass, prompts } = simulate({ cost: 200, delays: [0, delay, ...Array(20).fill(0)] });
+      const table = newTable();
+      for (let elapsed = 0; elapsed < MINUTE; elapsed += 200) {
+        table.add()();
+        pass(200);
+      }
+      return prompts.size;
+    });
+    expect(late).to.be.within(inTime - 2, inTime + 2);
+  });
+
   it("take no more of one that releases what it fetches", () => {
     const { newTable, shareOfTime } = simulate({ cost: 200 });
     const table = newTable();

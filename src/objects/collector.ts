@@ -14,8 +14,11 @@ const BALLAST_BYTES = (inWorkerd ? 66 : 128) * MiB;
 const MAX_BALLASTS = inWorkerd ? 1 : 8;
 
 // The time between prompts, as a multiple of what a collection takes. That bounds their share of the process's time.
-/** It triples with each prompt, up to this, while there is no sign of garbage. */
-const PATIENT = 250;
+/**
+ * It triples with each prompt, up to this, while there is no sign of garbage. It is this large because a collection
+ * runs on several threads, and goes on after its finalizers: in Chromium it costs five times what can be timed.
+ */
+const PATIENT = 1000;
 /** When the last one freed something, or a peer has asked. */
 const EAGER = 50;
 /** When a small table is filling up, or the last prompt had no effect. */
@@ -40,7 +43,8 @@ const LARGEST_TABLE = inWorkerd ? 20_000 : 1_000_000;
 
 // These are for the whole process, as is the heap: a collection serves every table, and no peer can force them faster.
 let promptedAt = -Infinity;
-let cpuAtPrompt = 0;
+/** When the latest prompt that has been timed was made. */
+let timedPromptAt = -Infinity;
 /** Whether the last prompt has yet to bring a collection. */
 let awaited = false;
 /** The milliseconds that one takes. */
@@ -63,12 +67,14 @@ function cpuTime(): number {
 
 const stopwatch =
   canCollect &&
-  new FinalizationRegistry(() => {
-    if (!awaited) return;
+  new FinalizationRegistry<[promptedAt: number, cpuTime: number]>(([startedAt, cpuAtStart]) => {
+    // Each witness is timed from its own prompt, because its finalizer may run just after the next one.
+    if (startedAt <= timedPromptAt) return;
+    timedPromptAt = startedAt;
     awaited = false;
-    waits = [...waits.slice(1 - REMEMBERED_WAITS), performance.now() - promptedAt];
+    waits = [...waits.slice(1 - REMEMBERED_WAITS), performance.now() - startedAt];
     // It rises by steps, because one that seems slow may have come by itself, long after a prompt that failed.
-    cost = Math.min(...waits, cpuTime() - cpuAtPrompt || Infinity, 2 * cost + MIN_INTERVAL);
+    cost = Math.min(...waits, cpuTime() - cpuAtStart || Infinity, 2 * cost + MIN_INTERVAL);
     ballasts = Math.max(1, 0.9 * ballasts);
   });
 
@@ -77,10 +83,9 @@ function prompt(interval: number, leastBallasts = 1): boolean {
   const now = performance.now();
   if (!stopwatch || now - promptedAt < interval) return false;
   promptedAt = now;
-  cpuAtPrompt = cpuTime();
   awaited = true;
   patience = Math.min(3 * patience, PATIENT);
-  stopwatch.register(witness, 0);
+  stopwatch.register(witness, [now, cpuTime()]);
   witness = {};
   try {
     const length = Math.min(Math.ceil(Math.max(ballasts, leastBallasts)), MAX_BALLASTS);
