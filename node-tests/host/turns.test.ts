@@ -57,7 +57,7 @@ describe("a connection that has used its slice of time lets a light one go first
   }
 });
 
-it("a connection's slice is 8 ms while it is alone, and 1 ms for a second after another, or a stream, has worked", () => {
+it("a connection's slice is 1 ms, whether or not another has worked", () => {
   let now = 0;
   performance.now = () => now;
   afterTest(() => Reflect.deleteProperty(performance, "now"));
@@ -71,10 +71,6 @@ it("a connection's slice is 8 ms while it is alone, and 1 ms for a second after 
   const turns = new Scheduler();
   const [first, second] = [new ConnectionSlice(turns), new ConnectionSlice(turns)];
   const slices = [first, second, first, first, first, first].map((turn) => ((now += 400), slice(turn)));
-  now += 400;
-  first.spend(() => {});
-  const besideStream = [first, first, first].map((turn) => ((now += 400), slice(turn)));
   Reflect.deleteProperty(performance, "now");
-  expect(slices).to.deep.equal([8, 1, 1, 1, 1, 8]);
-  expect(besideStream).to.deep.equal([1, 1, 8]);
+  expect(slices).to.deep.equal([1, 1, 1, 1, 1, 1]);
 });

@@ -3,7 +3,7 @@
 import { Readable } from "node:stream";
 import { Decoder } from "cbor-x/index-no-eval";
 import { expect } from "chai";
-import { release, RemoteObject, Topic } from "farcall";
+import { httpBatch, release, RemoteObject, Topic } from "farcall";
 import { WebSocket } from "ws";
 import { IdTable } from "../../src/base/id-table.js";
 import { defaultLimits } from "../../src/base/limits.js";
@@ -147,6 +147,24 @@ describe("the fast path is taken:", () => {
     const together = watch(NodeSocketTransport.prototype, "together");
     await api.echo(new Uint8Array(100_000));
     expect(together.length).to.equal(2);
+  });
+
+  it("connections share the prototype of a class without stubs, if its methods are the same", async () => {
+    const roots = [root, { ...root }, { make: root.make, other: () => 7 }];
+    const apis = await Promise.all(roots.map(async (each) => (await inMemory(each)).api));
+    const [first, same, other] = apis.map((api) => Object.getPrototypeOf(api));
+    expect([same === first, other === first]).to.deep.equal([true, false]);
+    expect([await apis[0].echo(1), await apis[1].echo(2), await apis[2].other()]).to.deep.equal([1, 2, 7]);
+    expect([apis[1].other, apis[2].echo]).to.deep.equal([undefined, undefined]);
+  });
+
+  it("Node's own fetch gets a batch after the pending I/O, and the program's fetch gets it at once", async () => {
+    const url = (await startServer({ root, httpBatch: true })).url;
+    const fetched = watch(globalThis, "fetch");
+    const results = [httpBatch<any>(url).echo(1), httpBatch<any>(url, { fetch }).echo(2)];
+    for (let microtasks = 0; microtasks < 200; microtasks++) await Promise.resolve();
+    expect(fetched.map((call) => call.arguments[1].redirect)).to.deep.equal(["manual"]);
+    expect(await Promise.all(results)).to.deep.equal([1, 2]);
   });
 
   it("a flush is scheduled without queueMicrotask", async () => {

@@ -21,7 +21,7 @@ export class IdTable<T extends { readonly id: number }> {
   add(entry: T): void {
     const slots = this.#slots;
     if (2 * ++this.size > slots.length && slots.length < MAX_SLOTS) {
-      this.#slots = new Array<undefined>(2 * slots.length).fill(undefined);
+      this.#slots = new Array<T | undefined>(2 * slots.length);
       for (const moved of slots) if (moved) this.#place(moved);
     }
     this.#place(entry);

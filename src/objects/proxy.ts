@@ -153,10 +153,9 @@ function plainPrototype(remoteClass: RemoteClass, resolver: ClassResolver): obje
 export function prototypeFor(remoteClass: RemoteClass, resolver: ClassResolver, wanted?: AnyClass): object {
   const stub = chooseStub(remoteClass.stubs, resolver, wanted);
   if (remoteClass.prototype && remoteClass.stub === stub) return remoteClass.prototype;
-  const isPlain = !stub && remoteClass.stubs.length === 0;
-  remoteClass.prototype = isPlain ? plainPrototype(remoteClass, resolver) : buildPrototype(remoteClass, resolver, stub);
+  const build = stub || remoteClass.stubs.length > 0 ? buildPrototype : plainPrototype;
   remoteClass.stub = stub;
-  return remoteClass.prototype;
+  return (remoteClass.prototype = build(remoteClass, resolver, stub));
 }
 
 /** The most text that the names of a class may take, together with those of methods that its peer has removed. */

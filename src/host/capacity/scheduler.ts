@@ -5,9 +5,6 @@ import type { TimeSlice } from "../../calls/policy.js";
 
 /** Milliseconds of work after which a connection waits for the others. */
 const SLICE = 1;
-/** Each wait costs a pass of the event loop, so the slice is longer while no other has worked for ALONE_AFTER ms. */
-const LONE_SLICE = 8;
-const ALONE_AFTER = 1000;
 /** This share of the time that passes is taken off what a connection has used. One that uses less never waits. */
 const RECOVERY = 1 / 16;
 
@@ -26,26 +23,9 @@ export class Scheduler {
   readonly #waiting = new Queue<ConnectionSlice>();
   #scheduled = false;
   #skipped = false;
-  /** The connection that worked last, and when it took over from another. */
-  #latest: ConnectionSlice | undefined;
-  #sharedAt = -Infinity;
 
   /** `later` runs a round in the next pass of the event loop. */
   constructor(readonly later = nextTask) {}
-
-  /** The length of the slice for a connection that starts working. */
-  lengthFor(slice: ConnectionSlice, now: number): number {
-    if (this.#latest !== slice) {
-      if (this.#latest) this.#sharedAt = now;
-      this.#latest = slice;
-    }
-    return now - this.#sharedAt > ALONE_AFTER ? LONE_SLICE : SLICE;
-  }
-
-  /** Keeps the slices short, as if another connection had worked. */
-  share(now: number): void {
-    this.#sharedAt = now;
-  }
 
   enqueue(slice: ConnectionSlice): void {
     this.#waiting.push(slice);
@@ -79,7 +59,6 @@ export class ConnectionSlice implements TimeSlice {
   /** Milliseconds used, as of `#since`, which is when the connection last started or stopped working. */
   #used = 0;
   #since = 0;
-  #length = SLICE;
   /** The steps since the connection started working, and its account's turnover at that time. */
   #steps = 0;
   #turnover = 0;
@@ -102,14 +81,14 @@ export class ConnectionSlice implements TimeSlice {
   begin(): boolean {
     if (this.#working || this.#isQueued) return false;
     this.#start();
-    return (this.#working = this.#used <= this.#length);
+    return (this.#working = this.#used <= SLICE);
   }
 
   /** Returns the milliseconds for which it has worked. */
   end(): number {
     const now = clock.now();
     const elapsed = this.#elapsed(now);
-    if (elapsed > this.#length) this.#scheduler.overrun = true;
+    if (elapsed > SLICE) this.#scheduler.overrun = true;
     this.#used += elapsed;
     this.#since = now;
     this.#working = false;
@@ -128,14 +107,8 @@ export class ConnectionSlice implements TimeSlice {
     this.#enqueue();
   }
 
-  spend(run: () => void): void {
-    this.count(run);
-    // In long slices a stream gets ahead of its consumer, and the connection's own calls then wait behind its items.
-    this.#scheduler.share(this.#since);
-  }
-
   /** Runs work that cannot wait, and counts its time. Returns whether it took over a quarter of a slice. */
-  count(run: () => void): boolean {
+  spend(run: () => void): boolean {
     if (this.#working) return (run(), false);
     this.#start();
     return this.#finish(run) > SLICE / 4;
@@ -174,7 +147,7 @@ export class ConnectionSlice implements TimeSlice {
   }
 
   #hasTime(): boolean {
-    return this.#used + this.#elapsed(clock.now()) <= this.#length;
+    return this.#used + this.#elapsed(clock.now()) <= SLICE;
   }
 
   #hasWork(): boolean {
@@ -192,7 +165,6 @@ export class ConnectionSlice implements TimeSlice {
   #start(): void {
     const now = clock.now();
     this.#used = Math.max(0, this.#used - (now - this.#since) * RECOVERY);
-    this.#length = this.#scheduler.lengthFor(this, now);
     this.#since = now;
     this.#steps = 0;
     this.#turnover = this.#account.turnover;

@@ -128,7 +128,7 @@ export class ServerPolicy extends DefaultPolicy {
   }
 
   override sendResult(send: () => void): void {
-    this.#hasCostlyResults = this.timeSlice.count(send);
+    this.#hasCostlyResults = this.timeSlice.spend(send);
   }
 
   dependOn(other: ScopeHost): void {
