@@ -33,7 +33,8 @@ execFileSync(process.execPath, [tsc, "-p", "tsconfig.build.json", "--outDir", ou
 
 /**
  * Joins the modules into a few files for Node, which spends time and heap on each module that it loads. Rollup does this
- * because it keeps the names of classes, and keeps `const`, which V8 can fold. esbuild does neither.
+ * because it keeps the names of classes, and keeps `const`, which V8 can fold. esbuild does neither. This build has
+ * Node's `#codec` and `#socket`, so the `exports` lead the conditions that want others to the separate modules.
  */
 async function buildForNode() {
   const built = (path) => resolve(outdir, posix.relative("dist", path));
@@ -59,7 +60,7 @@ async function buildForNode() {
   await bundle.write({
     dir: outdir,
     entryFileNames: "[name]",
-    chunkFileNames: "node/shared/[name].js",
+    chunkFileNames: "node/shared/[hash].js",
     minifyInternalExports: false,
     hoistTransitiveImports: false,
     sourcemap: true,

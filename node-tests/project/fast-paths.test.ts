@@ -1,5 +1,6 @@
 // A fast path changes no result, so nothing else notices when it stops being taken. docs/internals/architecture.md says what
 // each is worth, and where the tests of the others are.
+import { subscribe, unsubscribe } from "node:diagnostics_channel";
 import { Readable } from "node:stream";
 import { Decoder } from "cbor-x/index-no-eval";
 import { expect } from "chai";
@@ -158,13 +159,23 @@ describe("the fast path is taken:", () => {
     expect([apis[1].other, apis[2].echo]).to.deep.equal([undefined, undefined]);
   });
 
-  it("Node's own fetch gets a batch after the pending I/O, and the program's fetch gets it at once", async () => {
-    const url = (await startServer({ root, httpBatch: true })).url;
-    const fetched = watch(globalThis, "fetch");
-    const results = [httpBatch<any>(url).echo(1), httpBatch<any>(url, { fetch }).echo(2)];
-    for (let microtasks = 0; microtasks < 200; microtasks++) await Promise.resolve();
-    expect(fetched.map((call) => call.arguments[1].redirect)).to.deep.equal(["manual"]);
-    expect(await Promise.all(results)).to.deep.equal([1, 2]);
+  it("Node's own fetch gets a batch after the pending I/O, and any other fetch gets it at once", async () => {
+    const { url } = await startServer({ root, httpBatch: true });
+    let requests = 0;
+    const count = () => requests++;
+    subscribe("undici:request:create", count);
+    afterTest(() => unsubscribe("undici:request:create", count));
+    async function requestsInMicrotasks(options?: object) {
+      requests = 0;
+      const result = httpBatch<any>(url, options).echo(1);
+      for (let microtasks = 0; microtasks < 200; microtasks++) await Promise.resolve();
+      const early = requests;
+      expect(await result).to.equal(1);
+      return early;
+    }
+    expect([await requestsInMicrotasks(), await requestsInMicrotasks({ fetch })]).to.deep.equal([0, 1]);
+    watch(globalThis, "fetch");
+    expect(await requestsInMicrotasks()).to.equal(1);
   });
 
   it("a flush is scheduled without queueMicrotask", async () => {

@@ -39,7 +39,15 @@ describe("the packed package", function () {
     for (const [name, { types, default: file, ...others }] of entries) {
       const require = file.replace(/^\.\/dist\/(.*)\.js$/, "./dist/cjs/$1.cjs");
       const joined = file.replace("./dist/", "./dist/node/");
-      const node = { workerd: file, "module-sync": joined, bun: joined, import: joined };
+      const separate = { "module-sync": file, import: file };
+      const node = {
+        workerd: file,
+        browser: separate,
+        "react-native": separate,
+        "module-sync": joined,
+        bun: joined,
+        import: joined,
+      };
       expect(JSON.stringify(others), name).to.equal(JSON.stringify({ module: file, node, require }));
       for (const path of [types.default, types.require, file, joined, require])
         expect(existsSync(join(folder, "node_modules/farcall", path)), path).to.equal(true);
@@ -66,6 +74,19 @@ describe("the packed package", function () {
     const forBundlers = await names((entry) => `./node_modules/farcall/dist${entry}/index.js`);
     expect(forBundlers).to.include("RemoteObject=RemoteObject");
     expect(await names((entry) => `farcall${entry}`)).to.equal(forBundlers);
+  });
+
+  it("gives a bundle for Node the socket and the codec that its other conditions ask for", async () => {
+    for (const [condition, socket] of [
+      ["browser", "page"],
+      ["react-native", "page"],
+      ["workerd", "workerd"],
+    ]) {
+      const stdin = { contents: `export { connect } from "farcall";`, resolveDir: folder };
+      const options = { stdin, bundle: true, metafile: true, write: false } as const;
+      const { metafile } = await build({ ...options, conditions: [condition], platform: "node", format: "esm" });
+      expect(Object.keys(metafile.inputs).join()).to.include(`${socket}-socket.js`).and.not.include("dist/node/");
+    }
   });
 
   it("maps the stack traces of Node's build to the sources", async () => {

@@ -9,9 +9,9 @@ function globalSchedule(): Schedule {
 /** From before a test could replace it. */
 const firstSchedule = globalSchedule();
 
-/** The marks of Sinon's fake timers, which Jest and Vitest use, and of Jest's older ones. */
+/** The marks of Sinon's fake timers, which Jest and Vitest use, of Jest's older ones, and of those of node:test. */
 function isReal(schedule: Schedule): boolean {
-  return !("clock" in schedule || "_isMockFunction" in schedule);
+  return !("clock" in schedule || "_isMockFunction" in schedule || schedule.name === "bound #setImmediate");
 }
 
 /**

@@ -2,7 +2,15 @@ import { RMIConfigurationError } from "../base/errors.js";
 import { tagOf } from "../base/kinds.js";
 import { warnOfUnknownOptions } from "../base/unknown-options.js";
 import { REAL_CALLS, type AnyFunction, type Invoke } from "./contracts.js";
-import { NAMESPACE, bindNamespace, createView, type NamespaceOfProxy } from "./proxy.js";
+import {
+  MAKE_VIEW,
+  NAMESPACE,
+  bindNamespace,
+  createView,
+  type ChooseOptions,
+  type MakesViews,
+  type NamespaceOfProxy,
+} from "./proxy.js";
 import { OPTIONS, handleOf, type CallOptions, type Proxied } from "./references.js";
 import type { RemoteNamespace, RemoteProxy } from "./remote-types.js";
 
@@ -37,33 +45,31 @@ function isLocal(value: object): boolean {
   throw new RMIConfigurationError("That proxy belongs to another version of farcall in this process. Install only one");
 }
 
-/** If the value is a namespace of a proxy, returns the same namespace of the view that `toView` makes of that proxy. */
-function viewOfNamespace<T extends object>(value: T, toView: (owner: object) => object): T | undefined {
-  const place = (value as NamespaceOfProxy | undefined)?.[NAMESPACE];
-  return place && (bindNamespace(Object.getPrototypeOf(value) as object, toView(place[0]), place[1]) as T);
+/**
+ * Returns the same proxy, namespace or pending result, with other options for the calls that are made on it. `choose`
+ * gets its present options, and returns those that change.
+ */
+function viewOf<T extends object>(value: T, choose: ChooseOptions): T {
+  const { [NAMESPACE]: place, [MAKE_VIEW]: makeView } = (value ?? {}) as NamespaceOfProxy & MakesViews;
+  if (place) return bindNamespace(Object.getPrototypeOf(value) as object, viewOf(place[0], choose), place[1]) as T;
+  if (makeView) return makeView(choose) as T;
+  return isLocal(value) ? value : createView(value, choose((value as Proxied)[OPTIONS]));
 }
 
 /** Returns a proxy of the same object, whose calls have these options. A local object is returned as it is. */
 export function withOptions<T extends object>(proxy: T, options: CallOptions): T {
   warnOfUnknownOptions(options, { timeout: 0, signal: 0, metadata: 0, idempotent: 0 });
-  const view = viewOfNamespace(proxy, (owner) => withOptions(owner, options));
-  if (view || isLocal(proxy)) return view ?? proxy;
-  const outer = (proxy as Proxied)[OPTIONS];
-  const { timeout = outer?.timeout, signal = outer?.signal, idempotent = outer?.idempotent, metadata } = options;
-  if (timeout !== undefined && !(timeout >= 0))
-    throw new RMIConfigurationError("timeout must be 0 or more milliseconds");
-  return createView(proxy, {
-    timeout,
-    signal,
-    idempotent,
-    metadata: metadata ? { ...outer?.metadata, ...metadata } : outer?.metadata,
+  return viewOf(proxy, (outer) => {
+    const { timeout = outer?.timeout, signal = outer?.signal, idempotent = outer?.idempotent, metadata } = options;
+    if (timeout !== undefined && !(timeout >= 0))
+      throw new RMIConfigurationError("timeout must be 0 or more milliseconds");
+    return { timeout, signal, idempotent, metadata: metadata ? { ...outer?.metadata, ...metadata } : outer?.metadata };
   });
 }
 
 /** Returns a proxy of the same object, whose calls return nothing and get no reply. A local object is returned as it is. */
 export function oneWay<T extends object>(proxy: T): OneWay<T> {
-  return (viewOfNamespace(proxy, oneWay) ??
-    (isLocal(proxy) ? proxy : createView(proxy, { oneWay: true }))) as OneWay<T>;
+  return viewOf(proxy, () => ({ oneWay: true })) as OneWay<T>;
 }
 
 /** Makes the real call behind an `@RMIRedirect`. The method's other decorators still apply. */

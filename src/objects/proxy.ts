@@ -24,6 +24,15 @@ export interface NamespaceOfProxy {
   [NAMESPACE]?: [owner: object, prefix: string];
 }
 
+export type ChooseOptions = (present: CallOptions | undefined) => CallOptions;
+
+/** On what is called like a proxy, but has no handle: a pending result, or a namespace of an HTTP batch's root. */
+export const MAKE_VIEW: unique symbol = /* @__PURE__ */ Symbol.for("farcall.makeView.1");
+
+export interface MakesViews {
+  [MAKE_VIEW]?: (choose: ChooseOptions) => unknown;
+}
+
 /**
  * Releases one reference to a remote object, as `using` does. The proxy can no longer be called when its last reference
  * is released. Any other value is ignored.

@@ -5,7 +5,7 @@ import { forCaller } from "../../calls/caller-stack.js";
 import { BEHIND, pendingBehind } from "../../objects/pending-result.js";
 import type { AnyFunction } from "../../objects/contracts.js";
 import { describe } from "../../objects/description.js";
-import { NAMESPACE, createView, type NamespaceOfProxy } from "../../objects/proxy.js";
+import { MAKE_VIEW, NAMESPACE, createView, type ChooseOptions, type NamespaceOfProxy } from "../../objects/proxy.js";
 import { Handle, OPTIONS, handleOf, type CallOptions, type MethodKey, type Proxied } from "../../objects/references.js";
 import { isByReference } from "../../objects/remote-object.js";
 import { follow, followToReference } from "./follow.js";
@@ -117,7 +117,8 @@ export function sendAfter(
   step: Step,
   callLocally: CallLocally,
 ): unknown {
-  const { options, id, scope } = earlier;
+  const { id, scope } = earlier;
+  const { options } = step;
   step.path = path;
   step.earlier = { step: earlier, callLocally };
   const result = scope!.host.outgoing.call(
@@ -134,8 +135,14 @@ export function sendAfter(
   });
 }
 
-export function nextStep(earlier: Step, path: string[], args: unknown[], isBare = false): Step {
-  const { options, origin, result } = earlier;
+export function nextStep(
+  earlier: Step,
+  path: string[],
+  args: unknown[],
+  isBare = false,
+  options = earlier.options,
+): Step {
+  const { origin, result } = earlier;
   const step = new Step(options, origin);
   step.attempt(() => {
     if (result) return callOn(result.value, path, args, extended(options, { stage: step }), isBare);
@@ -154,6 +161,8 @@ class StandIn extends StepResult implements ProxyHandler<AnyFunction> {
     step: Step,
     path: string[],
     readonly isStart: boolean,
+    /** For the calls that are made on it. */
+    readonly options: CallOptions | undefined,
   ) {
     super(step, path);
   }
@@ -163,11 +172,15 @@ class StandIn extends StepResult implements ProxyHandler<AnyFunction> {
   }
 
   apply(_target: unknown, _this: unknown, args: unknown[]): unknown {
-    return standIn(recording.current?.call(this, args) ?? nextStep(this.step, this.path, args), []);
+    if (recording.current) expectNoOwnOptions(this);
+    return standIn(
+      recording.current?.call(this, args) ?? nextStep(this.step, this.path, args, false, this.options),
+      [],
+    );
   }
 
   get(_target: unknown, key: string | symbol): unknown {
-    const { step, path } = this;
+    const { step, path, options } = this;
     if (key === "then" || key === "catch" || key === "finally") {
       if (this.isStart) return undefined;
       return (...args: unknown[]) => {
@@ -176,11 +189,13 @@ class StandIn extends StepResult implements ProxyHandler<AnyFunction> {
       };
     }
     if (key === BEHIND) return this;
+    if (key === MAKE_VIEW)
+      return (choose: ChooseOptions) => standIn(step, path, this.isStart, extended(options, choose(options)));
     // MobX replaces any other function in its state with a wrapper.
     if (key === "isMobxAction") return true;
     if (key === Symbol.toPrimitive) return () => step.toText();
     if (typeof key === "symbol" || key === "toJSON" || key in Object.prototype) return undefined;
-    return standIn(step, [...path, key]);
+    return standIn(step, [...path, key], false, options);
   }
 
   ownKeys(target: AnyFunction): (string | symbol)[] {
@@ -189,8 +204,16 @@ class StandIn extends StepResult implements ProxyHandler<AnyFunction> {
   }
 }
 
-export function standIn(step: Step, path: string[], isStart = false): unknown {
-  return new Proxy(() => {}, new StandIn(step, path, isStart));
+/** A map is one call, so nothing in it can have options of its own. */
+export function expectNoOwnOptions(result: StepResult): void {
+  if ((result as StandIn).options === result.step.options) return;
+  throw new RMIConfigurationError(
+    "mapRemote() takes its options from the call that returns the list. Use withOptions() or oneWay() before that call",
+  );
+}
+
+export function standIn(step: Step, path: string[], isStart = false, options = step.options): unknown {
+  return new Proxy(() => {}, new StandIn(step, path, isStart, options));
 }
 
 /** Chains dependent calls into one round trip: `await pipeline(api).login(token).profile().name`. */

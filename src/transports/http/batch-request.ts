@@ -65,12 +65,14 @@ const isNode = /* @__PURE__ */ (() => {
   const { process } = globalThis as { process?: { versions?: { undici?: string } } };
   return Boolean(process?.versions?.undici) && !("WebSocketPair" in globalThis);
 })();
+const firstFetch = /* @__PURE__ */ (() => globalThis.fetch)();
 /** The server applies `maxItems` to a whole frame. With the lowest limit, only a frame of one call can exceed it. */
 const splitLimits = { ...defaultLimits, maxItems: floors.maxItems };
 const noTransport = { open: ignore, close: ignore, send: ignore };
 
-export function usesNodeFetch(options: HttpBatchOptions): boolean {
-  return isNode && !options.fetch;
+/** Whether a request should wait for Node's pending I/O. A test that has replaced `fetch` expects it to be called at once. */
+export function waitsForIo(options: HttpBatchOptions): boolean {
+  return isNode && !options.fetch && globalThis.fetch === firstFetch;
 }
 
 function isWithdrawn({ message }: BatchedCall): boolean {
@@ -111,7 +113,7 @@ export class BatchRequest implements WireListener {
         method: "POST",
         headers: this.#headersWith(headers),
         body: this.#encode(credentials),
-        ...(usesNodeFetch(owner.options) ? NODE_NO_REDIRECT : NO_REDIRECT),
+        ...(isNode && !owner.options.fetch ? NODE_NO_REDIRECT : NO_REDIRECT),
         signal: this.#signal(),
       };
       const { fetch = globalThis.fetch } = owner.options;

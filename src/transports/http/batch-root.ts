@@ -1,7 +1,7 @@
 import { pipeline } from "../../features/pipelining/pipeline.js";
 import { isCallableName, type AnyFunction } from "../../objects/contracts.js";
 import { readDescription } from "../../objects/description.js";
-import { createProxy, createView, prototypeFor } from "../../objects/proxy.js";
+import { MAKE_VIEW, createProxy, createView, prototypeFor, type ChooseOptions } from "../../objects/proxy.js";
 import { DEFAULT_SCOPE, Handle, OPTIONS, handleOf, type Proxied, type Scope } from "../../objects/references.js";
 import type { Token } from "../../values/tokens.js";
 import { defaultClassResolver } from "../../values/resolvers.js";
@@ -40,6 +40,8 @@ export class BatchRoot {
   #member(name: string, view: Proxied): AnyFunction {
     return new Proxy((...args: unknown[]) => this.#call(name, view, args), {
       get: (method, key): unknown => {
+        if (key === MAKE_VIEW)
+          return (choose: ChooseOptions) => this.#member(name, createView(view, choose(view[OPTIONS])));
         if (typeof key !== "string" || !isCallableName(key)) return Reflect.get(method, key);
         const member = this.#member(`${name}.${key}`, view);
         if (!FUNCTION_METHODS.test(key)) return member;

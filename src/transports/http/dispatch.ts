@@ -3,7 +3,7 @@ import { RMIError, RMIIOFailureError, messageOf } from "../../base/errors.js";
 import { nextTask } from "../../base/next-task.js";
 import { after, type Timer } from "../../base/timers.js";
 import { dependentGroups, halve, inOrder, type BatchedCall } from "./batch-calls.js";
-import { BatchRequest, usesNodeFetch, type RequestOwner } from "./batch-request.js";
+import { BatchRequest, waitsForIo, type RequestOwner } from "./batch-request.js";
 import { canCompareContexts, differences, fieldsOf, readLogin, type Caller, type Login } from "./callers.js";
 
 /** Calls whose login is known wait this many milliseconds for the others, so that one slow `auth` delays no other user. */
@@ -20,8 +20,8 @@ function loginFailure(cause: unknown): RMIError {
 async function send(owner: RequestOwner, calls: readonly BatchedCall[], login: Login | RMIError): Promise<void> {
   if (login instanceof RMIError) return owner.failCalls(calls, login, "not-run");
   // Node first reads all the responses that have arrived, and the requests that they cause then leave together. Under
-  // load, that takes a quarter less time than switching between the two, and waking the server for each request.
-  if (usesNodeFetch(owner.options)) await new Promise<void>(nextTask);
+  // load, that takes much less time than reading a response and sending a request in turn, which wakes the server each time.
+  if (waitsForIo(owner.options)) await new Promise<void>(nextTask);
   const tooLarge = await new BatchRequest(owner, calls).post(login);
   if (!tooLarge) return;
   const parts = owner.options.split ? halve(calls) : undefined;

@@ -6,7 +6,7 @@ import { isReference } from "../../../objects/remote-object.js";
 import { defaultClassResolver } from "../../../values/resolvers.js";
 import type { WriteContext } from "../../../values/writer.js";
 import type { Mapped, Pending, Pipelined } from "../pipeline-types.js";
-import { recording, sendAfter, standIn } from "../pipeline.js";
+import { expectNoOwnOptions, recording, sendAfter, standIn } from "../pipeline.js";
 import { Step } from "../step.js";
 import { LocalReplay } from "./local-replay.js";
 import { Recorder, sourceOf, type RecordedBody, type Source } from "./recorder.js";
@@ -47,6 +47,7 @@ export function mapRemote(list: unknown, fn: (element: never) => unknown): unkno
   if (!source || typeof fn !== "function") {
     throw new RMIConfigurationError("mapRemote() takes a pending result of a pipeline, then a function");
   }
+  expectNoOwnOptions(source);
   if (recording.current) return standIn((recording.current as Recorder).map(source, fn), []);
 
   const { options, origin } = source.step;
