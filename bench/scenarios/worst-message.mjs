@@ -53,6 +53,8 @@ async function sendValue(url, value) {
     await connection.root.take(value);
     return "taken";
   } catch (error) {
+    // A message that would take more than `maxTotalBytes` ends its session.
+    if (error.cause?.code === "RMI_LIMIT" && error.code === "RMI_IO_FAILURE") return "refused";
     if (error.code !== "RMI_LIMIT") throw error;
     return "over";
   } finally {
