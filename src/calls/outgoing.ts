@@ -24,8 +24,7 @@ import { ignoreRejections } from "./unsent.js";
 
 /** The memory of a call that waits for its reply. */
 const CALL_BYTES = 400;
-/** It has the property that a deferred call sets in its copy. */
-const NO_OPTIONS: CallOptions = { since: undefined };
+const NO_OPTIONS: CallOptions = {};
 
 /** A call that has been queued and waits for its reply. It does not keep the arguments. */
 class PendingCall {

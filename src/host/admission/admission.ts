@@ -219,10 +219,10 @@ export class Admission<Request> implements WireListener {
   #describeSocket(): ClientSocket {
     const { options, runtime } = this.#server;
     const socket = { throttle: this.#throttle, address: this.#address };
-    if (!options.authenticate) return { recallRequest: undefined, requestBytes: 0, ...socket };
+    if (!options.authenticate) return extended(socket, { recallRequest: undefined, requestBytes: 0 });
     const request = this.#request;
     const recallRequest = runtime.remember?.(request) ?? (() => request);
-    return { recallRequest, requestBytes: weighValues(runtime.headersOf?.(request) ?? [], 0), ...socket };
+    return extended(socket, { recallRequest, requestBytes: weighValues(runtime.headersOf?.(request) ?? [], 0) });
   }
 
   async #startSession(handshake: Handshake, identity: unknown): Promise<void> {

@@ -70,9 +70,13 @@ const firstFetch = /* @__PURE__ */ (() => globalThis.fetch)();
 const splitLimits = { ...defaultLimits, maxItems: floors.maxItems };
 const noTransport = { open: ignore, close: ignore, send: ignore };
 
+function usesNodeFetch(options: HttpBatchOptions): boolean {
+  return isNode && !options.fetch;
+}
+
 /** Whether a request should wait for Node's pending I/O. A test that has replaced `fetch` expects it to be called at once. */
 export function waitsForIo(options: HttpBatchOptions): boolean {
-  return isNode && !options.fetch && globalThis.fetch === firstFetch;
+  return usesNodeFetch(options) && globalThis.fetch === firstFetch;
 }
 
 function isWithdrawn({ message }: BatchedCall): boolean {
@@ -113,7 +117,7 @@ export class BatchRequest implements WireListener {
         method: "POST",
         headers: this.#headersWith(headers),
         body: this.#encode(credentials),
-        ...(isNode && !owner.options.fetch ? NODE_NO_REDIRECT : NO_REDIRECT),
+        ...(usesNodeFetch(owner.options) ? NODE_NO_REDIRECT : NO_REDIRECT),
         signal: this.#signal(),
       };
       const { fetch = globalThis.fetch } = owner.options;
