@@ -10,7 +10,7 @@ import { RawPeer, control } from "../support/raw-peer.js";
 import { deferred, nextEvent, rejection, until } from "../support/waiting.js";
 
 const MB = 1_000_000;
-/** As docs/limits.md states it. */
+/** As docs/reference/limits.md states it. */
 const FACTOR = 2.5;
 /** What compiled code and the engine's own tables may add to a measurement. */
 const NOISE = 1.5 * MB;
@@ -27,6 +27,8 @@ describe("the ledger of a server", () => {
       if (kind in talkingLoads) await clients[index].api.ping();
       // A load that leaves nothing behind would prove nothing.
       await until(async () => (await doctor.statistics()).heldBytes - heldBytes > bytes / 20);
+      // A message is charged in full when it is announced, so the charge does not show that its bytes have arrived.
+      if (kind === "half of a message") await clients[index].delivered();
     }
     const { measured, charged } = await doctor.memory();
     const grown = measured - before.measured;

@@ -1,4 +1,4 @@
-// A client written from docs/protocol.md, on another CBOR library. It shares no code with the product.
+// A client written from docs/internals/protocol.md, on another CBOR library. It shares no code with the product.
 import { once } from "node:events";
 import { decode, encode } from "cborg";
 import WebSocket from "ws";
