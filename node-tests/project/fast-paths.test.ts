@@ -84,12 +84,14 @@ describe("the fast path is taken:", () => {
   });
 
   it("a Node client reads past its socket's queue, and copies a long message once, into the buffer that it keeps", async () => {
-    const { api } = await overSocket(root);
+    const { api, server } = await overSocket(root);
     const [pushed, filled] = [watch(Readable.prototype, "push"), watch(LongFrame.prototype, "fill")];
     const { buffer } = await api.echo(new Uint8Array(1_000_000));
     const inPlace = filled.map((call) => call.arguments[0]).filter((chunk) => chunk.buffer === buffer);
     expect(inPlace.reduce((sum, { length }) => sum + length, 0)).to.be.above(800_000);
-    expect(pushed.filter((call) => !call.this.server).length).to.equal(0);
+    // Other streams of this process are watched too, such as an earlier test's socket that is still closing.
+    const port = Number(new URL(server.url).port);
+    expect(pushed.filter((call) => call.this.remotePort === port).length).to.equal(0);
   });
 
   it("short strings travel joined", () => {
