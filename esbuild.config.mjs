@@ -42,7 +42,7 @@ async function buildForNode() {
   const input = Object.fromEntries(
     entries.map(({ node, module }) => [posix.relative("dist", node.import), built(module)]),
   );
-  // The command must share the core with the module that it serves, so it replaces its own file.
+  // The command must share the core with the module that it serves, so it replaces its own modules.
   input["cli/main.js"] = built("dist/cli/main.js");
   const bundle = await rollup({
     input,
@@ -57,6 +57,7 @@ async function buildForNode() {
     // "use client" is for bundlers, which get the other build.
     onLog: (level, log, handle) => log.code === "MODULE_LEVEL_DIRECTIVE" || handle(level, log),
   });
+  rmSync(built("dist/cli"), { recursive: true });
   await bundle.write({
     dir: outdir,
     entryFileNames: "[name]",
