@@ -73,8 +73,11 @@ describe("the dashboard", () => {
     const page = await open();
     await shows(page, "#about", `process ${process.pid}`);
     for (const chart of ["#cpu", "#memory", "#delay", "#calls"]) await shows(page, `${chart} .value`, /\d/);
-    // The server runs in this process.
-    expect((await numberAt(page, "#memory .value")) / (process.memoryUsage.rss() / 1e6)).to.be.within(0.5, 2);
+    // The server runs in this process, which may free an earlier test's memory between a sample and this check.
+    await until(async () => {
+      const ratio = (await numberAt(page, "#memory .value")) / (process.memoryUsage.rss() / 1e6);
+      return ratio >= 0.5 && ratio <= 2;
+    });
     await shows(page, "#calls .value", /^0$/);
     const idle = await picture(page, "#calls");
 
