@@ -27,6 +27,11 @@ describe("the arguments of a pool's call", () => {
     expect(await inTurn(3, () => api.isOwn({ cart }))).to.deep.equal([true, true, true]);
   });
 
+  it("lead it to the member of a pending result inside them, before any member has returned an object", async () => {
+    const { api } = await replicas(3, shop);
+    expect(await api.isOwn({ cart: pipeline<any>(api).cart() })).to.equal(true);
+  });
+
   it("keep it with that member while the socket is broken", async () => {
     const { api, pool, relays } = await replicas(2, shop);
     const pending = api.cart();

@@ -27,6 +27,8 @@ import { Pacer } from "./retry-pacer.js";
 import { startRetryQueue } from "./retry-queue.js";
 
 const pacers = new WeakMap<Session, Pacer>();
+/** The sessions of the shared roots on which a pipeline has been started. */
+const pipelined = new WeakSet<SessionContext>();
 
 function pacerOf({ endpoint: { session } }: RMIConnection): Pacer {
   if (!pacers.has(session)) pacers.set(session, new Pacer(session));
@@ -81,13 +83,15 @@ export class RoutedCall extends DeferredCall implements CallListener {
     return this.#session?.link.connected === false;
   }
 
-  /** The one whose connection has returned an object that is among its arguments. */
+  /** The one whose connection has returned, or will return, an object that is among its arguments. */
   ownerAmong<Owner extends { readonly connection: RMIConnection | undefined }>(
     owners: readonly Owner[],
   ): Owner | undefined {
     if (!this.#isCaptured && !this.call.args.some(isObject)) return undefined;
-    // Only encoding finds a proxy inside an argument, and that is worth its time only if there are proxies.
-    if (owners.some(({ connection }) => connection?.endpoint.session.imports.size)) this.#captureOnce();
+    // Only encoding finds a proxy or a pending result inside an argument. That is worth its time only if one may exist.
+    const mayHaveReferences =
+      pipelined.has(this.#shared) || owners.some(({ connection }) => connection?.endpoint.session.imports.size);
+    if (mayHaveReferences) this.#captureOnce();
     const sources = (this.#isCaptured ? this.references : this.call.args).map(sourceOf);
     return owners.find(({ connection }) => connection && sources.includes(connection.endpoint));
   }
@@ -199,6 +203,7 @@ export class SharedRoot {
     const { options } = first.endpoint;
     const { features } = options;
     const routed = (call: Call): CallResult => {
+      if (call.options.stage) pipelined.add(this.#session);
       const routedCall = new RoutedCall(call, this.#session);
       const result = route(routedCall);
       return result && forCaller(this.#holdArguments(routedCall, result));
