@@ -179,6 +179,15 @@ describe("following a live value", () => {
       expect(watch(client, () => api.value()).state.error).to.be.instanceOf(RMIResourceUnavailableError);
     });
 
+    it("throws at once for arguments in another form, and shows the right one", async () => {
+      const { client, api } = await inMemory({ value: () => live(() => 1) });
+      const open = () => api.value();
+      const mistakes = [[client, open()], [client, await open()], [client], [open], [api, open], []];
+      for (const args of mistakes) {
+        expect(() => (follow as any)(...args)).to.throw(RMIConfigurationError, "follow(connection, () =>");
+      }
+    });
+
     for (const [type, root] of [
       [RMICallForbiddenError, { value: () => Promise.reject(new RMICallForbiddenError("not yours")) }],
       [RMIValidationError, { value: checked([z.string()], () => live(() => 2)) }],

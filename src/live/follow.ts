@@ -1,3 +1,6 @@
+import { RMIConfigurationError } from "../base/errors.js";
+import { isThenable } from "../base/kinds.js";
+import { isLiveValue } from "../base/live-protocol.js";
 import { DISPOSE } from "../base/platform.js";
 import type { RMIConnection, Received, RemoteProxy } from "../common.js";
 import type { Live } from "./live.js";
@@ -39,10 +42,17 @@ export function follow(
   second?: (() => unknown) | FollowOptions,
   options?: FollowOptions,
 ): LiveStore<unknown> {
-  const store =
-    typeof second === "function"
-      ? new Store(first as RMIConnection, second, options)
-      : new Store(undefined, () => first, second);
+  const connection = first as RMIConnection | undefined;
+  let store: Store;
+  if (typeof second === "function" && (!connection || typeof connection.on === "function")) {
+    store = new Store(connection, second, options);
+  } else if (typeof second !== "function" && (isLiveValue(first) || isThenable(first))) {
+    store = new Store(undefined, () => first, second);
+  } else {
+    throw new RMIConfigurationError(
+      "follow() takes a connection and a function that it can call again: follow(connection, () => api.list())",
+    );
+  }
   const { subscribe, mutate, close } = store;
   store.start();
   return {

@@ -12,7 +12,7 @@ import {
 import { currentContext, inContext } from "../base/async-context.js";
 import { isThenable } from "../base/kinds.js";
 import { defaultLimits, type Limits } from "../base/limits.js";
-import { FOLLOWED_VALUE, PRESENT_VALUE } from "../base/live-protocol.js";
+import { FOLLOWED_VALUE, isLiveValue } from "../base/live-protocol.js";
 import { after } from "../base/timers.js";
 import {
   RMIConfigurationError,
@@ -93,7 +93,7 @@ export class Replica {
     const live = (await this.#paced(() => (result = open()))) as Followable;
     // A proxy that is returned without a call belongs to the program.
     if (isThenable(result)) this.#onClose(() => release(live));
-    if (typeof (live as { [PRESENT_VALUE]?: unknown } | undefined)?.[PRESENT_VALUE] !== "function") {
+    if (!isLiveValue(live)) {
       throw new RMIConfigurationError("The function passed to follow() must return a value made by live()");
     }
     if (this.#isClosed) return;
