@@ -32,6 +32,24 @@ describe("the arguments of a pool's call", () => {
     expect(await api.isOwn({ cart: pipeline<any>(api).cart() })).to.equal(true);
   });
 
+  it("lead it to the member of a pending result that an interceptor has delayed", async () => {
+    const outgoing = async (_call, next) => (await Promise.resolve(), next());
+    const { api } = await replicas(3, shop, { interceptors: { outgoing } });
+    expect(await api.isOwn({ cart: pipeline<any>(api).cart() })).to.equal(true);
+  });
+
+  it("are read only once when no proxy or pending result can be inside them", async () => {
+    const { api } = await replicas(2, shop);
+    await pipeline<any>(api).who();
+    let reads = 0;
+    await api.isOwn({
+      get cart() {
+        return ++reads;
+      },
+    });
+    expect(reads).to.equal(1);
+  });
+
   it("keep it with that member while the socket is broken", async () => {
     const { api, pool, relays } = await replicas(2, shop);
     const pending = api.cart();

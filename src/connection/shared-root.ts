@@ -27,20 +27,14 @@ import { Pacer } from "./retry-pacer.js";
 import { startRetryQueue } from "./retry-queue.js";
 
 const pacers = new WeakMap<Session, Pacer>();
-/** The sessions of the shared roots on which a pipeline has been started. */
-const pipelined = new WeakSet<SessionContext>();
 
 function pacerOf({ endpoint: { session } }: RMIConnection): Pacer {
   if (!pacers.has(session)) pacers.set(session, new Pacer(session));
   return pacers.get(session)!;
 }
 
-/** The endpoint that a proxy came from, or that a pending result will come from. */
-function sourceOf(value: unknown): object | undefined {
-  if (!isObject(value)) return undefined;
-  const pending = pendingBehind(value) as StepResult | undefined;
-  return (pending ? pending.step.scope : handleOf(value)?.scope)?.host.owner;
-}
+/** The unfinished calls of a shared root that start a pipeline, by their step. */
+type Pipelines = Map<object, RoutedCall>;
 
 /** A call on a shared root. It can be sent on one connection after another. */
 export class RoutedCall extends DeferredCall implements CallListener {
@@ -49,6 +43,7 @@ export class RoutedCall extends DeferredCall implements CallListener {
   /** Whether some earlier attempt may have run. */
   mayHaveRun = false;
   readonly #shared: SessionContext;
+  readonly #pipelines: Pipelines;
   /** Present until its first attempt. */
   #original: Call | undefined;
   #isCaptured = false;
@@ -59,10 +54,11 @@ export class RoutedCall extends DeferredCall implements CallListener {
   /** The messages of its latest attempt that were not refused. An interceptor may send several. */
   #unrefused = 0;
 
-  constructor(call: Call, shared: SessionContext) {
+  constructor(call: Call, shared: SessionContext, pipelines: Pipelines) {
     super(call);
     this.#original = call;
     this.#shared = shared;
+    this.#pipelines = pipelines;
   }
 
   get isIdempotent(): boolean {
@@ -90,9 +86,9 @@ export class RoutedCall extends DeferredCall implements CallListener {
     if (!this.#isCaptured && !this.call.args.some(isObject)) return undefined;
     // Only encoding finds a proxy or a pending result inside an argument. That is worth its time only if one may exist.
     const mayHaveReferences =
-      pipelined.has(this.#shared) || owners.some(({ connection }) => connection?.endpoint.session.imports.size);
+      this.#pipelines.size > 0 || owners.some(({ connection }) => connection?.endpoint.session.imports.size);
     if (mayHaveReferences) this.#captureOnce();
-    const sources = (this.#isCaptured ? this.references : this.call.args).map(sourceOf);
+    const sources = (this.#isCaptured ? this.references : this.call.args).map((value) => this.#sourceOf(value));
     return owners.find(({ connection }) => connection && sources.includes(connection.endpoint));
   }
 
@@ -170,6 +166,17 @@ export class RoutedCall extends DeferredCall implements CallListener {
     return failureOf(this.call.method, cause, this.mayHaveRun ? "unknown" : "not-run");
   }
 
+  /** The endpoint that a proxy came from, or that a pending result will come from. */
+  #sourceOf(value: unknown): object | undefined {
+    if (!isObject(value)) return undefined;
+    let step = (pendingBehind(value) as StepResult | undefined)?.step;
+    if (!step) return handleOf(value)?.scope.host.owner;
+    // A step that an interceptor has delayed has no scope yet, but the start of its pipeline has a connection.
+    while (!step.scope && step.earlier) step = step.earlier.step;
+    const start = this.#pipelines.get(step);
+    return start ? start.#connection?.endpoint : step.scope?.host.owner;
+  }
+
   #captureOnce(): void {
     if (this.#isCaptured) return;
     this.#isCaptured = true;
@@ -202,10 +209,16 @@ export class SharedRoot {
   ) {
     const { options } = first.endpoint;
     const { features } = options;
+    const pipelines: Pipelines = new Map();
     const routed = (call: Call): CallResult => {
-      if (call.options.stage) pipelined.add(this.#session);
-      const routedCall = new RoutedCall(call, this.#session);
+      const routedCall = new RoutedCall(call, this.#session, pipelines);
       const result = route(routedCall);
+      const { stage } = call.options;
+      if (stage && result) {
+        const forget = (): boolean => pipelines.delete(stage);
+        pipelines.set(stage, routedCall);
+        result.then(forget, forget);
+      }
       return result && forCaller(this.#holdArguments(routedCall, result));
     };
     const interceptors = features.find(({ name }) => name === "outgoing interceptors");
