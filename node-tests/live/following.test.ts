@@ -9,6 +9,7 @@ import {
   RMIValidationError,
   Topic,
   checked,
+  pipeline,
   revoke,
 } from "farcall";
 import { connect as connectCore } from "farcall/core";
@@ -179,12 +180,20 @@ describe("following a live value", () => {
       expect(watch(client, () => api.value()).state.error).to.be.instanceOf(RMIResourceUnavailableError);
     });
 
-    it("throws at once for arguments in another form, and shows the right one", async () => {
-      const { client, api } = await inMemory({ value: () => live(() => 1) });
+    it("throws at once for arguments in another form, and says which is wrong", async () => {
+      const { client, api } = await inMemory({ value: () => live(() => 1), on() {} });
       const open = () => api.value();
-      const mistakes = [[client, open()], [client, await open()], [client], [open], [api, open], []];
-      for (const args of mistakes) {
-        expect(() => (follow as any)(...args)).to.throw(RMIConfigurationError, "follow(connection, () =>");
+      const results = [open(), await open(), pipeline<any>(api).value()];
+      const mistakes = {
+        "a connection as its first": [
+          ...[api, false, Promise.resolve(client)].map((connection) => [connection, open]),
+          ...[open, ...results].map((alone) => [alone]),
+          [open(), client],
+        ],
+        "a function as its second": [...results.map((result) => [client, result]), [client], []],
+      };
+      for (const [fault, calls] of Object.entries(mistakes)) {
+        for (const args of calls) expect(() => (follow as any)(...args)).to.throw(RMIConfigurationError, fault);
       }
     });
 

@@ -1,5 +1,6 @@
+import { connectionOf } from "../addons.js";
 import { RMIConfigurationError } from "../base/errors.js";
-import { isThenable } from "../base/kinds.js";
+import { isObject, isThenable } from "../base/kinds.js";
 import { isLiveValue } from "../base/live-protocol.js";
 import { DISPOSE } from "../base/platform.js";
 import type { RMIConnection, Received, RemoteProxy } from "../common.js";
@@ -26,6 +27,27 @@ export interface LiveStore<T> extends Disposable {
   readonly close: () => void;
 }
 
+const USAGE = "Write follow(connection, () => api.list())";
+
+function storeFor(first: unknown, second: unknown, options: FollowOptions | undefined): Store {
+  // A proxy of a live value ends with its session, so only a function can follow one through a deploy.
+  const isLocal = isLiveValue(first) && !isThenable(first) && !connectionOf(first as object);
+  if (isLocal && typeof second !== "function") {
+    return new Store(undefined, () => first, second as FollowOptions | undefined);
+  }
+  // The connection may come from another copy of farcall, so `instanceof` cannot tell.
+  if (first !== undefined && first !== null && !(isObject(first) && "endpoint" in first)) {
+    throw new RMIConfigurationError(
+      `follow() needs a connection as its first argument, not a root or a pool. ${USAGE}`,
+    );
+  }
+  // A pending result is a function too.
+  if (typeof second !== "function" || isThenable(second)) {
+    throw new RMIConfigurationError(`follow() needs a function as its second argument, not its result. ${USAGE}`);
+  }
+  return new Store((first ?? undefined) as RMIConnection | undefined, second as () => unknown, options);
+}
+
 /**
  * Follows the live value that `open` returns, and returns a store at once. It calls `open` again in each new session of
  * the connection, and after an error.
@@ -42,17 +64,7 @@ export function follow(
   second?: (() => unknown) | FollowOptions,
   options?: FollowOptions,
 ): LiveStore<unknown> {
-  const connection = first as RMIConnection | undefined;
-  let store: Store;
-  if (typeof second === "function" && (!connection || typeof connection.on === "function")) {
-    store = new Store(connection, second, options);
-  } else if (typeof second !== "function" && (isLiveValue(first) || isThenable(first))) {
-    store = new Store(undefined, () => first, second);
-  } else {
-    throw new RMIConfigurationError(
-      "follow() takes a connection and a function that it can call again: follow(connection, () => api.list())",
-    );
-  }
+  const store = storeFor(first, second, options);
   const { subscribe, mutate, close } = store;
   store.start();
   return {
