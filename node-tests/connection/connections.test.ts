@@ -2,6 +2,7 @@ import { expect } from "chai";
 import { connect, currentCall, memoryTransportPair, oneWay } from "farcall";
 import { RMIIOFailureError, RMIResourceUnavailableError } from "farcall";
 import { Counter } from "../fixtures/proxies/counter.js";
+import { afterTest } from "../support/clean-up.js";
 import { inMemory, overSocket, startClient, startServer, tables } from "../support/connections.js";
 import { startProcess } from "../support/processes.js";
 import { control, RawPeer } from "../support/raw-peer.js";
@@ -60,6 +61,12 @@ for (const [medium, join] of Object.entries({ "a socket": overSocket, "the in-me
       // After this, no frame of the handshake is still on its way.
       await api.now();
       for (const method of ["now", "soon"]) {
+        // If a time slice ends among async methods, the last ones reply in another frame. With this clock, none ends.
+        if (method === "soon") {
+          let now = performance.now();
+          performance.now = () => (now += 1e-6);
+          afterTest(() => Reflect.deleteProperty(performance, "now"));
+        }
         const { framesSent, framesReceived } = client.statistics;
         const values = Array.from({ length: 50 }, (_, index) => index);
         expect(await Promise.all(values.map((value) => api[method](value)))).to.deep.equal(values);

@@ -61,10 +61,12 @@ describe("one-way calls", () => {
     let runs = 0;
     const server = await startServer({ root: { save: async () => runs++ } });
     const peer = await RawPeer.connect(server.url);
+    // The socket may close first, while some calls still wait for their time slice.
+    const closed = nextEvent(server.connections[0], "close");
     // In one process, both messages are in the socket before the server reads.
     peer.send(...Array.from({ length: 200 }, () => [type.CALL, 0, "", "save", 0, 0, 0]));
     peer.socket.send(encode([0, 0, [control.GOODBYE, false, null, ""]]));
-    await peer.closed;
+    await Promise.all([peer.closed, closed]);
     expect(runs).to.equal(200);
   });
 

@@ -1,5 +1,6 @@
 import { setTimeout } from "node:timers/promises";
-import { overSocket } from "../../support/connections.js";
+import { startLoaded } from "../../fixtures/loads/run.js";
+import { overSocket, startClient } from "../../support/connections.js";
 import { deferred, rejection, until } from "../../support/waiting.js";
 
 const MiB = 2 ** 20;
@@ -53,13 +54,18 @@ describe("the charge for", () => {
   }
 
   it("short uploads that have ended, and that nobody read, ends while the server is idle", async () => {
-    const { api, server, served } = await overSocket(root, { profile: "public" });
-    const idleBytes = server.statistics.heldBytes;
-    await Promise.all(Array.from({ length: 5 }, () => api.ignore(streamOf(new Uint8Array(50_000)))));
-    await until(() => served.statistics.liveValues === 0);
+    // In this process, earlier tests may have made the collector back off for longer than a test waits.
+    // Without its memory reducer, V8 does not collect merely because it is idle.
+    const { url, doctor } = await startLoaded({ profile: "public" }, ["--no-memory-reducer"]);
+    const client = await startClient(url);
+    const heldBytes = async () => (await doctor.statistics()).heldBytes;
+    const idleBytes = await heldBytes();
+    await Promise.all(Array.from({ length: 5 }, () => client.root.ping(streamOf(new Uint8Array(50_000)))));
+    await until(() => client.statistics.liveValues === 0);
+    await client.root.ping();
     // Polling often would make enough garbage to cause a collection.
     await until(
-      () => server.statistics.heldBytes < idleBytes + 10_000,
+      async () => (await heldBytes()) < idleBytes + 10_000,
       () => setTimeout(250),
     );
   });
