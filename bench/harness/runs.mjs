@@ -1,4 +1,4 @@
-// Repeats a measurement until enough runs count, by the rule in docs/performance.md.
+// Repeats a measurement until enough runs count, by the rule in bench/README.md.
 import { watchSteal } from "./steal.mjs";
 
 /** A run counts if the host withheld at most this share of the CPU time. */
